@@ -1,0 +1,1 @@
+"""Building blocks for numba code: compilation settings and fast function tables."""

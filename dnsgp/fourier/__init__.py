@@ -1,0 +1,1 @@
+"""Fourier plans, channel bases and transforms. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Kernels, their profiles and spectra, fields and geometry. NumPy and SciPy only."""

@@ -1,0 +1,139 @@
+"""From users' coordinates to the whitened Cartesian frame in which a kernel is isotropic."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from dnsgp.errors import InputError
+
+GEOMETRIES = ("euclidean", "sphere")
+EARTH_RADIUS_KM = 6371.0
+# The equal-area projection stretches distances by at most 2.4% out to this angle from its centre.
+PROJECTION_LIMIT_DEGREES = 25.0
+
+
+def canonical(x: np.ndarray, geometry: str) -> np.ndarray:
+    """Finite points ``(n, d)`` as fields receive them: on the sphere, longitude in [−180, 180)."""
+    if geometry != "sphere":
+        return x
+    if x.shape[1] < 2:
+        raise InputError(
+            f"geometry='sphere' needs (longitude, latitude) columns, but the points have shape {x.shape}."
+        )
+    if len(x) and np.abs(x[:, 1]).max() > 90 + 1e-5:
+        worst = x[np.abs(x[:, 1]).argmax(), 1]
+        raise InputError(
+            f"A latitude of {worst:g} is outside [-90, 90]. With geometry='sphere' the columns are "
+            "(longitude, latitude) in degrees: check their order and units."
+        )
+    wrapped = x.copy()
+    outside = (x[:, 0] < -180) | (x[:, 0] >= 180)
+    wrapped[outside, 0] = (x[outside, 0] + 180) % 360 - 180
+    wrapped[wrapped[:, 0] >= 180, 0] = -180
+    return wrapped
+
+
+def embed(x: np.ndarray, geometry: str) -> np.ndarray:
+    """Cartesian coordinates: on the sphere, Earth-centred kilometres and then any third column."""
+    if geometry != "sphere":
+        return x
+    longitude, latitude = np.radians(x[:, 0]), np.radians(x[:, 1])
+    ring = EARTH_RADIUS_KM * np.cos(latitude)
+    height = EARTH_RADIUS_KM * np.sin(latitude)
+    return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), height, x[:, 2:]])
+
+
+def _local_axes(centre: np.ndarray) -> np.ndarray:
+    """Rows: the unit vectors east, north and up, above the Earth-centred point ``centre``."""
+    lon, lat = np.arctan2(centre[1], centre[0]), np.arctan2(centre[2], np.hypot(centre[0], centre[1]))
+    east = np.array([-np.sin(lon), np.cos(lon), 0.0])
+    up = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    return np.stack([east, np.cross(up, east), up])
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """An affine map of embedded points, after a local projection where the sphere has a third axis.
+
+    Attributes
+    ----------
+    origin : ndarray of shape (e,)
+        The middle of the embedded data, subtracted first so that large offsets cost no digits.
+    matrix : ndarray of shape (d, d)
+        Whitens by the anisotropy or, on the sphere, turns the data's mean vertical onto the last axis.
+    """
+
+    geometry: str
+    origin: np.ndarray
+    matrix: np.ndarray
+
+    @classmethod
+    def around(
+        cls, low: np.ndarray, high: np.ndarray, geometry: str, anisotropy: np.ndarray | None
+    ) -> "Frame":
+        """The frame for data whose embedded coordinates span ``low`` to ``high``."""
+        origin = (low + high) / 2
+        dim = min(len(origin), 3)
+        if geometry == "sphere" and len(origin) == 3:
+            if anisotropy is not None:
+                raise InputError(
+                    "geometry='sphere' has no anisotropy, but the kernel has one, or one length_scale "
+                    "per axis. Give a single length_scale in kilometres, or project the points first."
+                )
+            return cls(geometry, origin, _local_axes(origin))
+        if anisotropy is None:
+            return cls(geometry, origin, np.eye(dim))
+        if len(anisotropy) != dim:
+            raise InputError(
+                f"The kernel's anisotropy (or length_scale per axis) is for {len(anisotropy)} axes, "
+                f"but the points have {dim}. Make them agree."
+            )
+        return cls(geometry, origin, np.linalg.inv(np.linalg.cholesky(anisotropy)))
+
+    @property
+    def dim(self) -> int:
+        """The d of the kernel's formula."""
+        return len(self.matrix)
+
+    @property
+    def projected(self) -> bool:
+        """Whether longitude and latitude are projected onto a plane, to leave room for a third axis."""
+        return len(self.origin) == 4
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Whitened coordinates ``(n, d)`` of users' points."""
+        embedded = embed(x, self.geometry)
+        return self._whiten(self._project(embedded) if self.projected else embedded - self.origin)
+
+    def _whiten(self, centred: np.ndarray) -> np.ndarray:
+        return centred if np.array_equal(self.matrix, np.eye(self.dim)) else centred @ self.matrix.T
+
+    def _project(self, embedded: np.ndarray) -> np.ndarray:
+        """Lambert's azimuthal equal-area projection, in kilometres."""
+        local = embedded[:, :3] @ _local_axes(self.origin).T
+        cosine = local[:, 2] / EARTH_RADIUS_KM
+        angle = np.degrees(np.arccos(np.clip(cosine.min(initial=1.0), -1, 1)))
+        if angle > PROJECTION_LIMIT_DEGREES:
+            raise InputError(
+                f"Longitude and latitude with a third coordinate work within {PROJECTION_LIMIT_DEGREES:g}° "
+                f"of the data's centre, but a point lies {angle:.0f}° from it. Fit each time or depth as "
+                "a separate slice, on (longitude, latitude) alone, or choose a smaller region."
+            )
+        plane = local[:, :2] * np.sqrt(2 / (1 + cosine))[:, None]
+        return np.column_stack([plane, embedded[:, 3] - self.origin[3]])
+
+    def bounds(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """A whitened box ``(2, d)`` around all points whose embedding lies from ``low`` to ``high``."""
+        corners = np.array(list(itertools.product(*zip(low, high, strict=True))))
+        if self.projected:
+            stretch = 1 / np.cos(np.radians(PROJECTION_LIMIT_DEGREES) / 2)
+            plane = corners[:, :3] @ _local_axes(self.origin)[:2].T * stretch
+            image = self._whiten(np.column_stack([plane, corners[:, 3] - self.origin[3]]))
+        else:
+            image = self._whiten(corners - self.origin)
+        box = np.stack([image.min(axis=0), image.max(axis=0)])
+        if self.geometry == "sphere" and not self.projected:
+            centre = -self.matrix @ self.origin
+            box = np.clip(box, centre - EARTH_RADIUS_KM, centre + EARTH_RADIUS_KM)
+        return box

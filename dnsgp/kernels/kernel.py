@@ -1,0 +1,244 @@
+"""The public kernels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from dnsgp.errors import InputError
+from dnsgp.kernels import checks
+from dnsgp.kernels.coordinates import as_days, as_floats, check_calendars, read_points
+from dnsgp.kernels.fields import Field, GriddedField, evaluate
+from dnsgp.kernels.geometry import GEOMETRIES, Frame, canonical, embed
+from dnsgp.kernels.profiles import MaternProfile, MixtureProfile, Profile
+from dnsgp.kernels.sites import AMPLITUDE, LENGTH, bounds, make_sites
+
+
+class Immutable:
+    """Refuses assignment; constructors fill ``vars(self)``."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable; build a new one to change {name!r}.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+
+def _read_field(name: str, value: Any) -> Field:
+    if hasattr(value, "dims") and value.ndim:
+        return GriddedField.from_xarray(value, name)
+    return value if callable(value) else checks.positive_number(name, as_days(value))
+
+
+def _read_anisotropy(value: Any) -> np.ndarray:
+    matrix = np.atleast_2d(as_floats(value, "anisotropy")).copy()
+    size = len(matrix)
+    if matrix.shape == (size, size) and 1 <= size <= 3 and np.isfinite(matrix).all():
+        spread = np.sqrt(np.abs(np.diag(matrix)))
+        if spread.all():
+            correlation = matrix / np.outer(spread, spread)
+            if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 1e-14:
+                return matrix
+    raise InputError(
+        "anisotropy must be a symmetric positive definite matrix of shape (d, d) with d = 1, 2 or 3; "
+        f"received {matrix.tolist()}. For a length per axis, pass them as length_scale instead."
+    )
+
+
+class Kernel(Immutable):
+    """A non-stationary kernel with a radial profile φ.
+
+    With s² = (ℓ(x)² + ℓ(y)²)/2 and r² = (x − y)ᵀ Σ₀⁻¹ (x − y)::
+
+        k(x, y) = a(x) a(y) (ℓ(x) ℓ(y) / s²)^(d/2) φ(r / s)
+
+    Attributes
+    ----------
+    length_scale, amplitude : float or callable
+        ℓ and a. A gridded field reads back as a function. A length per axis reads back as
+        ``length_scale == 1`` with the squared lengths on the diagonal of `anisotropy`.
+    anisotropy : ndarray of shape (d, d) or None
+        Σ₀.
+    """
+
+    profile: Profile
+    length_scale: Field
+    amplitude: Field
+    anisotropy: np.ndarray | None
+
+    def __init__(self, profile: Profile, length_scale: Any, amplitude: Any, anisotropy: Any) -> None:
+        if isinstance(length_scale, list | tuple | np.ndarray) and np.ndim(length_scale):
+            if anisotropy is not None:
+                raise InputError(
+                    "One length_scale per axis is short for a diagonal anisotropy, so give only one of them; "
+                    f"received length_scale={length_scale!r} and an anisotropy."
+                )
+            lengths = [checks.positive_number("Each length_scale", as_days(v)) for v in length_scale]
+            if not 1 <= len(lengths) <= 3:
+                raise InputError(
+                    f"length_scale has {len(lengths)} entries, but a sequence gives one per axis (1 to 3). "
+                    "For a length that varies in space, pass a function or a DataArray."
+                )
+            length_scale, anisotropy = 1.0, np.diag(np.square(lengths))
+        if anisotropy is not None:
+            anisotropy = _read_anisotropy(anisotropy)
+            anisotropy.flags.writeable = False
+        vars(self).update(
+            profile=profile,
+            length_scale=_read_field("length_scale", length_scale),
+            amplitude=_read_field("amplitude", amplitude),
+            anisotropy=anisotropy,
+        )
+
+    def __call__(self, x: Any, y: Any = None, *, geometry: str = "euclidean") -> np.ndarray:
+        """The exact dense matrix k(x, y).
+
+        Parameters
+        ----------
+        x : array_like of shape (n, d) or (n,)
+        y : array_like of shape (m, d) or (m,), optional
+            Defaults to ``x``.
+        geometry : {"euclidean", "sphere"}
+            On the sphere, points are (longitude, latitude) in degrees and lengths are chordal kilometres.
+
+        Returns
+        -------
+        ndarray of shape (n, m)
+            Covariances, in the squared units of the amplitude.
+        """
+        checks.one_of("geometry", geometry, GEOMETRIES)
+        first, calendars = read_points(x)
+        second, other_calendars = (first, calendars) if y is None else read_points(y, "y")
+        check_calendars(other_calendars, calendars, "y")
+        if not (np.isfinite(first).all() and np.isfinite(second).all()):
+            raise InputError("The points have a NaN or infinite coordinate; remove those rows.")
+        if not (len(first) and len(second)):
+            return np.zeros((len(first), len(second)))
+        low, high = bounds(embed(canonical(first, geometry), geometry))
+        frame = Frame.around(low, high, geometry, self.anisotropy)
+        rows, columns = self.sites(first, frame), self.sites(second, frame)
+        matrix = np.empty((len(rows), len(columns)))
+        step = max(1, 2**18 // len(columns))
+        for start in range(0, len(rows), step):
+            block = rows[start : start + step, :, None]
+            r2 = sum((block[:, axis] - columns[:, axis]) ** 2 for axis in range(frame.dim))
+            s2 = (block[:, LENGTH] ** 2 + columns[:, LENGTH] ** 2) / 2
+            overlap = (block[:, LENGTH] * columns[:, LENGTH] / s2) ** (frame.dim / 2)
+            scale = block[:, AMPLITUDE] * columns[:, AMPLITUDE] * overlap
+            matrix[start : start + step] = scale * self.profile(r2 / s2)
+        return matrix
+
+    def fields(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """ℓ and a, each ``(n,)``, at canonical points ``(n, d)``."""
+        return evaluate(self.length_scale, x, "length_scale"), evaluate(self.amplitude, x, "amplitude")
+
+    def sites(self, x: np.ndarray, frame: Frame) -> np.ndarray:
+        """The sites ``(n, 5)`` of finite points ``(n, d)``."""
+        x = canonical(x, frame.geometry)
+        return make_sites(frame(x), *self.fields(x))
+
+    def shape_parameters(self) -> dict[str, Any]:
+        """The constructor's arguments that fix the profile, as JSON can hold them."""
+        return {}
+
+    def __repr__(self) -> str:
+        parts = {**self.shape_parameters(), "length_scale": self.length_scale, "amplitude": self.amplitude}
+        if self.anisotropy is not None:
+            parts["anisotropy"] = [[float(f"{v:.6g}") for v in row] for row in self.anisotropy]
+        shown = (f"{k}={v:.6g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in parts.items())
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    # Plain pickle rejects lambdas, which are the usual way to write a field.
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
+
+
+class Matern(Kernel):
+    """The Matérn kernel, φ(r) = 2^(1−ν) / Γ(ν) · (√(2ν) r)^ν K_ν(√(2ν) r).
+
+    Parameters
+    ----------
+    nu : float
+        Smoothness, any positive number. 0.5 is the exponential kernel.
+    length_scale : float, timedelta, sequence, callable or xarray.DataArray
+        ℓ, in the units of the points (days on a time axis, kilometres on the sphere): a number, one
+        number per axis, a function from points ``(m, d)`` to values ``(m,)``, or a grid.
+    amplitude : float, callable or xarray.DataArray
+        The field's standard deviation, in the units of the observations.
+    anisotropy : array_like of shape (d, d), optional
+        The constant matrix Σ₀, used as given.
+
+    Examples
+    --------
+    >>> Matern(0.5, length_scale=2.0)([0.0], [2.0]).round(4)
+    array([[0.3679]])
+    """
+
+    nu: float
+
+    def __init__(
+        self, nu: float = 1.5, *, length_scale: Any = 1.0, amplitude: Any = 1.0, anisotropy: Any = None
+    ) -> None:
+        vars(self)["nu"] = checks.positive_number("nu", nu)
+        super().__init__(MaternProfile(self.nu), length_scale, amplitude, anisotropy)
+
+    def shape_parameters(self) -> dict[str, Any]:
+        return {"nu": self.nu}
+
+
+class SquaredExponential(Kernel):
+    """The squared exponential kernel, φ(r) = exp(−r²/2).
+
+    Parameters
+    ----------
+    length_scale, amplitude, anisotropy
+        As for `Matern`.
+    """
+
+    def __init__(self, *, length_scale: Any = 1.0, amplitude: Any = 1.0, anisotropy: Any = None) -> None:
+        super().__init__(MixtureProfile((1.0,), (1.0,)), length_scale, amplitude, anisotropy)
+
+
+class ScaleMixture(Kernel):
+    """A sum of Gaussians, φ(r) = Σ weights · exp(−r² / (2 · scales²)).
+
+    Parameters
+    ----------
+    scales : sequence of float
+        Widths, as multiples of the length scale.
+    weights : sequence of float
+        One per scale, not negative. They are scaled to sum to 1.
+    length_scale, amplitude, anisotropy
+        As for `Matern`.
+    """
+
+    scales: tuple[float, ...]
+    weights: tuple[float, ...]
+
+    def __init__(
+        self,
+        scales: Sequence[float],
+        weights: Sequence[float],
+        *,
+        length_scale: Any = 1.0,
+        amplitude: Any = 1.0,
+        anisotropy: Any = None,
+    ) -> None:
+        widths = [checks.positive_number("Each scale", v) for v in np.ravel(scales).tolist()]
+        shares = [
+            checks.positive_number("Each weight", v, allow_zero=True) for v in np.ravel(weights).tolist()
+        ]
+        if len(widths) != len(shares) or not sum(shares):
+            raise InputError(
+                "A ScaleMixture needs one weight per scale, and one of them positive; "
+                f"received scales={widths} and weights={shares}."
+            )
+        vars(self).update(scales=tuple(widths), weights=tuple(share / sum(shares) for share in shares))
+        super().__init__(MixtureProfile(self.scales, self.weights), length_scale, amplitude, anisotropy)
+
+    def shape_parameters(self) -> dict[str, Any]:
+        return {"scales": list(self.scales), "weights": list(self.weights)}

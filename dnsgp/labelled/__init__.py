@@ -1,0 +1,1 @@
+"""Labelled data: the xarray accessor, CF coordinates and file readers."""

@@ -1,0 +1,1 @@
+"""Learning a kernel from data, and validating it."""

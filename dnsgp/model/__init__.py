@@ -1,0 +1,1 @@
+"""The Gaussian process, its posterior, and how they are saved."""

@@ -1,0 +1,1 @@
+"""Real-space numerics: neighbours, the sparse part and the factor. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""The dense, iterative and streaming solvers, and the choice among them."""
