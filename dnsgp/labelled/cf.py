@@ -1,0 +1,144 @@
+"""Which variables are coordinates, by CF metadata and by the names that people use."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+from dnsgp.errors import InputError
+
+# The attributes of each variable or column, by its name.
+Candidates = Mapping[str, Mapping[Any, Any]]
+
+_STANDARD_NAMES = {
+    "longitude": "longitude",
+    "latitude": "latitude",
+    "projection_x_coordinate": "x",
+    "projection_y_coordinate": "y",
+    "grid_longitude": "x",
+    "grid_latitude": "y",
+    "time": "time",
+}
+_UNITS = {
+    "longitude": re.compile(r"(deg(rees?)?|°)[ _]?(east|e|west|w)", re.I),
+    "latitude": re.compile(r"(deg(rees?)?|°)[ _]?(north|n|south|s)", re.I),
+}
+_NAMES = {
+    "longitude": "lon long lng longitude longitud xlong tlong tlon loncell länge laenge längengrad",
+    "latitude": "lat latitude latitud xlat tlat latcell breite breitengrad",
+    "x": "x easting east",
+    "y": "y northing north",
+    "z": "z",
+    "time": "time t date datetime timestamp datum zeit",
+}
+# Words that mark a coordinate inside a longer name, such as "station_wgs84_lat".
+_WORDS = {
+    "longitude": {"lon", "lng", "longitude"},
+    "latitude": {"lat", "latitude"},
+    "x": {"easting", "x"},
+    "y": {"northing", "y"},
+    "time": {"time", "date", "datetime", "timestamp"},
+}
+_BRACKETS = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*)[)\]]\s*")
+
+
+def split_units(name: str) -> tuple[str, str | None]:
+    """A heading such as "Height (m)" as its name and its units."""
+    found = _BRACKETS.fullmatch(name)
+    return (found[1], found[2].strip()) if found else (name, None)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def same_names(wanted: str, names: Iterable[str]) -> list[str]:
+    """The names that spell ``wanted``: exactly, or else but for case and punctuation, or units too."""
+    names = list(names)
+    return (
+        [name for name in names if name == wanted]
+        or [name for name in names if _plain(name) == _plain(wanted) != ""]
+        or [name for name in names if _plain(split_units(name)[0]) == _plain(wanted) != ""]
+    )
+
+
+def listing(names: Iterable[Hashable]) -> str:
+    """Names for a message."""
+    shown = [repr(str(name)[:60]) for name in names]
+    return ", ".join(shown[:30]) + (", ..." if len(shown) > 30 else "") if shown else "none"
+
+
+def find_name(wanted: str, names: Iterable[str], kind: str) -> str:
+    """The one name that ``wanted`` means. ``kind`` says what the names are, such as "column"."""
+    names = list(names)
+    matches = same_names(wanted, names)
+    if len(matches) > 1:
+        raise InputError(f"{wanted!r} could be any {kind} of {listing(matches)}. Name or rename one exactly.")
+    if not matches:
+        raise InputError(f"There is no {kind} {wanted!r}. Choose from: {listing(names)}.")
+    return matches[0]
+
+
+def _ranked_role(name: str, attrs: Mapping[Any, Any]) -> tuple[str, int] | None:
+    """The role of a variable, and how weak the evidence for it is."""
+    bare, bracketed = split_units(name)
+    by_name = next((role for role, names in _NAMES.items() if _plain(bare) in names.split()), None)
+    declared = _STANDARD_NAMES.get(str(attrs.get("standard_name")))
+    units = str(attrs.get("units", bracketed)).strip()
+    declared = declared or next((role for role, form in _UNITS.items() if form.fullmatch(units)), None)
+    if declared:
+        return declared, 0 if by_name == declared else 1
+    if by_name:
+        return by_name, 2
+    words = set(re.split(r"[\W_\d]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare).casefold()))
+    by_word = next((role for role, marks in _WORDS.items() if words & marks), None)
+    by_axis = {"X": "x", "Y": "y", "T": "time"}.get(str(attrs.get("axis")))
+    return (by_word or by_axis, 3) if by_word or by_axis else None  # type: ignore[return-value]
+
+
+def role(name: str, attrs: Mapping[Any, Any]) -> str | None:
+    """One of "longitude", "latitude", "x", "y", "z" and "time", or None."""
+    ranked = _ranked_role(name, attrs)
+    return ranked[0] if ranked else None
+
+
+def with_role(wanted: str, candidates: Candidates) -> list[str]:
+    """The candidates with the best claim to a role."""
+    ranked = {name: _ranked_role(name, attrs) for name, attrs in candidates.items()}
+    claims = {name: found[1] for name, found in ranked.items() if found and found[0] == wanted}
+    return [name for name, rank in claims.items() if rank == min(claims.values())]
+
+
+def find_coordinates(candidates: Candidates) -> list[str]:
+    """Longitude and latitude, or else x and y; an empty list if there is neither pair."""
+    for pair in (("longitude", "latitude"), ("x", "y")):
+        first, second = (with_role(one, candidates) for one in pair)
+        if len(first) == len(second) == 1:
+            return [*first, *second]
+        if first and second:
+            raise InputError(
+                f"Several pairs could be {pair[0]} and {pair[1]}: {listing(first + second)}. "
+                "Name the coordinates with coords (--coords)."
+            )
+    return []
+
+
+def match_coordinates(wanted: Sequence[tuple[str, str | None]], candidates: Candidates) -> list[str]:
+    """The candidates that stand for a model's coordinates, each given as its name and role."""
+    matched = []
+    for name, its_role in wanted:
+        found = same_names(name, candidates)
+        if its_role in _UNITS:
+            # A target's "x" may be an index or metres, although the data's "x" was a longitude.
+            found = with_role(its_role, {n: candidates[n] for n in found}) or (
+                with_role(its_role, candidates) or found
+            )
+        elif its_role and not found:
+            found = with_role(its_role, candidates)
+        if len(found) != 1:
+            raise InputError(
+                f"The targets need one coordinate that matches the data's {name!r}, but have "
+                f"{listing(found or candidates)}. Rename the right one to {name!r}."
+            )
+        matched.append(found[0])
+    return matched

@@ -1,0 +1,1 @@
+"""Reading NetCDF, Zarr, Parquet and text tables into xarray, and writing results."""

@@ -1,0 +1,89 @@
+"""The columns of a Parquet file, at once or as Dask arrays."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import dask
+import dask.array
+import fsspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from dnsgp.errors import InputError
+
+
+def _open(path: str) -> pq.ParquetFile:
+    system, inner = fsspec.core.url_to_fs(path)
+    return pq.ParquetFile(inner, filesystem=system)
+
+
+def _kind(datatype: pa.DataType) -> str:
+    if pa.types.is_timestamp(datatype) or pa.types.is_date(datatype):
+        return "date"
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
+    return "number" if any(test(datatype) for test in tests) else "text"
+
+
+def _as_numpy(column: pa.ChunkedArray, as_text: bool) -> np.ndarray:
+    if as_text:
+        return np.array(["" if cell is None else str(cell) for cell in column.to_pylist()], dtype=object)
+    wanted = pa.timestamp("us") if _kind(column.type) == "date" else pa.float64()
+    return column.cast(wanted, safe=False).to_numpy()
+
+
+def _read_column(path: str, group: int, name: str, as_text: bool) -> np.ndarray:
+    with _open(path) as file:
+        return _as_numpy(file.read_row_group(group, [name], use_threads=False)[name], as_text)
+
+
+class ParquetTable:
+    """One Parquet file, with the interface of `TextTable`."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        with _open(path) as file:
+            self._schema, metadata = file.schema_arrow, file.metadata
+        self.group_sizes = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
+        names = (name for name in self._schema.names if not name.startswith("__index_level_"))
+        self.columns: dict[str, dict[str, str]] = {name: {} for name in names}
+
+    def holds(self, name: str) -> str:
+        """What a column is: "number", "date" or "text"."""
+        return _kind(self._schema.field(name).type)
+
+    def lazy(self, kinds: Mapping[str, str]) -> dict[str, Any]:
+        """The columns that ``kinds`` names, with a chunk for each row group."""
+        columns = {}
+        for name, kind in kinds.items():
+            held = "text" if kind == "text" else self.holds(name)
+            if kind != "text" and held != "number" and (held, kind) != ("date", "coordinate"):
+                raise InputError(
+                    f"Column {name!r} has the type {self._schema.field(name).type}, but must hold numbers"
+                    f"{' or dates' if kind == 'coordinate' else ''}. Convert it, or choose another."
+                )
+            dtype = np.dtype({"text": object, "date": "datetime64[us]", "number": float}[held])  # type: ignore[call-overload]
+            read = dask.delayed(_read_column, name="read-parquet")
+            chunks = [
+                dask.array.from_delayed(read(self.path, group, name, held == "text"), (size,), dtype)
+                for group, size in enumerate(self.group_sizes)
+            ]
+            columns[name] = dask.array.concatenate(chunks) if chunks else np.zeros(0, dtype)
+        return columns
+
+
+def spool(batches: Iterator[dict[str, np.ndarray]], path: str) -> ParquetTable:
+    """Write batches to a Parquet file, which tasks can read in pieces as they could not read the text."""
+    writer = None
+    try:
+        for batch in batches:
+            table = pa.table(
+                {k: pa.array(v, pa.string() if v.dtype == object else None) for k, v in batch.items()}
+            )
+            writer = writer or pq.ParquetWriter(path, table.schema, compression="none", use_dictionary=False)
+            if len(table):
+                writer.write_table(table)
+    finally:
+        if writer:
+            writer.close()
+    return ParquetTable(path)

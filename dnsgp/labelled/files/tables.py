@@ -1,0 +1,101 @@
+"""Tables as xarray Datasets with one dimension, their rows."""
+
+import itertools
+import os
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import dask.array
+import numpy as np
+import xarray as xr
+
+from dnsgp.errors import InputError
+from dnsgp.labelled import cf
+from dnsgp.labelled.files.parquet import ParquetTable, spool
+from dnsgp.labelled.files.text import TextTable
+
+Table = TextTable | ParquetTable
+# Text tables with more cells than this go to a temporary Parquet file, and are read from it lazily.
+IN_MEMORY_CELLS = 10_000_000
+
+
+def find_column(table: Table, wanted: str) -> str:
+    """The column that a user's name means."""
+    headless = isinstance(table, TextTable) and not table.dialect.has_header
+    if headless and wanted not in table.columns:
+        raise InputError(
+            f"The table has no header, so there is no column {wanted!r}. Add a header, or give columns "
+            f"by number, from 1 to {len(table.columns)}: --value 3 --coords 1 2."
+        )
+    return cf.find_name(wanted, table.columns, "column")
+
+
+def usable_columns(table: Table) -> cf.Candidates:
+    """The columns that could be coordinates. A time of day is none: it joins its date."""
+    return {name: attrs for name, attrs in table.columns.items() if table.holds(name) != "clock"}
+
+
+def find_coordinates(table: Table, value: str) -> list[str]:
+    """Longitude and latitude, or x, y and any z, or else the one column of times."""
+    candidates = {name: attrs for name, attrs in usable_columns(table).items() if name != value}
+    found = cf.find_coordinates(candidates)
+    if found and cf.role(found[0], candidates[found[0]]) == "x":
+        found += cf.with_role("z", candidates)[:1]
+    if not found and not any(cf.with_role(role, candidates) for role in ("longitude", "latitude")):
+        dates = [name for name in candidates if table.holds(name) == "date"]
+        found = dates or cf.with_role("time", candidates) or cf.with_role("x", candidates)
+        found = found if len(found) == 1 else []
+    if not found:
+        raise InputError(
+            f"The coordinates cannot be told from the columns {cf.listing(table.columns)}. "
+            "Name them with --coords."
+        )
+    return found
+
+
+def _gather(
+    batches: Iterator[dict[str, np.ndarray]], scratch: str, kinds: Mapping[str, str]
+) -> dict[str, Any]:
+    held, size = [], 0
+    for batch in batches:
+        held.append(batch)
+        size += sum(map(len, batch.values()))
+        if size > IN_MEMORY_CELLS:
+            path = os.path.join(scratch, f"table-{len(os.listdir(scratch))}.parquet")
+            drained = (held.pop(0) for _ in range(len(held)))
+            return spool(itertools.chain(drained, batches), path).lazy(kinds)
+    return {name: np.concatenate([batch[name] for batch in held]) for name in kinds}
+
+
+def read_columns(table: Table, kinds: Mapping[str, str], scratch: str) -> xr.Dataset:
+    """The columns that ``kinds`` names, each as a "value", a "coordinate" or "text", in the file's order."""
+    kinds = {name: kinds[name] for name in table.columns if name in kinds}
+    for name, kind in kinds.items():
+        if kind == "coordinate" and cf.role(name, {}) == "time" and table.holds(name) == "number":
+            warnings.warn(
+                f"Column {name!r} holds plain numbers, not dates, so lengths along it are in its own units.",
+                stacklevel=1,
+            )
+    if isinstance(table, ParquetTable):
+        columns = table.lazy(kinds)
+    else:
+        columns = _gather(table.read(kinds), scratch, kinds)
+    dim = next(name for name in ("row" + "_" * i for i in itertools.count()) if name not in table.columns)
+    return xr.Dataset({name: (dim, columns[name], table.columns[name]) for name in kinds})
+
+
+def stack_tables(parts: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Several files' rows as one table. Columns that only some of them have are left out."""
+    first = parts[0]
+    stacked = {}
+    for name in (name for name in first if all(name in part for part in parts)):
+        columns = [part[name] for part in parts]
+        units = {column.attrs["units"] for column in columns if "units" in column.attrs}
+        if len(units) > 1 or len({column.dtype.kind for column in columns}) > 1:
+            raise InputError(
+                f"The files disagree on the units or the type of {name!r}. Convert them to agree."
+            )
+        join = dask.array.concatenate if any(column.chunks for column in columns) else np.concatenate
+        stacked[name] = (first[name].dims, join([column.data for column in columns]), first[name].attrs)
+    return xr.Dataset(stacked)
