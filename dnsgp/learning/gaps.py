@@ -1,0 +1,72 @@
+"""Validation on holes shaped like the gaps to fill.
+
+A probe takes the pattern of data around one target and moves it onto an observed point. That point is
+then predicted from the data nearest to the moved pattern, so it lies as deep in a hole as the target does.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dnsgp.learning.problem import Problem
+
+_NEAREST, _PER_LEVEL, _LEVELS = 16, 8, 3
+# A probe uses no point closer than this share of its target's distance from the data.
+_CLEARANCE = 0.9
+
+
+def _tree(points: np.ndarray) -> KDTree:
+    return KDTree(points, balanced_tree=False, compact_nodes=False)
+
+
+def _between(
+    points: np.ndarray, centre: np.ndarray | None, count: int, random: np.random.Generator
+) -> np.ndarray:
+    """Stand-in targets, spread over the convex hull of the data."""
+    first, second = points[random.integers(len(points), size=(2, count))]
+    between = first + random.random((count, 1)) * (second - first)
+    if centre is None:
+        return between
+    lift = np.linalg.norm(first - centre, axis=1) / np.linalg.norm(between - centre, axis=1)
+    return centre + (between - centre) * lift[:, None]
+
+
+def _move(pattern: np.ndarray, old: np.ndarray, new: np.ndarray, centre: np.ndarray | None) -> np.ndarray:
+    """Carry each ``pattern`` ``(p, w, d)`` from ``old`` to ``new``: by a rotation about any ``centre``."""
+    if centre is None:
+        return pattern + (new - old)[:, None]
+    a, b = ((end - centre) / np.linalg.norm(end - centre, axis=1, keepdims=True) for end in (old, new))
+    half = (a + b) / (np.linalg.norm(a + b, axis=1, keepdims=True) + 1e-300)
+    arms = pattern - centre
+    for mirror in (a, half):
+        arms = arms - 2 * (arms @ mirror[:, :, None]) * mirror[:, None]
+    return centre + arms
+
+
+def probe_members(
+    problem: Problem, whitening: np.ndarray, targets: np.ndarray | None, count: int
+) -> np.ndarray:
+    """The members of ``count`` probes, as `Terms` takes them. ``targets`` are canonical points."""
+    random = np.random.default_rng([problem.seed, 1])
+    points = problem.untied @ whitening.T
+    centre = None if problem.sphere_centre is None else whitening @ problem.sphere_centre
+    if targets is None:
+        wanted = _between(points[np.argsort(problem.rank)], centre, count, random)
+    else:
+        wanted = problem.place(targets[np.arange(count) % len(targets)]) @ whitening.T
+
+    tree = _tree(points)
+    distance, nearest = tree.query(wanted, np.arange(min(_NEAREST, len(points))) + 1)
+    pattern = [points[nearest]]
+    # Thinned copies of the data supply the far side of a hole, which the nearest points never reach.
+    for size in np.geomspace(len(points), min(len(points) / 8, 400), _LEVELS + 1)[1:]:
+        if size >= _PER_LEVEL:
+            thinned = points[problem.rank < size]
+            pattern.append(thinned[_tree(thinned).query(wanted, _PER_LEVEL)[1]])
+
+    probed = np.argsort(problem.rank)[np.arange(count) % len(points)]
+    members = np.sort(tree.query(_move(np.hstack(pattern), wanted, points[probed], centre))[1], axis=1)
+    offsets = (problem.position[members] - problem.position[probed][:, None]) @ whitening.T
+    unusable = np.linalg.norm(offsets, axis=2) <= _CLEARANCE * distance[:, :1]
+    unusable[:, 1:] |= members[:, 1:] == members[:, :-1]
+    members = np.sort(np.where(unusable, -1, members), axis=1)
+    return np.column_stack([members[:, (members >= 0).any(axis=0)], probed])

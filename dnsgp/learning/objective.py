@@ -1,0 +1,211 @@
+"""The penalised likelihood as a function of one vector, and its optimisation."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult, minimize
+
+from dnsgp.kernels.sites import AMPLITUDE, LENGTH
+from dnsgp.learning.conditionals import NOISE
+from dnsgp.learning.estimate import LOG_AMPLITUDE, LOG_LENGTHS, LOG_NOISE, SCALARS, SHEARS, Estimate
+from dnsgp.learning.likelihood import Prediction, Terms
+from dnsgp.learning.problem import Problem
+from dnsgp.learning.splines import Splines
+
+# The typical length along an axis is at most this many times the data's extent.
+LONGEST = 2.0
+_LARGEST_SHEAR = 20.0
+# The prior standard deviation of a spline coefficient, at every level.
+_LAYER_STD = 0.4
+# Weak priors, which matter only when the data says little: amplitude, noise, length, shears.
+_PRIOR_MEAN = np.array([0.0, np.log(0.2), *[np.log(0.2)] * 3, 0.0, 0.0, 0.0])
+_PRIOR_STD = np.array([2.0, 3.0, *[2.0] * 3, 1.0, 1.0, 1.0])
+_ASPECT_STD = 1.0
+# Keeps the small matrices positive definite when the given noise is zero. Relative to the variance.
+_JITTER = 1e-9
+_COLUMN = {"length_scale": LENGTH, "amplitude": AMPLITUDE}
+
+
+def free_scalars(problem: Problem) -> np.ndarray:
+    """Which of an estimate's scalars are learned."""
+    free = np.zeros(SCALARS, dtype=bool)
+    free[LOG_AMPLITUDE] = "amplitude" not in problem.given
+    free[LOG_NOISE] = problem.noise_variance is None
+    free[LOG_LENGTHS][: problem.lengths] = True
+    free[SHEARS][: problem.lengths * (problem.lengths - 1) // 2] = True
+    return free
+
+
+def first_guess(problem: Problem, nu: float) -> Estimate:
+    """A model of moderate noise, with a length between the spacing of the points and their extent."""
+    scalars = np.zeros(SCALARS)
+    scalars[LOG_NOISE] = np.log(0.2)
+    scalars[LOG_LENGTHS] = np.log(min(np.sqrt(problem.spacing), 0.5))
+    return Estimate(nu, np.where(free_scalars(problem), scalars, 0.0))
+
+
+def _scalar_penalty(scalars: np.ndarray, problem: Problem) -> tuple[float, np.ndarray]:
+    scores = (scalars - _PRIOR_MEAN) / _PRIOR_STD * free_scalars(problem)
+    penalty, gradient = np.sum(scores**2) / 2, scores / _PRIOR_STD
+    # The shears' prior has heavy tails, because a thin diagonal structure needs large ones.
+    penalty += np.sum(np.log1p(scores[SHEARS] ** 2) - scores[SHEARS] ** 2 / 2)
+    gradient[SHEARS] *= 2 / (1 + scores[SHEARS] ** 2)
+    if problem.lengths:
+        logs = scalars[LOG_LENGTHS][: problem.lengths]
+        aspect = (logs - logs.mean()) / _ASPECT_STD
+        # A field shorter than the spacing cannot be told from noise, so noise is to explain it.
+        shortfall = max(np.log(min(2 * problem.spacing, 0.2)) - logs.mean(), 0.0)
+        penalty += np.sum(aspect**2) / 2 + 2 * shortfall**2
+        gradient[LOG_LENGTHS][: problem.lengths] += aspect / _ASPECT_STD - 4 * shortfall / problem.lengths
+    return float(penalty), gradient
+
+
+class Objective:
+    """Models of one `Problem`, judged on one set of `Terms`."""
+
+    def __init__(self, problem: Problem, terms: Terms, splines: Splines | None = None) -> None:
+        self.problem, self.terms, self.splines = problem, terms, splines
+        self._position = problem.position[terms.rows]
+        self._given = {LENGTH: problem.length[terms.rows], AMPLITUDE: problem.amplitude[terms.rows]}
+        self._noise = None if problem.noise_variance is None else problem.noise_variance[terms.rows]
+        self._sites = terms.blank_sites()
+        self._level = 0
+
+    def _prepare(self, level: int) -> None:
+        if level and level != self._level:
+            assert self.splines is not None
+            self._level, self._design = level, self.splines.design(self.terms.rows, level)
+
+    def _fill_sites(self, estimate: Estimate) -> dict[str, np.ndarray]:
+        """Write the sites, and return the slope of each field's squashing."""
+        self._prepare(estimate.level)
+        problem, sites = self.problem, self._sites[:-1]
+        sites[:, : problem.dim] = self._position @ estimate.whitening(problem).T
+        columns = self._given | {AMPLITUDE: self._given[AMPLITUDE] * np.exp(estimate.scalars[LOG_AMPLITUDE])}
+        slopes = {}
+        for name in estimate.layers:
+            logs, slopes[name] = estimate.log_field(name)
+            columns[_COLUMN[name]] = columns[_COLUMN[name]] * np.exp(self._design @ logs.ravel())
+        sites[:, LENGTH], sites[:, AMPLITUDE] = columns[LENGTH], columns[AMPLITUDE]
+        if self._noise is None:
+            sites[:, NOISE] = np.exp(2 * estimate.scalars[LOG_NOISE]) + estimate.noise_floor(problem)
+        else:
+            sites[:, NOISE] = self._noise + _JITTER * (columns[AMPLITUDE] ** 2 + _JITTER)
+        return slopes
+
+    def predict(self, estimate: Estimate) -> Prediction:
+        """Predict each term's point from its neighbours."""
+        self._fill_sites(estimate)
+        return self.terms.predict(estimate.nu, self.problem.dim, self._sites)
+
+    def evaluate(self, estimate: Estimate) -> tuple[float, Estimate]:
+        """The penalised loss, and its gradient laid out as an estimate."""
+        problem = self.problem
+        slopes = self._fill_sites(estimate)
+        loss, by_site = self.terms.loss(estimate.nu, problem.dim, self._sites)
+        penalty, scalars = _scalar_penalty(estimate.scalars, problem)
+        if self._noise is None:
+            by_noise = 2 * by_site[:, NOISE].sum()
+            scalars[LOG_NOISE] += by_noise * np.exp(2 * estimate.scalars[LOG_NOISE])
+            scalars[LOG_AMPLITUDE] += by_noise * estimate.noise_floor(problem)
+        else:
+            by_site[:, AMPLITUDE] += 2 * _JITTER * self._sites[:-1, AMPLITUDE] ** 2 * by_site[:, NOISE]
+        scalars[LOG_AMPLITUDE] += by_site[:, AMPLITUDE].sum()
+        if problem.lengths:
+            self._add_metric_gradient(estimate, by_site[:, : problem.dim].T @ self._position, scalars)
+        layers = {}
+        for name, own in estimate.layers.items():
+            assert self.splines is not None
+            by_grid = (by_site[:, _COLUMN[name]] @ self._design) * slopes[name].ravel()
+            by_layer = self.splines.split(by_grid, estimate.level)
+            layers[name] = [part + layer / _LAYER_STD**2 for part, layer in zip(by_layer, own, strict=True)]
+            penalty += sum(np.sum(layer**2) for layer in own) / (2 * _LAYER_STD**2)
+        return loss + penalty, Estimate(estimate.nu, scalars, layers)
+
+    def _add_metric_gradient(self, estimate: Estimate, by_whitening: np.ndarray, out: np.ndarray) -> None:
+        problem, dim = self.problem, self.problem.dim
+        root, whitening = estimate.root(problem), estimate.whitening(problem)
+        by_root = -whitening.T @ by_whitening @ whitening.T
+        by_length = np.sum(by_root * root, axis=1)
+        out[LOG_LENGTHS][: problem.lengths] += by_length if problem.lengths > 1 else by_length.sum()
+        shears, by_shear = estimate.shears(dim), np.zeros((3, 3))
+        squares = np.sum(shears**2, axis=1)
+        by_shear[:dim, :dim] = by_root * np.diag(root)[:, None] - shears * (by_length / squares)[:, None]
+        out[SHEARS] += by_shear[(1, 2, 2), (0, 0, 1)]
+
+    def _steps(self, estimate: Estimate) -> np.ndarray:
+        """Roughly each parameter's standard error, or zero for one that is fixed or that no term sees."""
+        fields = self.terms.fields
+        steps = [free_scalars(self.problem) / np.sqrt(1 + 0.25 * fields * self.terms.shares.sum())]
+        if estimate.level:
+            assert self.splines is not None
+            self._prepare(estimate.level)
+            weight = (
+                np.bincount(self.terms.predicted, self.terms.shares, minlength=len(self._position)) + 1e-9
+            )
+            counts = self.splines.split(weight @ self._design, estimate.level)
+            seen = np.concatenate([count.ravel() for count in counts])
+            information = 2 * fields * seen * 0.55 ** counts[0].ndim + _LAYER_STD**-2
+            steps += [(seen > 0) / np.sqrt(information)] * len(estimate.layers)
+        return np.concatenate(steps)
+
+    def _limits(self, size: int) -> tuple[np.ndarray, np.ndarray]:
+        low, high = np.full(size, -np.inf), np.full(size, np.inf)
+        low[LOG_AMPLITUDE], high[LOG_AMPLITUDE] = np.log(1e-3), np.log(1e3)
+        low[LOG_NOISE], high[LOG_NOISE] = np.log(1e-6), np.log(10.0)
+        low[LOG_LENGTHS], high[LOG_LENGTHS] = np.log(min(self.problem.spacing, 1.0) / 30), np.log(LONGEST)
+        low[SHEARS], high[SHEARS] = -_LARGEST_SHEAR, _LARGEST_SHEAR
+        return low, high
+
+    def optimise(self, start: Estimate, evaluations: int, gain: float = 0.02) -> Estimate:
+        """Improve ``start`` until three iterations together gain under ``gain`` in log likelihood."""
+        origin, steps = flatten(start), self._steps(start)
+        moving = np.flatnonzero(steps)
+        if not len(moving):
+            return replace(start, loss=self.evaluate(start)[0])
+        low, high = (limit[moving] for limit in self._limits(len(origin)))
+        centre, steps = np.clip(origin[moving], low, high), steps[moving]
+
+        def at(point: np.ndarray) -> Estimate:
+            vector = origin.copy()
+            vector[moving] = centre + steps * point
+            return unflatten(vector, start)
+
+        def function(point: np.ndarray) -> tuple[float, np.ndarray]:
+            loss, gradient = self.evaluate(at(point))
+            return loss, flatten(gradient)[moving] * steps
+
+        history = []
+
+        def stop_when_flat(intermediate_result: OptimizeResult) -> None:
+            history.append(intermediate_result.fun)
+            if len(history) > 3 and history[-4] - history[-1] < gain * self.terms.shares.mean():
+                raise StopIteration
+
+        result = minimize(
+            function,
+            np.zeros(len(moving)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds((low - centre) / steps, (high - centre) / steps),
+            callback=stop_when_flat,
+            options={"maxfun": evaluations, "ftol": 0.0, "gtol": 1e-3},
+        )
+        return replace(at(result.x), loss=float(result.fun))
+
+
+def flatten(estimate: Estimate) -> np.ndarray:
+    """All the parameters in one vector, scalars first."""
+    layers = [layer.ravel() for own in estimate.layers.values() for layer in own]
+    return np.concatenate([estimate.scalars, *layers])
+
+
+def unflatten(vector: np.ndarray, like: Estimate) -> Estimate:
+    """The inverse of `flatten`."""
+    layers: dict[str, list[np.ndarray]] = {name: [] for name in like.layers}
+    start = SCALARS
+    for name, own in like.layers.items():
+        for layer in own:
+            layers[name].append(vector[start : start + layer.size].reshape(layer.shape))
+            start += layer.size
+    return Estimate(like.nu, vector[:SCALARS], layers)

@@ -1,0 +1,180 @@
+"""The learning problem, free of the user's units and offsets."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dnsgp.engine.source import Rows
+from dnsgp.errors import InputError
+from dnsgp.kernels.geometry import EARTH_RADIUS_KM, Frame, embed
+from dnsgp.kernels.kernel import Matern
+from dnsgp.kernels.sites import bounds, make_sites
+from dnsgp.learning.likelihood import Terms
+from dnsgp.nearfield.tree import build_tree, earlier_neighbours
+
+NEIGHBOURS = 12
+# Relative to the extent. It breaks the ties of gridded points the same way in any units.
+_JITTER = 1e-7
+# Variation under this share of the values' size is rounding.
+_ROUNDING = 1e-13
+
+
+def _trend_basis(sample: Rows, position: np.ndarray, trend: str | None) -> np.ndarray:
+    """Orthogonal columns of unit RMS that span the trend."""
+    columns = np.column_stack([position if trend == "linear" else position[:, :0], sample.covariates])
+    if trend is not None:
+        columns = np.column_stack([np.ones(len(columns)), columns - columns[0]])
+    if not columns.size:
+        return columns
+    size = np.abs(columns).max(axis=0)
+    left, singular, _ = np.linalg.svd(columns / np.where(size > 0, size, 1.0), full_matrices=False)
+    return left[:, singular > 1e-9 * singular[0]] * np.sqrt(len(left))
+
+
+class Problem:
+    """A standardised sample, with what the user fixed.
+
+    Parameters
+    ----------
+    given : dict
+        Those of the kernel's ``length_scale``, ``amplitude`` and ``anisotropy`` that are fixed.
+    noise_std : float or None
+        The fixed noise, unless the sample has one per row.
+
+    Attributes
+    ----------
+    position : ndarray of shape (n, dim)
+        Whitened by any given anisotropy, then divided by ``axis_units``.
+    lengths : int
+        How many length parameters are free: none, one for all axes, or one per axis (with correlations).
+    values : ndarray of shape (n, k)
+        Residuals from the least-squares trend, divided by ``unit``.
+    length, amplitude : ndarray of shape (n,)
+        The given fields at the points, standardised; ones where they are to be learned.
+    noise_variance : ndarray of shape (n,) or None
+        Standardised, if given.
+    rank, priority : ndarray of shape (n,)
+        The order in which points are conditioned, and the order in which their terms are sampled.
+    """
+
+    def __init__(
+        self,
+        sample: Rows,
+        given: dict[str, Any],
+        noise_std: float | None,
+        trend: str | None,
+        geometry: str,
+        seed: int,
+    ) -> None:
+        if len(sample.x) < 3 or not np.ptp(embed(sample.x, geometry), axis=0).any():
+            raise _too_few(sample, 3)
+        self.geometry, self.seed, self.given = geometry, seed, given
+        self.kernel = Matern(**given)
+        position = self._place(sample.x)
+        # Spatial order keeps each term's neighbours close in memory.
+        self.rank = build_tree(make_sites(position, 1.0, 1.0)).order
+        sample, self.position = sample.take(self.rank), position[self.rank]
+        self.x = sample.x
+        self._standardise(sample, trend)
+        self.length, self.amplitude = self.kernel.fields(sample.x)
+        if "amplitude" in given:
+            self.amplitude = self.amplitude / self.unit
+        self.typical_amplitude = float(np.sqrt(np.mean(self.amplitude**2)))
+        noise = noise_std if sample.noise is None else sample.noise
+        self.noise_variance = (
+            None if noise is None else np.broadcast_to((noise / self.unit) ** 2, len(self.x))
+        )
+
+        random = np.random.default_rng(seed)
+        # The few early terms span long distances and alone fix the range, so they are likelier to be kept.
+        self._scores = np.sqrt(self.rank + 1) * random.random(len(self.x))[self.rank]
+        self.priority = np.argsort(self._scores)
+        jitter = random.normal(size=position.shape)[self.rank] * _JITTER
+        self.untied = self.position + jitter * np.ptp(self.position, axis=0).max()
+        self.spacing = self._spacing()
+
+    def _place(self, x: np.ndarray) -> np.ndarray:
+        self.frame = Frame.around(*bounds(embed(x, self.geometry)), self.geometry, self.kernel.anisotropy)
+        position = self.frame(x)
+        self.dim = self.frame.dim
+        self.on_sphere = self.geometry == "sphere" and not self.frame.projected
+        extent = np.ptp(position, axis=0)
+        if "length_scale" in self.given:
+            self.lengths, self.axis_units = 0, np.ones(self.dim)
+        elif "anisotropy" in self.given or self.on_sphere:
+            self.lengths, self.axis_units = 1, np.full(self.dim, extent.max())
+        else:
+            self.lengths, self.axis_units = self.dim, np.where(extent > 0, extent, extent.max())
+            if self.frame.projected:
+                self.axis_units[:2] = self.axis_units[:2].max()
+        return position / self.axis_units
+
+    def _standardise(self, sample: Rows, trend: str | None) -> None:
+        self.basis = _trend_basis(sample, self.position, trend)
+        count, functions = self.basis.shape
+        if count < functions + 2:
+            raise _too_few(sample, functions + 2)
+        size = float(np.abs(sample.y).max()) or 1.0
+        scaled = (sample.y if trend is None else sample.y - sample.y[0]) / size
+        residual = scaled - self.basis @ (self.basis.T @ scaled / count)
+        spread = float(np.sqrt(np.mean(residual**2)))
+        self.flat = spread < _ROUNDING
+        self.unit = size * (1e-6 if self.flat else spread)
+        self.values = residual * (size / self.unit)
+
+    def _spacing(self) -> float:
+        """The median distance between a location and the next."""
+        distinct = self.position[np.lexsort(self.position.T)]
+        distinct = distinct[np.append(True, np.diff(distinct, axis=0).any(axis=1))]
+        tree = KDTree(distinct, balanced_tree=False, compact_nodes=False)
+        return float(np.median(tree.query(distinct[:: 1 + len(distinct) // 2000], [2])[0]))
+
+    def place(self, x: np.ndarray) -> np.ndarray:
+        """Other canonical points, in the coordinates of ``position``."""
+        return self.frame(x) / self.axis_units
+
+    @property
+    def sphere_centre(self) -> np.ndarray | None:
+        """The centre of the Earth in the coordinates of ``position``, if the points lie on a sphere."""
+        return -self.frame.matrix @ self.frame.origin / self.axis_units if self.on_sphere else None
+
+    def members(self, whitening: np.ndarray, count: int) -> np.ndarray:
+        """The members of ``count`` terms, with neighbours nearest after ``whitening``; see `Terms`."""
+        chosen, others = np.sort(self.priority[:count]), np.sort(self.priority[count:])
+        order = np.concatenate([chosen, others])
+        sites = make_sites(self.untied[order] @ whitening.T, 1.0, 1.0)
+        near = earlier_neighbours(sites, self.rank[order], min(NEIGHBOURS, len(order) - 1), len(chosen))
+        return np.column_stack([np.append(order, -1)[near], chosen])
+
+    def terms(self, members: np.ndarray) -> Terms:
+        """The terms of some ``members``, all of one weight."""
+        return Terms(members, self.values, self.basis)
+
+    def weighted_terms(self, members: np.ndarray) -> Terms:
+        """Sampled terms, weighted so that their sum estimates the whole likelihood."""
+        points = members[:, -1]
+        shares = np.maximum(np.sqrt(self.rank[points] + 1) / self._scores[points].max(), 1.0)
+        return Terms(members, self.values, self.basis, shares)
+
+    def field_axes(self) -> np.ndarray:
+        """Rows: the directions, among embedded coordinates, along which a learned field varies."""
+        if self.geometry != "sphere":
+            return np.eye(self.dim)
+        embedded = embed(self.x, self.geometry)
+        local = Frame.around(*bounds(embedded[:, :3]), "sphere", None).matrix
+        # Seen from above, a region within 60° of its centre is nearly flat and needs no vertical axis.
+        if (embedded[:, :3] @ local[2]).min() < EARTH_RADIUS_KM / 2:
+            return local
+        if not self.frame.projected:
+            return local[:2]
+        return np.vstack([np.pad(local[:2], ((0, 0), (0, 1))), [0, 0, 0, 1]])
+
+
+def _too_few(sample: Rows, needed: int) -> InputError:
+    locations = len(np.unique(sample.x, axis=0))
+    return InputError(
+        f"Learning a model with this trend needs at least {needed} complete rows, at two or more locations; "
+        f"received {len(sample.x)} distinct row(s) at {locations} location(s). Give more data, or build "
+        "the GaussianProcess from a kernel and noise_std of your own."
+    )

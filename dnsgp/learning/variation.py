@@ -1,0 +1,98 @@
+"""Which fields vary, and how finely, decided by how well they predict terms that they have not seen."""
+
+import logging
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dnsgp.learning.estimate import Estimate
+from dnsgp.learning.objective import Objective, flatten, unflatten
+from dnsgp.learning.problem import Problem
+from dnsgp.learning.scores import SIGNIFICANT, advantage
+from dnsgp.learning.splines import Splines
+
+logger = logging.getLogger(__name__)
+
+# The fields are first tried on a few terms, at a level that those resolve well.
+_TRIAL_TERMS, _TRIAL_TERMS_PER_CELL, _TRIAL_LEVELS = 6000, 40, (1, 2, 3, 4)
+_TERMS_PER_CELL, _MOST_COEFFICIENTS = 12, 300_000
+# From this many points, the extra Fourier channels of a varying length scale are a cost worth avoiding.
+_COSTLY = 20_000
+
+
+class _Fit(NamedTuple):
+    """A model for each half, and each term's loss under the other half's model."""
+
+    halves: list[Estimate]
+    losses: np.ndarray
+
+
+class _Folds:
+    """The terms in two halves."""
+
+    def __init__(self, problem: Problem, members: np.ndarray, splines: Splines) -> None:
+        self._splines, self._points = splines, members[:, -1]
+        half = problem.rank[self._points] % 2
+        self._halves = [Objective(problem, problem.terms(members[half == i]), splines) for i in (0, 1)]
+
+    def fit(self, starts: list[Estimate], names: list[str], level: int) -> _Fit:
+        """Fit each half with the fields ``names`` at ``level``."""
+        fits = []
+        for half, start in zip(self._halves, starts, strict=True):
+            layers = {name: list(start.layers.get(name, [])) for name in names}
+            for own in layers.values():
+                own += [np.zeros(self._splines.shape(finer)) for finer in range(len(own) + 1, level + 1)]
+            fits.append(half.optimise(replace(start, layers=layers), 10, gain=1.0))
+        crossed = zip(self._halves, fits[::-1], strict=True)
+        losses = np.concatenate([half.predict(fit).losses for half, fit in crossed])
+        logger.debug("fields %s at level %d: held-out loss %.4f", names, level, losses.mean())
+        return _Fit(fits, losses)
+
+
+def _resolves(splines: Splines, members: np.ndarray, level: int, terms_per_cell: int) -> bool:
+    small = np.prod(splines.shape(level)) <= _MOST_COEFFICIENTS
+    return bool(small and splines.occupied(members[:, -1], level) * terms_per_cell <= len(members))
+
+
+def _try_fields(
+    folds: _Folds, stationary: Estimate, names: list[str], level: int, costly: bool
+) -> _Fit | None:
+    """The fit with the fields that predict best, or None if none clearly beats ``stationary``."""
+    baseline = folds.fit([stationary] * 2, [], 0)
+    best, *others = (folds.fit([stationary] * 2, [name], level) for name in names)
+    for other in others:
+        if advantage(other.losses, best.losses) > (SIGNIFICANT if costly else 0.0):
+            best = other
+    if advantage(best.losses, baseline.losses) < SIGNIFICANT:
+        return None
+    both = folds.fit(best.halves, names, level) if others else best
+    return both if advantage(both.losses, best.losses) > SIGNIFICANT else best
+
+
+def learn_fields(
+    problem: Problem, members: np.ndarray, splines: Splines, stationary: Estimate, names: list[str]
+) -> Estimate | None:
+    """A model in which some of the fields ``names`` vary, or None if the data does not support one."""
+    few = members[np.isin(members[:, -1], problem.priority[:_TRIAL_TERMS])]
+    level = max((j for j in _TRIAL_LEVELS if _resolves(splines, few, j, _TRIAL_TERMS_PER_CELL)), default=0)
+    if not (names and level):
+        return None
+    folds = _Folds(problem, few, splines)
+    best = _try_fields(folds, stationary, names, level, costly=len(problem.x) > _COSTLY)
+    if best is None:
+        return None
+    names = list(best.halves[0].layers)
+    if len(few) < len(members):
+        folds = _Folds(problem, members, splines)
+        best = folds.fit(best.halves, names, level)
+    while _resolves(splines, members, level := level + 1, _TERMS_PER_CELL):
+        finer = folds.fit(best.halves, names, level)
+        if advantage(finer.losses, best.losses) < SIGNIFICANT:
+            break
+        best = finer
+    first, second = best.halves
+    average = unflatten((flatten(first) + flatten(second)) / 2, first)
+    # Small data can afford to converge along the ridge between amplitude and length.
+    evaluations = int(np.clip(250_000 / len(members), 15, 100))
+    return Objective(problem, problem.terms(members), splines).optimise(average, evaluations, gain=0.1)
