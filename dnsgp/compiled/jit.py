@@ -21,4 +21,4 @@ def jit(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """Compile a small helper into its callers."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    return numba.njit(forceinline=True, **_OPTIONS)(function)

@@ -5,6 +5,7 @@ there. A look-up therefore needs no logarithm, and it resolves power laws near z
 value at x = 0 and serves everything below the table; the last row is zero and serves everything above.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -73,3 +74,8 @@ def quintic(coefficients: np.ndarray, shift: int, offset: int, x: float) -> floa
     row, u = locate(x, shift, offset, len(coefficients))
     c, u2 = coefficients, u * u
     return c[row, 0] + u * c[row, 1] + u2 * (c[row, 2] + u * c[row, 3] + u2 * (c[row, 4] + u * c[row, 5]))
+
+
+def bits_for(precision: float, degree: int) -> int:
+    """The panel density at which Gaussians and power laws are interpolated to ``precision``."""
+    return max(0, math.ceil(-math.log2(max(precision, 1e-16)) / (degree + 1) - 2))

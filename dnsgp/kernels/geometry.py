@@ -104,15 +104,25 @@ class Frame:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Whitened coordinates ``(n, d)`` of users' points."""
         embedded = embed(x, self.geometry)
+        if self.projected:
+            self._check_region(embedded)
+        return self.place(embedded)
+
+    def place(self, embedded: np.ndarray) -> np.ndarray:
+        """Whitened coordinates of embedded points."""
         return self._whiten(self._project(embedded) if self.projected else embedded - self.origin)
+
+    def tangent(self) -> np.ndarray:
+        """The linear map ``(e, d)`` from the embedding onto the directions that the frame keeps."""
+        if not self.projected:
+            return np.eye(self.dim)
+        return np.block([[_local_axes(self.origin)[:2].T, np.zeros((3, 1))], [np.array([[0.0, 0.0, 1.0]])]])
 
     def _whiten(self, centred: np.ndarray) -> np.ndarray:
         return centred if np.array_equal(self.matrix, np.eye(self.dim)) else centred @ self.matrix.T
 
-    def _project(self, embedded: np.ndarray) -> np.ndarray:
-        """Lambert's azimuthal equal-area projection, in kilometres."""
-        local = embedded[:, :3] @ _local_axes(self.origin).T
-        cosine = local[:, 2] / EARTH_RADIUS_KM
+    def _check_region(self, embedded: np.ndarray) -> None:
+        cosine = embedded[:, :3] @ _local_axes(self.origin)[2] / EARTH_RADIUS_KM
         angle = np.degrees(np.arccos(np.clip(cosine.min(initial=1.0), -1, 1)))
         if angle > PROJECTION_LIMIT_DEGREES:
             raise InputError(
@@ -120,7 +130,11 @@ class Frame:
                 f"of the data's centre, but a point lies {angle:.0f}° from it. Fit each time or depth as "
                 "a separate slice, on (longitude, latitude) alone, or choose a smaller region."
             )
-        plane = local[:, :2] * np.sqrt(2 / (1 + cosine))[:, None]
+
+    def _project(self, embedded: np.ndarray) -> np.ndarray:
+        """Lambert's azimuthal equal-area projection, in kilometres."""
+        local = embedded[:, :3] @ _local_axes(self.origin).T
+        plane = local[:, :2] * np.sqrt(2 / (1 + local[:, 2:] / EARTH_RADIUS_KM))
         return np.column_stack([plane, embedded[:, 3] - self.origin[3]])
 
     def bounds(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -142,6 +142,11 @@ class Kernel(Immutable):
         """The constructor's arguments that fix the profile, as JSON can hold them."""
         return {}
 
+    def describe(self) -> dict[str, Any]:
+        """Everything but the fields, as JSON can hold it."""
+        anisotropy = None if self.anisotropy is None else self.anisotropy.tolist()
+        return {"type": type(self).__name__, **self.shape_parameters(), "anisotropy": anisotropy}
+
     def __repr__(self) -> str:
         parts = {**self.shape_parameters(), "length_scale": self.length_scale, "amplitude": self.amplitude}
         if self.anisotropy is not None:
@@ -155,6 +160,14 @@ class Kernel(Immutable):
 
     def __setstate__(self, state: bytes) -> None:
         vars(self).update(cloudpickle.loads(state))
+
+
+def check_kernel(kernel: Any) -> None:
+    """Refuse anything that is not one of dnsgp's kernels."""
+    if not isinstance(kernel, Kernel):
+        raise InputError(
+            f"kernel must be a dnsgp.Matern, SquaredExponential or ScaleMixture instance; received {kernel!r}."
+        )
 
 
 class Matern(Kernel):

@@ -8,6 +8,7 @@ frequency in cycles per whitened unit. A spectrum S is normalised so that
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -16,6 +17,14 @@ from scipy import special
 _NEGLIGIBLE = 1e-18
 # Above this, the Bessel function overflows at distances that matter.
 _LARGEST_BESSEL_ORDER = 20.0
+
+
+class Histogram(NamedTuple):
+    """Gaussians that stand for a profile in planning: the bin, physical width and weight of each."""
+
+    bins: np.ndarray
+    widths: np.ndarray
+    weights: np.ndarray
 
 
 @cache
@@ -50,6 +59,15 @@ class MaternProfile:
         """The narrowest and widest Gaussian that matter, relative to s."""
         low = max(special.gammaincinv(self.nu, _NEGLIGIBLE) / self.nu, 1e-32)
         return math.sqrt(low), math.sqrt(special.gammainccinv(self.nu, _NEGLIGIBLE) / self.nu)
+
+    def histogram(self, cuts: np.ndarray, s: float, shortest: float) -> Histogram:
+        """The mixture at length ``s``, coarsely, in the bins between ascending ``cuts`` from 0 to infinity."""
+        inner = np.geomspace(cuts[1], cuts[-2], 4 * (len(cuts) - 3) + 1)
+        t = self.nu * (np.concatenate([[0.0], inner, [np.inf]]) / s) ** 2
+        below, above = special.gammainc(self.nu, t), special.gammaincc(self.nu, t)
+        weights = np.where(below[1:] < 0.5, np.diff(below), -np.diff(above))
+        widths = np.concatenate([[inner[0] / 4], np.sqrt(inner[1:] * inner[:-1]), inner[-1:]])
+        return Histogram(np.searchsorted(cuts, widths, side="right") - 1, widths, weights)
 
     def gaussians(self, s: float, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
         """Widths and weights of a quadrature for the Gaussians with widths from ``low`` to ``high``."""
@@ -116,6 +134,12 @@ class MixtureProfile:
     def width_range(self) -> tuple[float, float]:
         """The narrowest and widest Gaussian, relative to s."""
         return min(self.scales), max(self.scales)
+
+    def histogram(self, cuts: np.ndarray, s: float, shortest: float) -> Histogram:
+        """The terms at length ``s``, in the bins between ``cuts`` that `part` gives them."""
+        scales = np.array(self.scales)
+        bins = np.searchsorted(cuts, scales * shortest, side="right") - 1
+        return Histogram(bins, s * scales, np.array(self.weights))
 
     def gaussians(self, s: float, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:
         """Widths and weights of all the terms; `part` has already made the cut."""

@@ -19,37 +19,38 @@ def profile_table(profile: Profile) -> Table:
 
 
 @inline
-def squared_distance(a: np.ndarray, i: int, b: np.ndarray, j: int) -> float:
-    """Between site ``i`` of ``a`` and site ``j`` of ``b``."""
-    return (a[i, 0] - b[j, 0]) ** 2 + (a[i, 1] - b[j, 1]) ** 2 + (a[i, 2] - b[j, 2]) ** 2
-
-
-@inline
-def covariance(
-    phi: np.ndarray, shift: int, offset: int, dim: int, a: np.ndarray, i: int, b: np.ndarray, j: int
-) -> float:
-    """k between site ``i`` of ``a`` and site ``j`` of ``b``; the first three arguments are a profile table."""
-    first, second = a[i, LENGTH], b[j, LENGTH]
-    inverse_s2 = 2.0 / (first * first + second * second)
-    value = (
-        a[i, AMPLITUDE]
-        * b[j, AMPLITUDE]
-        * quintic(phi, shift, offset, squared_distance(a, i, b, j) * inverse_s2)
-    )
-    if first == second:
-        return value
-    overlap = first * second * inverse_s2
-    return value * (overlap if dim == 2 else math.sqrt(overlap) if dim == 1 else overlap * math.sqrt(overlap))
+def overlap(first: float, second: float, inverse_s2: float, dim: int) -> float:
+    """(ℓ(x) ℓ(y) / s²)^(d/2)."""
+    ratio = first * second * inverse_s2
+    return ratio if dim == 2 else math.sqrt(ratio) * (ratio if dim == 3 else 1.0)
 
 
 @jit
-def _fill(
+def fill_matrix(
     table: Table, dim: int, rows: np.ndarray, columns: np.ndarray, lower: bool, out: np.ndarray
 ) -> None:
+    """Write k(rows, columns), or only its lower triangle, into the corner of ``out``."""
     phi, shift, offset = table
+    if len(rows) == 0:
+        return
+    length, stationary = rows[0, LENGTH], True
+    for j in range(len(columns)):
+        stationary &= columns[j, LENGTH] == length
     for i in range(len(rows)):
-        for j in range(i + 1 if lower else len(columns)):
-            out[i, j] = covariance(phi, shift, offset, dim, rows, i, columns, j)
+        x, y, z = rows[i, 0], rows[i, 1], rows[i, 2]
+        own, amplitude = rows[i, LENGTH], rows[i, AMPLITUDE]
+        count = i + 1 if lower else len(columns)
+        if stationary and own == length:
+            inverse_s2 = 1 / (own * own)
+            for j in range(count):
+                r2 = (columns[j, 0] - x) ** 2 + (columns[j, 1] - y) ** 2 + (columns[j, 2] - z) ** 2
+                out[i, j] = amplitude * columns[j, AMPLITUDE] * quintic(phi, shift, offset, r2 * inverse_s2)
+        else:
+            for j in range(count):
+                r2 = (columns[j, 0] - x) ** 2 + (columns[j, 1] - y) ** 2 + (columns[j, 2] - z) ** 2
+                inverse_s2 = 2 / (own * own + columns[j, LENGTH] ** 2)
+                scale = amplitude * columns[j, AMPLITUDE] * overlap(own, columns[j, LENGTH], inverse_s2, dim)
+                out[i, j] = scale * quintic(phi, shift, offset, r2 * inverse_s2)
 
 
 def kernel_matrix(
@@ -59,7 +60,7 @@ def kernel_matrix(
     rows = np.ascontiguousarray(rows)
     others = rows if columns is None else np.ascontiguousarray(columns)
     out = np.zeros((len(rows), len(others)))
-    _fill(profile_table(profile), dim, rows, others, columns is None, out)
+    fill_matrix(profile_table(profile), dim, rows, others, columns is None, out)
     return out
 
 

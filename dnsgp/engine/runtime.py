@@ -1,0 +1,242 @@
+"""Making tasks and running them: on the active client, on Dask's threads, or inside a task."""
+
+import contextlib
+import functools
+import sys
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+from dask.delayed import Delayed
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+
+from dnsgp.engine import progress
+from dnsgp.errors import InputError
+from dnsgp.kernels import checks
+
+# What an idle worker holds once NumPy, numba and FINUFFT are loaded.
+_IDLE_BYTES = 250e6
+
+
+def _inside_task() -> bool:
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):
+            return sys.modules["distributed"].get_worker() is not None
+    return False
+
+
+_thread = threading.local()
+
+
+@contextlib.contextmanager
+def synchronous() -> Iterator[None]:
+    """Run every graph in this thread, as code called from a task must, or workers would wait on each other."""
+    before, _thread.synchronous = getattr(_thread, "synchronous", False), True
+    try:
+        yield
+    finally:
+        _thread.synchronous = before
+
+
+def _is_synchronous() -> bool:
+    return getattr(_thread, "synchronous", False) or _inside_task()
+
+
+def active_client() -> Any:
+    """The `distributed.Client` that would run a graph submitted from here, or None."""
+    if "distributed" not in sys.modules or _is_synchronous():
+        return None
+    scheduler = dask.config.get("scheduler", None)
+    if isinstance(scheduler, sys.modules["distributed"].Client):
+        return scheduler
+    if scheduler in (None, "dask.distributed", "distributed"):
+        with contextlib.suppress(ValueError):
+            return sys.modules["distributed"].get_client()
+    return None
+
+
+@dataclass(frozen=True)
+class Resources:
+    """The bytes of memory of one worker, its threads, and the number of workers."""
+
+    memory: float
+    threads: int
+    workers: int
+
+    @classmethod
+    def find(cls, memory_limit: str | float | None = None) -> "Resources":
+        """What the active cluster or this machine offers, or ``memory_limit`` a worker."""
+        client, threads, workers, limits = active_client(), 1, 1, []
+        if client is not None:
+            known = client.scheduler_info(n_workers=-1)["workers"].values()
+            threads, workers = max((w["nthreads"] for w in known), default=1), max(len(known), 1)
+            limits = [w["memory_limit"] for w in known if w["memory_limit"]]
+        elif not _is_synchronous():
+            threads = dask.config.get("num_workers", None) or CPU_COUNT
+        elif _inside_task():
+            worker = sys.modules["distributed"].get_worker()
+            limits = [(worker.memory_manager.memory_limit or _machine_memory()) / worker.state.nthreads]
+        if memory_limit is None:
+            return cls(float(min(limits, default=_machine_memory() / workers)), threads, workers)
+        try:
+            asked = parse_bytes(memory_limit) if isinstance(memory_limit, str) else memory_limit
+        except ValueError as error:
+            raise InputError(
+                f"memory_limit must be bytes or a size like '2GB'; received {memory_limit!r}."
+            ) from error
+        return cls(min([checks.positive_number("memory_limit", asked), *limits]), threads, workers)
+
+    @property
+    def slots(self) -> int:
+        """How many tasks run at once."""
+        return self.threads * self.workers
+
+    @property
+    def usable(self) -> float:
+        """A worker pauses at 80% of its limit, and some of that is Python itself."""
+        return max(0.75 * self.memory - _IDLE_BYTES, 0.4 * self.memory)
+
+    @property
+    def task_bytes(self) -> float:
+        return min(0.5 * self.usable / self.threads, 2e9)
+
+    @property
+    def cache_bytes(self) -> float:
+        """What one worker may keep between products."""
+        return 0.3 * self.usable
+
+
+@functools.cache
+def _machine_memory() -> float:
+    from distributed.system import MEMORY_LIMIT
+
+    return float(MEMORY_LIMIT)
+
+
+def task(stage: str, function: Callable[..., Any], /, *inputs: Any, **fixed: Any) -> Delayed:
+    """``function(*inputs, **fixed)`` as a task named for the dashboard.
+
+    ``inputs`` are tasks, lists of tasks or plain numbers. ``fixed`` arguments are hidden from Dask,
+    which would otherwise search and rebuild them.
+    """
+    call = dask.delayed(functools.partial(function, **fixed), name=stage, traverse=False)
+    return call(*inputs, dask_key_name=f"{stage}-{uuid.uuid4().hex}")
+
+
+def constant(value: Any, name: str = "plan") -> Delayed:
+    """One node for a value that many tasks read, so that it travels to each worker once."""
+    return task(name, _identity, value=value)
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def _add(parts: Sequence[Any]) -> Any:
+    return sum(parts[1:], start=parts[0])
+
+
+def tree_reduce(parts: Sequence[Delayed], combine: Callable[[Any], Any] = _add, fan: int = 2) -> Delayed:
+    """Combine ``fan`` results at a time until one is left; by default, add them."""
+    while len(parts) > 1:
+        groups = [list(parts[start : start + fan]) for start in range(0, len(parts), fan)]
+        parts = [task("reduce", combine, group) if len(group) > 1 else group[0] for group in groups]
+    return parts[0]
+
+
+class _SingleThreadedBlas:
+    """Holds BLAS to one thread while any graph runs on Dask's threads, which supply the parallelism."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @functools.cached_property
+    def _controller(self) -> Any:
+        import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found)
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if self._users == 0:
+                self._limits = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._limits.restore_original_limits()
+
+
+single_threaded_blas = _SingleThreadedBlas()
+
+
+def _nothing(_: Any) -> None:
+    return None
+
+
+def compute(
+    outputs: Sequence[Delayed],
+    stage: str,
+    *,
+    here: bool = False,
+    watch: Sequence[Delayed] = (),
+    bar: Any = None,
+) -> list[Any]:
+    """Run a graph and return its ``outputs``.
+
+    Parameters
+    ----------
+    stage : str
+        Names the span on the dashboard, and the progress bar.
+    here : bool
+        The tasks use this process's memory, so they must not go to other processes.
+    watch : sequence of Delayed
+        The tasks that a progress bar counts. Without any, there is no bar.
+    bar : tqdm, optional
+        A bar to advance, in place of a new one.
+    """
+    client = None if here else active_client()
+    with progress.bar(stage, len(watch)) if bar is None else contextlib.nullcontext(bar) as bar:
+        ticks = [task("progress", _nothing, step) for step in watch] if bar is not None else []
+        if client is not None:
+            return _compute_on_cluster(client, outputs, ticks, stage, bar)
+        options: dict[str, Any] = {}
+        if _is_synchronous():
+            options["scheduler"] = "synchronous"
+        elif here and (
+            active_client() or dask.config.get("scheduler", None) in ("processes", "multiprocessing")
+        ):
+            options["scheduler"] = "threads"
+        if bar is not None:
+            counted = {tick.key for tick in ticks}
+            options["callbacks"] = [(None, None, None, lambda key, *_: key in counted and bar.update(), None)]
+        # Unoptimised, because fusing x and y apart would read the chunks that they share twice.
+        with single_threaded_blas:
+            return list(dask.compute(*outputs, *ticks, optimize_graph=False, **options)[: len(outputs)])
+
+
+def _compute_on_cluster(
+    client: Any, outputs: Sequence[Delayed], ticks: list[Delayed], stage: str, bar: Any
+) -> list[Any]:
+    import distributed
+
+    with distributed.span("dnsgp", stage), warnings.catch_warnings():
+        # NumPy input has to travel in the graph: scattered data would be lost with its worker.
+        warnings.filterwarnings("ignore", "Sending large graph")
+        futures = client.compute([*outputs, *ticks], optimize_graph=False)
+    try:
+        for tick in distributed.as_completed(futures[len(outputs) :]) if ticks else ():
+            tick.result()
+            bar.update()
+        return list(client.gather(futures[: len(outputs)]))
+    except BaseException:
+        client.cancel(futures)
+        raise

@@ -1,0 +1,212 @@
+"""Named arrays, in this process's memory or in a Zarr store with checksums."""
+
+import contextlib
+import errno
+import math
+import os
+import shutil
+import tempfile
+import uuid
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import dask
+import numpy as np
+from dask.utils import format_bytes
+
+from dnsgp.errors import InputError, StoreError
+
+_CHUNK_BYTES = 2**25
+
+
+class MemoryStore:
+    """Arrays held by this process. Tasks that write to it must run here."""
+
+    in_memory = True
+
+    def __init__(self, arrays: dict[str, np.ndarray] | None = None) -> None:
+        self._arrays = dict(arrays or {})
+
+    def put(self, key: str, array: np.ndarray) -> None:
+        self._arrays[key] = array
+
+    def get(self, key: str) -> np.ndarray:
+        return self._arrays[key]
+
+    def delete(self, *keys: str) -> None:
+        for key in keys:
+            self._arrays.pop(key, None)
+
+    def keys(self) -> list[str]:
+        return list(self._arrays)
+
+
+def _checksum(array: np.ndarray) -> int:
+    import google_crc32c
+
+    return google_crc32c.value(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+
+
+def normalise_url(location: Any, name: str = "store") -> str:
+    """A path as an absolute one, which workers in other folders agree on; a URL as it is."""
+    if not isinstance(location, str | os.PathLike) or not os.fspath(location):
+        raise InputError(f"{name} must be a path or a URL; received {location!r}.")
+    text = os.fspath(location).removeprefix("file://")
+    return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
+
+
+class ZarrStore:
+    """Arrays in a flat Zarr group at a path or fsspec URL.
+
+    Zarr reads a missing chunk as zeros, so each array carries a digest of all its bytes.
+    A copy in another process refers to the same files.
+    """
+
+    in_memory = False
+
+    def __init__(self, url: str) -> None:
+        self.url = url
+
+    @classmethod
+    def temporary(cls) -> "ZarrStore":
+        """A store in Dask's temporary directory, removed with this object or by `discard`."""
+        parent = dask.config.get("temporary-directory", None)
+        with _explained("create a temporary store in", parent or tempfile.gettempdir()):
+            store = cls(tempfile.mkdtemp(prefix="dnsgp-", dir=parent))
+        _temporary[store] = weakref.finalize(store, shutil.rmtree, store.url, ignore_errors=True)
+        store.write_attributes({})
+        return store
+
+    @property
+    def is_temporary(self) -> bool:
+        return self in _temporary
+
+    def discard(self) -> None:
+        """Remove the files now, if they are temporary."""
+        if self.is_temporary:
+            _temporary[self]()
+
+    def filesystem(self) -> tuple[Any, str]:
+        """The fsspec file system and the store's path in it."""
+        import fsspec
+
+        with _explained("open", self.url):
+            return fsspec.url_to_fs(self.url, use_listings_cache=False)
+
+    def put(self, key: str, array: np.ndarray) -> None:
+        import zarr
+        from zarr.codecs import Crc32cCodec
+
+        pieces = max(1, math.ceil(array.nbytes / _CHUNK_BYTES))
+        chunks = [max(1, size) for size in array.shape]
+        if chunks:
+            longest = int(np.argmax(chunks))
+            chunks[longest] = math.ceil(chunks[longest] / pieces)
+        with _explained(f"write {key!r} to", self.url):
+            # Rooted at the array, so that concurrent writers share no metadata. These numbers do not compress.
+            zarr.create_array(
+                f"{self.url}/{key}",
+                shape=array.shape,
+                dtype=array.dtype,
+                chunks=tuple(chunks),
+                chunk_key_encoding={"name": "default", "separator": "."},
+                compressors=[Crc32cCodec()],
+                attributes={"crc32c": _checksum(array)},
+                config={"write_empty_chunks": True},
+                overwrite=True,
+            )[...] = array
+
+    def get(self, key: str) -> np.ndarray:
+        import zarr
+
+        try:
+            stored = zarr.open_array(f"{self.url}/{key}", mode="r", zarr_format=3)
+            if stored.dtype.kind not in "biufc":
+                raise ValueError(f"it holds {stored.dtype}, not numbers")
+            array = np.asarray(stored[...])
+            if _checksum(array) != stored.attrs.get("crc32c"):
+                raise ValueError("its checksum is wrong, so a chunk is missing or altered")
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise StoreError(
+                f"The array {key!r} in {self.url} is missing or damaged ({error}). "
+                "Restore it from a copy, or delete the store and fit again."
+            ) from error
+        return array
+
+    def delete(self, *keys: str) -> None:
+        filesystem, root = self.filesystem()
+        for key in keys:
+            with contextlib.suppress(FileNotFoundError):
+                filesystem.rm(f"{root}/{key}", recursive=True)
+
+    def entries(self) -> list[str]:
+        """Everything directly inside the store, whoever wrote it."""
+        filesystem, root = self.filesystem()
+        with _explained("list", self.url):
+            found = filesystem.ls(root, detail=False) if filesystem.exists(root) else []
+        return [path.rstrip("/").rpartition("/")[2] for path in found]
+
+    def keys(self) -> list[str]:
+        return [name for name in self.entries() if name != "zarr.json" and not name.endswith(".partial")]
+
+    def read_attributes(self) -> dict[str, Any] | None:
+        """The group's attributes, or None where there is no group."""
+        import zarr
+
+        try:
+            return dict(zarr.open_group(self.url, mode="r", zarr_format=3, use_consolidated=False).attrs)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except (OSError, ValueError, KeyError, TypeError, ImportError) as error:
+            raise StoreError(
+                f"Could not read {self.url} as a Zarr group ({error}). Check the path."
+            ) from error
+
+    def write_attributes(self, attributes: dict[str, Any]) -> None:
+        """Replace the group's attributes in one atomic write, creating the group if need be."""
+        import zarr
+
+        with _explained("write to", self.url):
+            group = zarr.open_group(
+                self.url, mode="a", zarr_format=3, attributes=attributes, use_consolidated=False
+            )
+            if dict(group.attrs) != attributes:
+                group.attrs.put(attributes)
+
+
+Store = MemoryStore | ZarrStore
+
+# Outside the objects, so that a copy sent to a worker does not own the files.
+_temporary: "weakref.WeakKeyDictionary[ZarrStore, weakref.finalize]" = weakref.WeakKeyDictionary()
+
+
+@contextlib.contextmanager
+def _explained(action: str, url: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ImportError, ValueError) as error:
+        full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = (
+            "The disk is full: free some space, or use a larger one"
+            if full
+            else "Check the path and its permissions"
+        )
+        raise StoreError(f"Could not {action} {url} ({error}). {remedy}, and run again.") from error
+
+
+def shortfall(location: Any, size: float) -> str | None:
+    """Say so if the disk under a store, or under temporary ones for None, is too small for ``size`` bytes."""
+    path = normalise_url(location or dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+    # A store that is in use may hold most of those bytes already.
+    if "://" in path or (location is not None and os.path.exists(os.path.join(path, "zarr.json"))):
+        return None
+    while not os.path.exists(path):
+        path = os.path.dirname(path)
+    free = shutil.disk_usage(path).free
+    return f"{path} has {format_bytes(free)} free" if size > free else None
+
+
+def unique(prefix: str) -> str:
+    """A key that nothing else uses."""
+    return f"{prefix}-{uuid.uuid4().hex[:12]}"

@@ -1,0 +1,175 @@
+"""Where a job keeps its arrays, and the record of finished stages that lets it resume."""
+
+import contextlib
+import json
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from dnsgp.engine.cache import Cache
+from dnsgp.engine.runtime import Resources, active_client, compute
+from dnsgp.engine.store import MemoryStore, Store, ZarrStore, normalise_url, unique
+from dnsgp.errors import StoreError
+
+FORMAT, VERSION = "dnsgp-workspace", 1
+
+_lock = threading.RLock()
+
+
+def _sees(store: ZarrStore, key: str) -> bool:
+    try:
+        return store.get(key).size == 1
+    except StoreError:
+        return False
+
+
+def check_shared(store: ZarrStore) -> None:
+    """Refuse a store that some worker of the active cluster cannot read."""
+    if (client := active_client()) is None:
+        return
+    key = unique("probe")
+    store.put(key, np.ones(1))
+    try:
+        replies = client.run(_sees, store, key, on_error="ignore")
+    finally:
+        store.delete(key)
+    if blind := [worker for worker, sees in replies.items() if not sees]:
+        which = "No store was given, and the temporary one" if store.is_temporary else "The store"
+        raise StoreError(
+            f"{which} at {store.url} is not shared with {len(blind)} worker(s), such as {blind[0]}. "
+            "Pass store= a path or URL that the client and every worker can read and write."
+        )
+
+
+def stored_identity(url: Any) -> dict[str, Any]:
+    """What marks the job in a user's store; empty if there is none."""
+    identity = (ZarrStore(normalise_url(url)).read_attributes() or {}).get("identity")
+    return identity if isinstance(identity, dict) else {}
+
+
+def _open(url: str, identity: dict[str, Any]) -> tuple[ZarrStore, dict[str, Any]]:
+    """The user's store and its record, if it is empty or holds this very job."""
+    store = ZarrStore(url)
+    record = store.read_attributes()
+    if not record and not store.keys():
+        record = {"format": FORMAT, "version": VERSION, "identity": identity, "stages": {}}
+        store.write_attributes(record)
+    remedy = "Nothing in it was changed. Give another store, or delete this one yourself."
+    if not record or record.get("format") != FORMAT:
+        raise StoreError(f"The store {url} holds files that are not dnsgp's working data. {remedy}")
+    if record.get("version") != VERSION:
+        raise StoreError(
+            f"The store {url} has format version {record.get('version')}, and this dnsgp reads {VERSION}. "
+            f"Upgrade dnsgp to resume from it. {remedy}"
+        )
+    if different := [name for name in identity if record["identity"].get(name) != identity[name]]:
+        raise StoreError(
+            f"The store {url} belongs to another job: it differs in {', '.join(different)}. {remedy}"
+        )
+    return store, record
+
+
+class Workspace:
+    """A job's store, cache and resources. Copies go to workers with the tasks.
+
+    Parameters
+    ----------
+    store : MemoryStore or ZarrStore
+    record : dict, optional
+        The attributes of a user's store, whose ``stages`` are saved as they finish.
+    """
+
+    def __init__(self, store: Store, resources: Resources, record: dict[str, Any] | None = None) -> None:
+        self.store, self.resources, self._record = store, resources, record
+        self.cache = Cache(resources.cache_bytes)
+        self._disk = store if isinstance(store, ZarrStore) else None
+
+    @classmethod
+    def open(
+        cls, url: Any, identity: dict[str, Any], resources: Resources, size: float | None
+    ) -> "Workspace":
+        """The workspace at ``url``, else in memory, else in a temporary store.
+
+        Parameters
+        ----------
+        identity : dict
+            What makes the job this job. A store with another identity is refused.
+        size : float or None
+            The bytes that tasks will write, or None if only the client writes.
+        """
+        if url is not None:
+            store, record = _open(normalise_url(url), json.loads(json.dumps(identity)))
+            if size is not None:
+                check_shared(store)
+            return cls(store, resources, record)
+        fits = size is None or (active_client() is None and size < 0.25 * resources.usable)
+        return cls(MemoryStore() if fits else shared_temporary(), resources)
+
+    @property
+    def resumable(self) -> bool:
+        return self._record is not None
+
+    def disk(self) -> ZarrStore:
+        """A store for what must not stay in memory."""
+        with _lock:
+            if self._disk is None:
+                self._disk = shared_temporary()
+            return self._disk
+
+    def recall(self, stage: str) -> Any:
+        """What `remember` noted for a stage of this job in an earlier run, or None."""
+        return self._record["stages"].get(stage) if self._record else None
+
+    def remember(self, stage: str, result: Any) -> None:
+        """Note that a stage's arrays are complete, with a result that JSON can hold."""
+        if self._record and isinstance(self.store, ZarrStore):
+            with _lock:
+                self._record["stages"][stage] = result
+                self.store.write_attributes(self._record)
+
+    def once(self, stage: str, run: Callable[[], Any]) -> Any:
+        """The result of ``run``, unless an earlier run finished the stage."""
+        result = self.recall(stage)
+        if result is None:
+            result = run()
+            self.remember(stage, result)
+        return result
+
+    def delete(self, *prefixes: str) -> None:
+        """Remove the arrays whose keys start with any of ``prefixes``."""
+        self.store.delete(*[key for key in self.store.keys() if key.startswith(prefixes)])  # noqa: SIM118
+
+    def compute(self, outputs: Sequence[Delayed], stage: str, watch: Sequence[Delayed] = ()) -> list[Any]:
+        """Run tasks that use this workspace, where they can reach it."""
+        return compute(outputs, stage, here=self.store.in_memory, watch=watch)
+
+    def release(self) -> None:
+        """Free what this process and the workers keep for the job."""
+        self.cache.clear()
+        if not self.store.in_memory and (client := active_client()) is not None:
+            client.run(Cache.clear, self.cache, on_error="ignore")
+
+    @contextlib.contextmanager
+    def discarded_on_error(self) -> Iterator[None]:
+        """Remove temporary files at once if the block fails; a traceback would keep them alive."""
+        try:
+            yield
+        except BaseException:
+            self.cache.clear()
+            if self._disk is not None:
+                self._disk.discard()
+            raise
+
+
+def shared_temporary() -> ZarrStore:
+    """A temporary store that every worker can see."""
+    store = ZarrStore.temporary()
+    try:
+        check_shared(store)
+    except StoreError:
+        store.discard()
+        raise
+    return store

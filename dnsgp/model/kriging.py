@@ -1,0 +1,114 @@
+"""Universal kriging: the zero-mean solution of every column, combined with a flat prior on the trend.
+
+With H the trend's terms, C = K + D and r(x) = h(x) − HᵀC⁻¹k(x), the trend adds r(x)ᵀβ to the mean and
+r(x)ᵀ(HᵀC⁻¹H)⁻¹r(x') to the covariance (Rasmussen and Williams 2006, section 2.7).
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dnsgp.errors import AccuracyError
+from dnsgp.solvers.problem import Design, SiteFunction, Solution, detrending
+
+
+def _trend_factor(solution: Solution, fields: int) -> np.ndarray:
+    """L with LLᵀ = HᵀC⁻¹H."""
+    information = solution.gram[fields:, fields:]
+    try:
+        return np.linalg.cholesky((information + information.T) / 2)
+    except np.linalg.LinAlgError:
+        raise AccuracyError(
+            "The uncertainty of the trend is lost in rounding. Use trend=None, a tighter tol or solver='iterative'."
+        ) from None
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Evaluates the posterior at a block of points. It holds only what tasks need.
+
+    Attributes
+    ----------
+    mixing : ndarray of shape (terms, j)
+        Combinations of the trend's terms: the first k are the fields' means, and any others whiten r(x).
+    fitted : SiteFunction
+        The zero-mean solution's part of the same j values.
+    extra : SiteFunction or None
+        Its variance or its draws.
+    """
+
+    design: Design
+    mixing: np.ndarray
+    fitted: SiteFunction
+    extra: SiteFunction | None = None
+
+    @classmethod
+    def of(cls, solution: Solution, uncertain: bool, extra: SiteFunction | None = None) -> "Predictor":
+        design = solution.problem.design
+        fields, trend = design.fields, design.trend
+        columns = detrending(solution.gram, fields) * trend.scale
+        mixing = trend.estimate - columns[fields:]
+        if uncertain:
+            whitening = np.linalg.inv(_trend_factor(solution, fields)).T
+            columns = np.hstack([columns, np.vstack([np.zeros((fields, design.terms)), -whitening])])
+            mixing = np.hstack([mixing, whitening])
+        return cls(design, mixing, solution.mean(columns), extra)
+
+    def parts(self, x: np.ndarray, covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sites, the means ``(m, k)``, and the factor ``(m, terms)`` of the trend's covariance."""
+        sites = self.design.kernel.sites(x, self.design.frame)
+        values = self.fitted(sites) + self.design.trend.basis(x, covariates) @ self.mixing
+        return sites, values[:, : self.design.fields], values[:, self.design.fields :]
+
+    def mean_and_std(self, x: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+        """The means and, if there is a variance, a last column with the standard deviation."""
+        sites, means, doubt = self.parts(x, covariates)
+        if self.extra is None:
+            return means
+        return np.column_stack([means, np.sqrt(self.extra(sites) + np.vecdot(doubt, doubt))])
+
+    def samples(self, x: np.ndarray, covariates: np.ndarray, normal: np.ndarray) -> np.ndarray:
+        """Draws ``(m, k · samples)``, given the trend's standard normal numbers ``(terms, k · samples)``."""
+        sites, means, doubt = self.parts(x, covariates)
+        centred = np.repeat(means, normal.shape[1] // self.design.fields, axis=1) + doubt @ normal
+        return centred if self.extra is None else centred + self.extra(sites)
+
+
+def log_likelihood(solution: Solution) -> float:
+    """The restricted log likelihood, summed over the fields (Rasmussen and Williams, equation 2.45)."""
+    design, count = solution.problem.design, solution.problem.scan.count
+    mixing = detrending(solution.gram, design.fields) * design.trend.scale
+    trend_volume = 2 * (
+        np.log(np.diag(_trend_factor(solution, design.fields))).sum() + design.trend.log_volume
+    )
+    constant = solution.log_determinant() + trend_volume + (count - design.terms) * math.log(2 * math.pi)
+    return -0.5 * float(np.sum(mixing * (solution.gram @ mixing)) + design.fields * constant)
+
+
+def joint_covariance(solution: Solution, *sets: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """The covariance within one set of (points, covariates), or between two; NaN for missing targets."""
+    predictor, known, parts = Predictor.of(solution, True), [], []
+    for x, covariates in sets:
+        known.append(np.isfinite(x).all(axis=1) & np.isfinite(covariates).all(axis=1))
+        if not known[-1].any():
+            return np.full((len(sets[0][0]), len(sets[-1][0])), np.nan)
+        parts.append(predictor.parts(x[known[-1]], covariates[known[-1]]))
+    values = solution.covariance(parts[0][0], parts[-1][0]) + parts[0][2] @ parts[-1][2].T
+    matrix = np.full((len(known[0]), len(known[-1])), np.nan)
+    matrix[np.ix_(known[0], known[-1])] = (values + values.T) / 2 if len(sets) == 1 else values
+    return matrix
+
+
+def joint_samples(
+    solution: Solution, normal: np.ndarray, targets: tuple[np.ndarray, np.ndarray]
+) -> np.ndarray:
+    """Draws from the covariance matrix of a few targets, given standard ``normal`` numbers."""
+    covariance, out = joint_covariance(solution, targets), np.full(normal.shape, np.nan)
+    if (known := ~np.isnan(np.diag(covariance))).any():
+        values, vectors = np.linalg.eigh(covariance[np.ix_(known, known)])
+        # The symmetric root, unlike the eigenvectors, does not jump when the matrix moves by rounding.
+        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+        means = Predictor.of(solution, False).parts(targets[0][known], targets[1][known])[1]
+        out[known] = np.repeat(means, normal.shape[1] // means.shape[1], axis=1) + root @ normal[known]
+    return out

@@ -1,0 +1,310 @@
+"""The fitted model."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dask.utils import format_bytes
+
+from dnsgp.engine.runtime import Resources
+from dnsgp.engine.scan import merge_scans, scan_source
+from dnsgp.engine.source import Source
+from dnsgp.engine.store import MemoryStore, unique
+from dnsgp.engine.targets import Targets
+from dnsgp.errors import AccuracyError, InputError, TooLargeError
+from dnsgp.kernels import checks
+from dnsgp.model import archive, records
+from dnsgp.model.kriging import Predictor, joint_covariance, joint_samples, log_likelihood
+from dnsgp.model.posing import Prior, open_source, pose
+from dnsgp.model.summary import Report, html_table
+from dnsgp.solvers.choice import SOLVERS, rank_solvers
+from dnsgp.solvers.dual import DualSolution
+from dnsgp.solvers.problem import Problem, Solution
+from dnsgp.solvers.streaming import StreamingSolution
+from dnsgp.solvers.trend import field_scales
+
+# With more samples than targets, a solve for each target is cheaper than one for each sample.
+_MANY_SAMPLES, _FEW_TARGETS = 64, 2000
+# "auto" goes on to the next solver after a failure, unless that would take this much longer.
+_FALLBACK_RATIO, _FALLBACK_SECONDS = 10, 60
+
+
+def _report(solution: Solution, passes: int) -> Report:
+    scan = solution.problem.scan
+    return Report(solution.name, solution.iterations, passes, float(solution.error), scan.dropped, scan.count)
+
+
+def condition(gp: Any, problem: Problem, source: Source, solver: str) -> "Posterior":
+    """Solve ``problem`` with the named solver or, for "auto", the best that can keep its tolerance."""
+    estimates = rank_solvers(problem, solver)
+    patience = max(_FALLBACK_SECONDS, _FALLBACK_RATIO * estimates[0].seconds)
+    spare = [
+        e.solver for e in estimates[1:] if not e.refusal and e.seconds < patience and problem.store is None
+    ]
+    failures = []
+    for name in (estimates[0].solver, *spare):
+        try:
+            solution = SOLVERS[name].fit(problem, source)
+        except AccuracyError as error:
+            failures.append(error)
+        else:
+            return Posterior(gp, solution, _report(solution, source.passes), source.shape("y") == (), solver)
+    raise failures[0]
+
+
+class Posterior:
+    """A Gaussian process conditioned on data. Make one with `GaussianProcess.fit` or `dnsgp.load`.
+
+    It never changes, several threads may use it at once, and it can be pickled. Methods that take
+    points return lazy Dask arrays for Dask input, and NumPy arrays otherwise. A target with a
+    missing coordinate or covariate gives NaN.
+
+    Attributes
+    ----------
+    gp : GaussianProcess
+        The prior.
+    report : Report
+        The solver, its iterations and passes, the estimated error, and the rows dropped.
+    attrs : dict
+        Whatever was given to `save`, after `dnsgp.load`.
+    """
+
+    def __init__(
+        self,
+        gp: Any,
+        solution: Solution,
+        report: Report,
+        flat: bool,
+        solver: str,
+        attrs: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.gp, self.report, self.attrs = gp, report, dict(attrs or {})
+        self._solution, self._flat, self._solver = solution, flat, solver
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The least and greatest coordinates of the data, with shape ``(2, d)``; dates are days since 1970."""
+        return self._solution.problem.scan.coordinates.copy()
+
+    @property
+    def calendars(self) -> tuple[str | None, ...]:
+        """For each coordinate, the calendar of its dates, or None if it held plain numbers."""
+        return self._solution.problem.scan.calendars
+
+    def _targets(self, x: Any, covariates: Any) -> Targets:
+        scan = self._solution.problem.scan
+        return Targets(x, covariates, scan.calendars, scan.pilot.covariates.shape[1])
+
+    def predict(self, x_new: Any, *, return_std: bool = False, covariates: Any = None) -> Any:
+        """The posterior mean of the noise-free field.
+
+        Parameters
+        ----------
+        x_new : array_like of shape (m, d) or (m,)
+        return_std : bool
+            Also return the standard deviation, which includes the trend's uncertainty but not the
+            noise. It is exact for the dense solver, and otherwise good to about 2%.
+        covariates : array_like of shape (m, q), optional
+            Needed if the fit had them.
+
+        Returns
+        -------
+        mean : array of shape (m,) or (m, k)
+            In the units of ``y``.
+        std : array of the same shape
+            Only with ``return_std``.
+        """
+        targets, solution, fields = (
+            self._targets(x_new, covariates),
+            self._solution,
+            self._solution.problem.design.fields,
+        )
+        predictor = Predictor.of(solution, return_std, solution.variance() if return_std else None)
+        values = targets.map("predict", predictor.mean_and_std, fields + bool(return_std), solution.local)
+        mean = values[:, 0] if self._flat else values[:, :fields]
+        if not return_std:
+            return mean
+        return mean, values[:, fields] if self._flat else values[:, [fields] * fields]
+
+    def covariance(self, x_a: Any, x_b: Any = None, *, covariates: Any = None) -> Any:
+        """The posterior covariance of the noise-free field. It takes a solve for each point of the smaller set.
+
+        Parameters
+        ----------
+        x_a : array_like of shape (m, d)
+        x_b : array_like of shape (p, d), optional
+            Defaults to ``x_a``.
+        covariates : array_like or a pair of them, optional
+            At ``x_a``. With ``x_b``, the pair ``(at x_a, at x_b)``, or both stacked in that order.
+
+        Returns
+        -------
+        array of shape (m, p)
+            In the squared units of ``y``, and the same for every field.
+        """
+        at_a, at_b = covariates, None
+        if x_b is not None and covariates is not None:
+            is_pair = isinstance(covariates, tuple | list) and len(covariates) == 2 and np.ndim(covariates[0])
+            at_a, at_b = covariates if is_pair else (covariates[: len(x_a)], covariates[len(x_a) :])
+        sets = [self._targets(x_a, at_a)] + ([] if x_b is None else [self._targets(x_b, at_b)])
+        shape = (sets[0].known_count(), sets[-1].known_count())
+        self._refuse_large("This covariance matrix", 32 * shape[0] * shape[1])
+        return Targets.jointly("covariance", sets, functools.partial(joint_covariance, self._solution), shape)
+
+    def sample(self, x_new: Any, n_samples: int = 1, *, seed: Any = None, covariates: Any = None) -> Any:
+        """Draws of the noise-free field from the posterior.
+
+        Each draw is one coherent field, fixed by ``seed`` however ``x_new`` is chunked.
+
+        Parameters
+        ----------
+        x_new : array_like of shape (m, d) or (m,)
+        n_samples : int
+        seed : int or numpy.random.Generator, optional
+        covariates : array_like of shape (m, q), optional
+
+        Returns
+        -------
+        array of shape (m, n_samples) or (m, k, n_samples)
+        """
+        checks.whole_number("n_samples", n_samples, minimum=1)
+        try:
+            random = np.random.default_rng(seed)
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"seed must be a non-negative integer or a Generator; received {seed!r}."
+            ) from error
+        targets, solution, design = (
+            self._targets(x_new, covariates),
+            self._solution,
+            self._solution.problem.design,
+        )
+        width = design.fields * n_samples
+        if not targets.lazy:
+            self._refuse_large("These samples", 16 * int(targets.count) * width)
+        if n_samples >= _MANY_SAMPLES and (count := targets.known_count()) <= min(n_samples, _FEW_TARGETS):
+            draw = functools.partial(joint_samples, solution, random.normal(size=(count, width)))
+            values = Targets.jointly("sample", [targets], draw, (count, width))
+        else:
+            predictor = Predictor.of(solution, True, solution.draws(width, int(random.integers(2**63))))
+            draw = functools.partial(predictor.samples, normal=random.normal(size=(design.terms, width)))
+            values = targets.map("sample", draw, width, solution.local)
+        if self._flat:
+            return values
+        return np.stack(
+            [values[:, start : start + n_samples] for start in range(0, width, n_samples)], axis=1
+        )
+
+    def _refuse_large(self, what: str, size: int) -> None:
+        if size > (usable := self._solution.problem.resources.usable):
+            raise TooLargeError(
+                f"{what} would need {format_bytes(size)}, and {format_bytes(int(usable))} is available. "
+                "Ask for fewer points at a time; predict(return_std=True) gives the variances of any number."
+            )
+
+    @functools.cached_property
+    def _log_likelihood(self) -> float:
+        return log_likelihood(self._solution)
+
+    def log_marginal_likelihood(self) -> float:
+        """The log likelihood of the data, summed over the fields; with a trend, the restricted one.
+
+        It is exact where the solver has a dense factor. Otherwise the determinant is a seeded
+        stochastic estimate, good to about 0.001 for each point.
+        """
+        return self._log_likelihood
+
+    def update(
+        self, x_more: Any, y_more: Any, *, noise_std: Any = None, covariates: Any = None
+    ) -> "Posterior":
+        """The posterior given more data as well. This one is unchanged.
+
+        A streaming fit adds to its statistics, and reads only the new data. The other solvers refit
+        from the points that they keep.
+
+        Parameters
+        ----------
+        x_more, y_more, noise_std, covariates
+            As for `GaussianProcess.fit`, with the same columns as before.
+
+        Returns
+        -------
+        Posterior
+        """
+        solution, old = self._solution, self._solution.problem
+        source, noise = open_source(x_more, y_more, noise_std, covariates, old.design.noise_std)
+        for name, before in (("y", old.scan.pilot.y), ("covariates", old.scan.pilot.covariates)):
+            shape = source.shape(name)
+            if (columns := 0 if shape is None else int(np.prod(shape))) != before.shape[1]:
+                raise InputError(
+                    f"The new {name} has {columns} column(s), but the model was fitted with {before.shape[1]}."
+                )
+        earlier = solution.rows() if isinstance(solution, DualSolution) else ()
+        source.follow(old.scan.count + old.scan.dropped, old.scan.calendars, noise, earlier)
+        resources = Resources.find(old.resources.memory)
+        store = None if old.store is None else f"{old.store}/{unique('update')}"
+        if isinstance(solution, StreamingSolution):
+            scan = merge_scans([old.scan, scan_source(source, self.gp.kernel, self.gp.geometry)])
+            # The columns keep the scale of the first fit, so tol is restated in it.
+            before_and_after = [
+                min(1.0, (field_scales(s) / old.design.trend.scale).min()) for s in (old.scan, scan)
+            ]
+            tol = float(old.tol * before_and_after[1] / before_and_after[0])
+            problem = dataclasses.replace(old, scan=scan, tol=tol, resources=resources, store=store)
+            updated = solution.updated(problem, source)
+            posterior = Posterior(self.gp, updated, _report(updated, source.passes), self._flat, self._solver)
+        else:
+            prior = Prior(self.gp.kernel, old.design.noise_std, self.gp.trend, self.gp.geometry)
+            posterior = condition(
+                self.gp, pose(prior, source, old.tol, resources, store), source, self._solver
+            )
+        posterior._flat, posterior.attrs = self._flat, dict(self.attrs)
+        return posterior
+
+    def _record(self, store: Any, attrs: Mapping[str, Any]) -> dict[str, Any]:
+        """Write the arrays to ``store``, and return everything else but the kernel."""
+        state = {
+            "report": dataclasses.asdict(self.report),
+            "flat": self._flat,
+            "asked_solver": self._solver,
+            "attrs": dict(attrs),
+        }
+        return {**state, **records.write_solution(self._solution, store)}
+
+    @classmethod
+    def _from_record(cls, gp: Any, record: dict[str, Any], store: Any) -> "Posterior":
+        solution = records.read_solution(gp.kernel, gp.geometry, record, store)
+        return cls(
+            gp, solution, Report(**record["report"]), record["flat"], record["asked_solver"], record["attrs"]
+        )
+
+    def save(self, path: Any, *, overwrite: bool = False, attrs: Mapping[str, Any] | None = None) -> None:
+        """Write the model as a Zarr store, which `dnsgp.load` reads without the original data.
+
+        A Python function used as a field is not stored: `dnsgp.load` asks for it again.
+
+        Parameters
+        ----------
+        path : str or path
+            A path or fsspec URL.
+        overwrite : bool
+            Replace a saved model, once the new one is complete. Nothing else is ever replaced.
+        attrs : dict, optional
+            Notes that JSON can hold. They come back as `attrs`.
+        """
+        with archive.replacing(path, overwrite, self.attrs if attrs is None else attrs) as (store, record):
+            record["prior"] = records.write_prior(self.gp, self._solution.problem.scan, store)
+            record.update(self._record(store, record["attrs"]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # By value, because a temporary store does not outlive this process.
+        store = MemoryStore()
+        return Posterior._from_record, (self.gp, self._record(store, self.attrs), store)
+
+    def __repr__(self) -> str:
+        return f"<Posterior of {self.gp!r}: {self.report!r}>"
+
+    def _repr_html_(self) -> str:
+        return html_table("Posterior", {**vars(self.gp), **self.report.rows()})

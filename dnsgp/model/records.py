@@ -1,0 +1,201 @@
+"""A fitted model as named arrays and JSON, and back. docs/formats.md describes every entry.
+
+Entries are spelled out, not derived from the classes, so that renaming an attribute cannot change the format.
+"""
+
+import contextlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dnsgp.engine.runtime import Resources, synchronous
+from dnsgp.engine.scan import Scan
+from dnsgp.engine.source import Rows
+from dnsgp.engine.store import MemoryStore, Store
+from dnsgp.engine.tiles import Tiles
+from dnsgp.engine.workspace import Workspace, shared_temporary
+from dnsgp.errors import InputError
+from dnsgp.fourier.grid import Grid
+from dnsgp.fourier.statistics import Basin
+from dnsgp.kernels.fields import Field, GriddedField, StoredField, evaluate
+from dnsgp.kernels.geometry import Frame, canonical
+from dnsgp.kernels.kernel import Kernel, Matern, ScaleMixture, SquaredExponential
+from dnsgp.kernels.smooth import SmoothField
+from dnsgp.solvers.dense import DenseSolution
+from dnsgp.solvers.dual import DualSolution
+from dnsgp.solvers.iterative import IterativeSolution
+from dnsgp.solvers.problem import Design, Problem, Solution
+from dnsgp.solvers.sizing import Sizing
+from dnsgp.solvers.streaming import StreamingSolution
+from dnsgp.solvers.trend import Trend
+
+FIELD_NAMES = ("length_scale", "amplitude")
+_KERNELS = {"Matern": Matern, "SquaredExponential": SquaredExponential, "ScaleMixture": ScaleMixture}
+_FIELDS: dict[str, Callable[..., StoredField]] = {field.kind: field for field in (GriddedField, SmoothField)}
+_SCAN = ("count", "dropped", "coordinates", "embedded", "ranges", "mean", "scatter", "priority")
+_PILOT = ("x", "y", "noise", "covariates", "index")
+_TREND = ("intercept", "offset", "matrix", "estimate", "scale", "log_volume")
+_TILE = ("sites", "noise", "columns", "index", "rows", "weights")
+_SUMS = ("density", "data", "gram", "log_noise", "cells")
+_CHECKED_POINTS = 1024
+# Tiles beyond this many bytes go to a temporary store on load, not into memory.
+_TILES_IN_MEMORY = 2e8
+
+
+def _write(store: Store, prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Put the arrays among ``values`` in the store; return the rest, with references to the arrays."""
+    record = dict(values)
+    for name, value in values.items():
+        if isinstance(value, np.ndarray):
+            store.put(f"{prefix}-{name}", value)
+            record[name] = {"array": True}
+    return record
+
+
+def _read(store: Store, prefix: str, record: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: store.get(f"{prefix}-{name}") if value == {"array": True} else value
+        for name, value in record.items()
+    }
+
+
+def _named(owner: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: getattr(owner, name) for name in names}
+
+
+def write_prior(gp: Any, scan: Scan, store: Store) -> dict[str, Any]:
+    """A `GaussianProcess`. Of a Python function only some values are kept, to recognise it by."""
+    record = {
+        "kernel": gp.kernel.describe(),
+        "noise_std": gp.noise_std,
+        "trend": gp.trend,
+        "geometry": gp.geometry,
+    }
+    for name in FIELD_NAMES:
+        field = getattr(gp.kernel, name)
+        if type(field) in _FIELDS.values():
+            record[name] = {"kind": field.kind, "state": _write(store, name, field.state())}
+        elif callable(field):
+            points = canonical(scan.pilot.x[:_CHECKED_POINTS], gp.geometry)
+            state = {"points": points, "values": np.array(evaluate(field, points, name))}
+            record[name] = {"kind": "function", "state": _write(store, name, state)}
+        else:
+            record[name] = {"kind": "constant", "state": {"value": field}}
+    return record
+
+
+def _read_field(name: str, record: Mapping[str, Any], store: Store, given: Any) -> Field:
+    state = _read(store, name, record["state"])
+    if record["kind"] != "function":
+        if given is not None:
+            raise InputError(f"This model holds its own {name}, so load takes none.")
+        return state["value"] if record["kind"] == "constant" else _FIELDS[record["kind"]](**state)
+    if not callable(given):
+        raise InputError(
+            f"This model's {name} is a Python function, and saved models hold no code. "
+            f"Pass the same function again: dnsgp.load(path, {name}=function)."
+        )
+    if not np.allclose(evaluate(given, state["points"], name), state["values"], rtol=1e-10, atol=0):
+        raise InputError(
+            f"The function given as {name} differs from the one that the model was fitted with. Pass that one."
+        )
+    return given
+
+
+def read_kernel(record: Mapping[str, Any], store: Store, functions: Mapping[str, Any]) -> Kernel:
+    """The kernel of `write_prior`'s record, with the ``functions`` that could not be stored."""
+    arguments = dict(record["kernel"])
+    fields = {name: _read_field(name, record[name], store, functions[name]) for name in FIELD_NAMES}
+    return _KERNELS[arguments.pop("type")](**arguments, **fields)
+
+
+def _write_grid(store: Store, prefix: str, grid: Grid) -> dict[str, Any]:
+    return _write(
+        store,
+        prefix,
+        {"axes": list(grid.axes), "modes": list(grid.modes), **_named(grid, ("centre", "period"))},
+    )
+
+
+def _read_grid(store: Store, prefix: str, record: Mapping[str, Any]) -> Grid:
+    grid = _read(store, prefix, record)
+    return Grid(tuple(grid["axes"]), grid["centre"], grid["period"], tuple(grid["modes"]))
+
+
+def write_solution(solution: Solution, store: Store) -> dict[str, Any]:
+    """The problem and its solution, without the kernel. Tiles pass through this process one at a time."""
+    problem, scan = solution.problem, solution.problem.scan
+    record: dict[str, Any] = {
+        "tol": problem.tol,
+        "noise_std": problem.design.noise_std,
+        "calendars": list(scan.calendars),
+        # As an array, because it is infinite for noise-free data and JSON cannot say so.
+        "scan": _write(store, "scan", {**_named(scan, _SCAN), "precision": np.array([scan.precision])}),
+        "pilot": _write(store, "pilot", _named(scan.pilot, _PILOT)),
+        "frame": _write(store, "frame", _named(problem.design.frame, ("origin", "matrix"))),
+        "trend": _write(store, "trend", _named(problem.design.trend, _TREND)),
+    }
+    state = {"gram": solution.gram}
+    if isinstance(solution, DualSolution):
+        tiles = solution.tiles
+        state |= {"squares": solution.squares, "boxes": tiles.boxes, "sizes": np.array(tiles.sizes)}
+        for tile in range(len(tiles)):
+            for name in _TILE:
+                store.put(f"{name}.{tile}", tiles.get(name, tile))
+    elif isinstance(solution, StreamingSolution):
+        basin = solution.sizing.basin
+        state |= _named(solution, ("threshold", "coefficients"))
+        settings = {"lengths": list(basin.lengths), "threshold": solution.sizing.threshold}
+        record["basin"] = _write(store, "basin", _named(basin, ("box", "nodes", "precision")) | settings)
+        record["statistics"] = _write(store, "statistics", {name: solution.sums[name] for name in _SUMS})
+        record["basin_grid"] = _write_grid(store, "basin_grid", basin.grid)
+        record["mean_grid"] = _write_grid(store, "mean_grid", solution.grid)
+    return record | {"solution": _write(store, "solution", state)}
+
+
+def _read_problem(kernel: Kernel, geometry: str, record: Mapping[str, Any], store: Store) -> Problem:
+    calendars = tuple(record["calendars"])
+    pilot = Rows(**_read(store, "pilot", record["pilot"]), dropped=0, calendars=calendars)
+    scanned = _read(store, "scan", record["scan"])
+    scanned["precision"] = float(scanned["precision"][0])
+    frame, trend = (
+        Frame(geometry, **_read(store, "frame", record["frame"])),
+        Trend(geometry, **_read(store, "trend", record["trend"])),
+    )
+    scan = Scan(**scanned, calendars=calendars, pilot=pilot, digest=0)
+    # A pickle may be opened on the scheduler, which must not be asked about its cluster from within.
+    with synchronous() if store.in_memory else contextlib.nullcontext():
+        resources = Resources.find()
+    return Problem(Design(kernel, frame, record["noise_std"], trend), scan, record["tol"], resources)
+
+
+def read_solution(kernel: Kernel, geometry: str, record: Mapping[str, Any], store: Store) -> Solution:
+    """What `write_solution` wrote. Every array is read and checked now; the store is not needed afterwards."""
+    problem, report = _read_problem(kernel, geometry, record, store), record["report"]
+    state, outcome = (
+        _read(store, "solution", record["solution"]),
+        (report["iterations"], report["estimated_error"]),
+    )
+    if report["solver"] == StreamingSolution.name:
+        saved, sums = _read(store, "basin", record["basin"]), _read(store, "statistics", record["statistics"])
+        basin_grid, grid = (_read_grid(store, name, record[name]) for name in ("basin_grid", "mean_grid"))
+        basin = Basin(basin_grid, saved["box"], tuple(saved["lengths"]), saved["nodes"], saved["precision"])
+        sizing = Sizing(basin, saved["threshold"], sums["cells"].shape[:-1])
+        return StreamingSolution(
+            problem, sizing, sums, state["threshold"], grid, state["coefficients"], state["gram"], *outcome
+        )
+    size = 8.0 * problem.scan.count * (10 + 3 * problem.design.width)
+    small = store.in_memory or size < _TILES_IN_MEMORY
+    workspace = Workspace(MemoryStore() if small else shared_temporary(), problem.resources)
+    tiles = Tiles(workspace, problem.design.frame.dim, tuple(state["sizes"].tolist()), state["boxes"])
+    with workspace.discarded_on_error():
+        for tile in range(len(tiles)):
+            for name in _TILE:
+                tiles.put(name, tile, store.get(f"{name}.{tile}"))
+    solution = (DenseSolution if report["solver"] == DenseSolution.name else IterativeSolution)(
+        problem, tiles
+    )
+    solution.gram, solution.squares = state["gram"], state["squares"]
+    solution.iterations, solution.error = outcome
+    return solution

@@ -1,0 +1,55 @@
+"""Loading a saved model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from dnsgp.engine.store import ZarrStore, normalise_url
+from dnsgp.errors import StoreError
+from dnsgp.model import records
+from dnsgp.model.archive import FORMAT, open_archive
+from dnsgp.model.posterior import Posterior
+from dnsgp.model.process import GaussianProcess
+
+
+def is_model(path: Any) -> bool:
+    """Whether ``path`` holds a saved model, of any version."""
+    try:
+        return (ZarrStore(normalise_url(path, "path")).read_attributes() or {}).get("format") == FORMAT
+    except StoreError:
+        return False
+
+
+def load(
+    path: Any,
+    *,
+    length_scale: Callable[[np.ndarray], np.ndarray] | None = None,
+    amplitude: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Posterior:
+    """Read a model written by `Posterior.save`. Every checksum is verified, and no code is run from it.
+
+    Parameters
+    ----------
+    path : str or path
+        A path or fsspec URL.
+    length_scale, amplitude : callable, optional
+        The Python function that the kernel was made with, if any. It is checked against saved values.
+
+    Returns
+    -------
+    Posterior
+    """
+    store, record = open_archive(path)
+    try:
+        prior = record["prior"]
+        kernel = records.read_kernel(prior, store, {"length_scale": length_scale, "amplitude": amplitude})
+        gp = GaussianProcess(kernel, prior["noise_std"], trend=prior["trend"], geometry=prior["geometry"])
+        posterior = Posterior._from_record(gp, record, store)
+    except KeyError as error:
+        raise StoreError(
+            f"The model at {path} lacks or does not know the entry {error}. Upgrade dnsgp, or save it again."
+        ) from error
+    # Made now, so that predicting at Dask targets computes nothing.
+    posterior._solution.mean(np.eye(len(posterior._solution.gram)))
+    return posterior

@@ -1,0 +1,128 @@
+"""The dense solver: one Cholesky factorisation, for a few thousand points."""
+
+import functools
+from typing import Self
+
+import numpy as np
+from dask.utils import format_bytes
+from scipy import linalg
+
+from dnsgp.engine.expansion import Expansion
+from dnsgp.engine.source import Rows, Source
+from dnsgp.engine.tiles import single_tile
+from dnsgp.errors import AccuracyError
+from dnsgp.kernels.profiles import Profile
+from dnsgp.kernels.sites import AMPLITUDE
+from dnsgp.nearfield.exact import direct_product, kernel_matrix
+from dnsgp.solvers.dual import WEIGHTS, DualSolution, check_noise_free
+from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending
+
+# The error of an entry of the matrix, relative to the squared amplitude.
+_ROUNDING = 4e-16
+_REMEDY = (
+    "Raise noise_std (a millionth of the amplitude is usually enough), or use a rougher or shorter kernel."
+)
+
+
+def cholesky_seconds(size: float) -> float:
+    return size**3 / 3 / 3e10
+
+
+def estimate_dense(problem: Problem) -> Estimate:
+    count, refusal = problem.scan.count, None
+    memory = 8.0 * count**2
+    if memory > 0.6 * problem.resources.usable:
+        refusal = f"its matrix of {count:,} points needs {format_bytes(int(memory))}"
+    return Estimate("dense", 1e-8 * count**2 + cholesky_seconds(count), memory, refusal)
+
+
+def _whitened(
+    factor: np.ndarray, profile: Profile, dim: int, data: np.ndarray, sites: np.ndarray
+) -> np.ndarray:
+    cross = kernel_matrix(profile, dim, sites, data).T
+    return linalg.solve_triangular(factor, cross, lower=True, overwrite_b=True, check_finite=False)
+
+
+def _variance(
+    sites: np.ndarray, factor: np.ndarray, profile: Profile, dim: int, data: np.ndarray
+) -> np.ndarray:
+    variance, step = sites[:, AMPLITUDE] ** 2, max(256, 2**20 // len(data))
+    for start in range(0, len(sites), step):
+        whitened = _whitened(factor, profile, dim, data, sites[start : start + step])
+        variance[start : start + step] -= np.einsum("ij,ij->j", whitened, whitened)
+    return np.maximum(variance, 0)
+
+
+class DenseSolution(DualSolution):
+    """All the points as one tile in this process, with the Cholesky factor of K + D."""
+
+    name = "dense"
+
+    @classmethod
+    def fit(cls, problem: Problem, source: Source) -> Self:
+        scan, design = problem.scan, problem.design
+        # The pilot sample of a small data set is the data set.
+        rows = (
+            scan.pilot
+            if len(scan.pilot.x) == scan.count
+            else Rows.join(source.map_blocks("read", lambda rows: rows))
+        )
+        tiles = single_tile(design.tile_arrays(rows), design.frame.dim, problem.resources)
+        if scan.least_noise == 0:
+            check_noise_free(tiles, 0, rows.x.shape[1])
+        self = cls(problem, tiles)
+        columns = tiles.get("columns", 0)
+        weights = linalg.cho_solve((self._factor.T, False), columns, check_finite=False)
+        tiles.put(WEIGHTS, 0, weights)
+        self.gram, self.squares = columns.T @ weights, weights.T @ weights
+        self.error = self._rounding_error(weights @ detrending(self.gram, design.fields))
+        if not self.error <= problem.tol:
+            raise AccuracyError(
+                f"The covariance matrix is so nearly singular that rounding leaves the mean about "
+                f"{self.error:.1e} off, above tol={problem.tol:g}. {_REMEDY}"
+            )
+        return self
+
+    @functools.cached_property
+    def _factor(self) -> np.ndarray:
+        matrix = kernel_matrix(self.profile, self.tiles.dim, self.tiles.get("sites", 0))
+        matrix[np.diag_indices(len(matrix))] += self.tiles.get("noise", 0)[:, 0]
+        # The transpose is in Fortran order, so LAPACK works in place.
+        upper, failed = linalg.lapack.dpotrf(matrix.T, lower=False, overwrite_a=True, clean=False)
+        if failed:
+            raise AccuracyError(
+                f"The covariance matrix is singular to double precision, so no tol can be reached. {_REMEDY}"
+            )
+        return upper.T
+
+    def _rounding_error(self, weights: np.ndarray) -> float:
+        """How much the mean moves when the matrix is perturbed at the level of rounding."""
+        size = _ROUNDING * self.problem.scan.amplitude**2 * np.linalg.norm(weights, axis=0).max()
+        signs = np.random.default_rng(0).choice([-size, size], (len(weights), 2))
+        change = linalg.cho_solve((self._factor.T, False), signs, check_finite=False)
+        moved = direct_product(
+            self.profile, self.tiles.dim, self.problem.probes[::4], self.tiles.get("sites", 0), change
+        )
+        return float(np.sqrt(np.mean(moved**2)) + size)
+
+    def _solve(self, rhs: str, output: str, columns: int, tol: float) -> Expansion:
+        weights = linalg.cho_solve((self._factor.T, False), self.tiles.get(rhs, 0), check_finite=False)
+        self.tiles.put(output, 0, weights)
+        return self._expansion(output, weights.T @ weights, columns, tol)
+
+    def variance(self) -> SiteFunction:
+        data = self.tiles.get("sites", 0)
+        return functools.partial(
+            _variance, factor=self._factor, profile=self.profile, dim=self.tiles.dim, data=data
+        )
+
+    def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        whitened = functools.partial(
+            _whitened, self._factor, self.profile, self.tiles.dim, self.tiles.get("sites", 0)
+        )
+        return kernel_matrix(self.profile, self.tiles.dim, first, second) - whitened(first).T @ whitened(
+            second
+        )
+
+    def log_determinant(self) -> float:
+        return float(2 * np.log(np.diag(self._factor)).sum())

@@ -1,0 +1,158 @@
+"""What the dense and the iterative solver share: a weight for each point, kept in tiles."""
+
+import functools
+from collections.abc import Callable
+from typing import ClassVar
+
+import numpy as np
+from dask.delayed import Delayed
+
+from dnsgp.engine.expansion import Expansion
+from dnsgp.engine.runtime import constant, task
+from dnsgp.engine.scan import mix
+from dnsgp.engine.source import Rows
+from dnsgp.engine.store import unique
+from dnsgp.engine.tiles import Tiles
+from dnsgp.errors import InputError
+from dnsgp.fourier.prior import PriorDraws
+from dnsgp.kernels.coordinates import Calendars
+from dnsgp.kernels.profiles import Profile
+from dnsgp.nearfield.exact import kernel_matrix
+from dnsgp.solvers.problem import Problem, SiteFunction, detrending
+
+WEIGHTS = "weights"
+_COLUMNS_AT_ONCE = 32
+
+
+def check_noise_free(tiles: Tiles, tile: int, coordinates: int) -> None:
+    """Refuse noise-free points that make the matrix singular. Equal points always share a tile."""
+    exact = np.flatnonzero(tiles.get("noise", tile)[:, 0] == 0)
+    sites = tiles.get("sites", tile)[exact]
+    _, group, counts = np.unique(sites[:, :3], axis=0, return_inverse=True, return_counts=True)
+    if len(repeated := np.flatnonzero(counts > 1)):
+        same = exact[group.ravel() == repeated[0]]
+        numbers = sorted(tiles.get("index", tile)[same, 0].astype(int).tolist())[:10]
+        raise InputError(
+            f"Rows {numbers} are duplicates of the location {tiles.get('rows', tile)[same[0], :coordinates].tolist()}, "
+            f"one of at least {len(repeated)} that repeat with zero noise. Give a positive noise_std, or average them."
+        )
+    if np.any(sites[:, -1] == 0):
+        raise InputError(
+            "The amplitude and noise_std are both zero at some points. Make one of them positive."
+        )
+
+
+def _put_covariances(
+    tiles: Tiles, tile: int, name: str, profile: Profile, sites: np.ndarray, unit: float
+) -> None:
+    tiles.put(name, tile, kernel_matrix(profile, tiles.dim, tiles.get("sites", tile), sites) / unit)
+
+
+def _put_observations(tiles: Tiles, tile: int, name: str, prior: PriorDraws, seed: int, unit: float) -> None:
+    """A prior draw with noise. The noise follows the row's number, so that tiling does not change it."""
+    values = prior(tiles.get("sites", tile))
+    keys = np.random.default_rng(seed).integers(2**63, size=(2, 1, values.shape[1]), dtype=np.uint64)
+    radius, angle = (mix(mix(tiles.get("index", tile).astype(np.uint64)) + keys) + 1.0) / 2.0**64
+    noise = np.sqrt(-2 * np.log(radius) * tiles.get("noise", tile)) * np.cos(2 * np.pi * angle)
+    tiles.put(name, tile, (values + noise) / unit)
+
+
+def _stored_rows(tiles: Tiles, tile: int, calendars: Calendars, fields: int, dropped: int) -> Rows:
+    x, y, covariates = np.split(tiles.get("rows", tile), np.cumsum([len(calendars), fields]), axis=1)
+    noise, index = np.sqrt(tiles.get("noise", tile)[:, 0]), tiles.get("index", tile)[:, 0].astype(np.int64)
+    return Rows(x, y, noise, covariates, index, 0 if tile else dropped, calendars)
+
+
+def _conditioned(sites: np.ndarray, parts: list[tuple[PriorDraws, Expansion]], unit: float) -> np.ndarray:
+    return np.hstack([prior(sites) - fitted(sites, unit * np.eye(fitted.columns)) for prior, fitted in parts])
+
+
+class DualSolution:
+    """The posterior as k(x, X) α. A subclass says how (K + D) α = b is solved."""
+
+    name: ClassVar[str]
+
+    def __init__(self, problem: Problem, tiles: Tiles) -> None:
+        self.problem, self.tiles = problem, tiles
+        self.profile = problem.design.kernel.profile
+        self.gram, self.squares = np.zeros((2, problem.design.width, problem.design.width))
+        self.iterations, self.error = 0, 0.0
+
+    @property
+    def local(self) -> bool:
+        return self.tiles.workspace.store.in_memory
+
+    def rows(self) -> list[Delayed]:
+        """The data again, a tile at a time."""
+        scan, node = self.problem.scan, constant(self.tiles)
+        fixed = {"calendars": scan.calendars, "fields": self.problem.design.fields, "dropped": scan.dropped}
+        return [task("read", _stored_rows, node, tile, **fixed) for tile in range(len(self.tiles))]
+
+    def _solve(self, rhs: str, output: str, columns: int, tol: float) -> Expansion:
+        """Solve for the tiles' array ``rhs`` into ``output``, so that its mean is good to ``tol``."""
+        raise NotImplementedError
+
+    def _expansion(self, name: str, squares: np.ndarray, fields: int, tol: float) -> Expansion:
+        """The mean for weights ``name``, whose inner products are ``squares``."""
+        mixing = detrending(self.gram, fields) if name == WEIGHTS else np.eye(fields)
+        size = np.sqrt(np.abs(np.diag(squares)) / self.tiles.count) @ np.abs(mixing)
+        budget = min(0.1 * tol / max(size.max() * self.problem.scan.amplitude**2, 1e-300), 1e-3)
+        return Expansion(
+            self.tiles, self.profile, self.problem.crowding, name, len(squares), max(budget, 1e-13)
+        )
+
+    @functools.cached_property
+    def _mean(self) -> Expansion:
+        return self._expansion(WEIGHTS, self.squares, self.problem.design.fields, self.problem.tol)
+
+    def mean(self, mixing: np.ndarray) -> SiteFunction:
+        return functools.partial(self._mean, mixing=mixing)
+
+    def _condition_on(self, put: Callable[..., None], columns: int, tol: float, **fixed: object) -> Expansion:
+        rhs = unique("rhs")
+        try:
+            self.tiles.map("right-hand-side", put, name=rhs, **fixed)
+            expansion = self._solve(rhs, unique("solution"), columns, tol)
+        finally:
+            self.tiles.workspace.delete(rhs)
+        expansion.remove_with_owner()
+        return expansion
+
+    def _batch(self) -> int:
+        """How many right-hand sides to solve together; a solve holds about a dozen copies of each."""
+        room = self.tiles.workspace.resources.task_bytes / (100 * max(self.tiles.sizes))
+        return int(np.clip(room, 1, _COLUMNS_AT_ONCE))
+
+    def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        if len(second) > len(first):
+            return self.covariance(second, first).T
+        amplitude, matrix = (
+            self.problem.scan.amplitude or 1.0,
+            kernel_matrix(self.profile, self.tiles.dim, first, second),
+        )
+        unit = amplitude * min(amplitude, self.problem.scale)
+        for start in range(0, len(second), self._batch()):
+            sites = second[start : start + self._batch()]
+            fitted = self._condition_on(
+                _put_covariances,
+                len(sites),
+                self.problem.tol / 2,
+                profile=self.profile,
+                sites=sites,
+                unit=unit,
+            )
+            matrix[:, start : start + len(sites)] -= fitted(first, unit * np.eye(len(sites)))
+        return matrix
+
+    def draws(self, count: int, seed: int) -> SiteFunction:
+        """Matheron's rule: a prior draw, less the posterior mean given that draw observed with noise."""
+        unit, parts = self.problem.scan.amplitude or 1.0, []
+        for start in range(0, count, _COLUMNS_AT_ONCE):
+            columns = min(_COLUMNS_AT_ONCE, count - start)
+            field_seed, noise_seed = np.random.SeedSequence([seed, start]).generate_state(2).tolist()
+            prior = PriorDraws(self.profile, self.tiles.dim, self.tiles.lengths, columns, field_seed)
+            fitted = self._condition_on(
+                _put_observations, columns, self.problem.tol, prior=prior, seed=noise_seed, unit=unit
+            )
+            parts.append((prior, fitted))
+        return functools.partial(_conditioned, parts=parts, unit=unit)

@@ -1,0 +1,343 @@
+"""The iterative solver: conjugate gradients on the fast product, preconditioned by a Vecchia factor.
+
+The product's error counts against the noise, so its tolerance is derived from the size of the weights,
+checked against exact rows afterwards, and tightened until the mean keeps its promise.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, Self
+
+import numpy as np
+from dask.utils import format_bytes
+
+from dnsgp.engine import progress
+from dnsgp.engine.exact import choose_rows, exact_sums, rows_of, stored
+from dnsgp.engine.expansion import Expansion
+from dnsgp.engine.krylov import Sums, TiledSystem
+from dnsgp.engine.preconditioner import Preconditioner
+from dnsgp.engine.product import Product, workload
+from dnsgp.engine.runtime import constant
+from dnsgp.engine.source import Source
+from dnsgp.engine.store import unique
+from dnsgp.engine.tiles import Tiles, build_tiles, tile_count
+from dnsgp.engine.variance import TiledVariance
+from dnsgp.errors import AccuracyError, TooLargeError
+from dnsgp.fourier.planner import Workload, automatic_plan, outline, refuse_if_absurd, row_norm
+from dnsgp.solvers.dual import WEIGHTS, DualSolution, check_noise_free
+from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending
+from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
+
+_MOST_ITERATIONS, _PATIENCE = 5000, 600
+# The tightest relative error of a product, and the tightest that leaves room for a check by a tighter one.
+_FLOOR, _FIRST_FLOOR = 3e-14, 1e-12
+_SETUP_SECONDS_PER_POINT, _STEP_SECONDS_PER_POINT, _STEP_SECONDS = 2e-5, 2e-7, 5e-3
+_REMEDY = (
+    "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
+)
+
+
+def _stored_bytes(problem: Problem) -> float:
+    return problem.scan.count * (450.0 + 150 * problem.design.width)
+
+
+def _expected_iterations(problem: Problem, surprise: float) -> int:
+    """The factor is nearly exact for quiet rough data, and loses ground as noise hides more neighbours."""
+    scan, profile = problem.scan, problem.design.kernel.profile
+    hidden = scan.count / scan.precision / surprise**2
+    signal = (scan.amplitude / surprise) ** 2 * row_norm(profile, scan.lengths[0], problem.crowding) ** 2
+    return round((2 - math.log10(problem.tol)) * (2 + 0.7 * hidden * math.log1p(signal / 30)))
+
+
+def estimate_iterative(problem: Problem) -> Estimate:
+    scan, resources, design = problem.scan, problem.resources, problem.design
+    profile, amplitude, count = design.kernel.profile, scan.amplitude or 1.0, scan.count
+    surprise = problem.surprise()
+    iterations, tiles = _expected_iterations(problem, surprise), tile_count(count, resources)
+    extent = (problem.box[1] - problem.box[0]) / tiles ** (1 / design.frame.dim)
+    work = Workload(
+        problem.box, scan.lengths, problem.crowding, resources.task_bytes, 0.6 * resources.cache_bytes,
+        iterations, design.width, tiles, extent,
+    )  # fmt: skip
+    budget = 0.3 * problem.tol * problem.scale * surprise / amplitude**2 / (1 + amplitude / surprise)
+    cuts = outline(
+        profile,
+        work,
+        min(max(budget, _FIRST_FLOOR * row_norm(profile, scan.lengths[1], problem.crowding)), 1e-3),
+    )
+    refusal = None
+    try:
+        refuse_if_absurd(cuts, work)
+    except TooLargeError as error:
+        refusal = str(error).removesuffix(".")
+    if (short := problem.disk_shortfall(_stored_bytes(problem))) is not None:
+        refusal = (
+            f"its tiles and factor need {format_bytes(int(_stored_bytes(problem)))} of storage, and {short}"
+        )
+    work_seconds = cuts.seconds + count * (
+        _SETUP_SECONDS_PER_POINT + _STEP_SECONDS_PER_POINT * iterations * design.width
+    )
+    seconds = work_seconds / min(tiles, resources.slots) + _STEP_SECONDS * (iterations + 20)
+    memory = min(2 * _stored_bytes(problem), resources.usable)
+    return Estimate(
+        "iterative", seconds, memory, refusal, cuts.grids(work), cuts.near.neighbours if cuts.near else 0
+    )
+
+
+def _put_signs(tiles: Tiles, tile: int, name: str, seed: int, columns: int) -> None:
+    tiles.put(
+        name, tile, np.random.default_rng([seed, tile]).choice([-1.0, 1.0], (tiles.sizes[tile], columns))
+    )
+
+
+@dataclasses.dataclass
+class _Progress:
+    """Where a solve stands: all that a new client needs to go on from the vectors in the store."""
+
+    attempt: int
+    budget: float
+    recurrence: Recurrence
+    sums: Sums
+    longest: int = 0
+    probed: np.ndarray | None = None
+    error: float | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        plain = {**vars(self), "recurrence": list(vars(self.recurrence).values())}
+        arrays = {
+            name: [np.asarray(part).tolist() for part in plain[name]] for name in ("recurrence", "sums")
+        }
+        return {**plain, **arrays, "probed": None if self.probed is None else self.probed.tolist()}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Self:
+        recurrence = Recurrence(*(list(np.array(part)) for part in saved["recurrence"]))
+        probed = None if saved["probed"] is None else np.array(saved["probed"])
+        return cls(
+            **{
+                **saved,
+                "recurrence": recurrence,
+                "sums": Sums(*map(np.array, saved["sums"])),
+                "probed": probed,
+            }
+        )
+
+
+class IterativeSolution(DualSolution):
+    """The points in spatial tiles, in memory or in a store."""
+
+    name = "iterative"
+    _product: Product | None = None
+
+    @classmethod
+    def fit(cls, problem: Problem, source: Source) -> Self:
+        design, count = problem.design, problem.scan.count
+        workspace = problem.workspace(cls.name, _stored_bytes(problem))
+        with workspace.discarded_on_error():
+            parts = tile_count(count, problem.resources)
+            tiles = build_tiles(
+                workspace, source.blocks, design.tile_arrays, problem.pilot, design.frame.dim, parts
+            )
+            if problem.scan.least_noise == 0:
+                tiles.map("check", check_noise_free, coordinates=len(problem.scan.calendars))
+            self = cls(problem, tiles)
+            state = self._converge("columns", WEIGHTS, design.width, design.fields, problem.tol)
+            self.gram, self.squares = state.sums.gram, state.sums.squares
+            self.iterations, self.error = state.longest, state.error or 0.0
+            workspace.release()
+            workspace.delete(f"{WEIGHTS}-grid")
+            # Made now, so that predicting at Dask targets computes nothing.
+            self.mean(np.eye(design.width))
+        return self
+
+    def _prepare(self, expansion: Expansion) -> Expansion:
+        product = self._product
+        expansion.prepare(
+            *((product.plan, product.near) if product and product.plan.budget <= expansion.budget else ())
+        )
+        return expansion
+
+    @functools.cached_property
+    def _mean(self) -> Expansion:
+        return self._prepare(
+            self._expansion(WEIGHTS, self.squares, self.problem.design.fields, self.problem.tol)
+        )
+
+    @functools.cached_property
+    def _preconditioner(self) -> Preconditioner:
+        return Preconditioner(self.tiles, self.profile)
+
+    def _product_within(self, budget: float, columns: int) -> Product:
+        product = self._product
+        if product is None or product.plan.budget > budget:
+            self.tiles.workspace.release()
+            iterations = _expected_iterations(self.problem, self._preconditioner.surprise)
+            work = workload(self.tiles, self.problem.crowding, iterations, columns)
+            product = self._product = Product(self.tiles, automatic_plan(self.profile, work, budget))
+        return product
+
+    @functools.cached_property
+    def _row_norm(self) -> float:
+        return row_norm(self.profile, self.tiles.lengths[1], self.problem.crowding)
+
+    @property
+    def _leverage(self) -> float:
+        """A bound on the 2-norm of the kriging weights, by which errors in the data reach the mean."""
+        return 1 + self.problem.scan.amplitude / self._preconditioner.surprise
+
+    def _budget(self, squares: np.ndarray, tol: float) -> float:
+        variance = (self.problem.scan.amplitude or 1.0) ** 2
+        size = math.sqrt(np.diag(squares).max() / self.tiles.count)
+        # The second bound keeps the matrix positive definite when the weights happen to be small.
+        budget = (
+            min(0.3 * tol / max(size * self._leverage, 1e-300), 0.003 * self._preconditioner.surprise**2)
+            / variance
+        )
+        return max(min(budget, 1e-3), _FIRST_FLOOR * self._row_norm)
+
+    def _solver_error(self, state: _Progress, fields: int) -> float:
+        """|δμ| ≤ a √(rᵀ(K + D)⁻¹r), at every point."""
+        mixing = np.abs(detrending(state.sums.gram, fields))
+        return float((self.problem.scan.amplitude * state.recurrence.error_energy() @ mixing).max())
+
+    def _iterate(
+        self, system: TiledSystem, state: _Progress, fields: int, tol: float, stage: str | None
+    ) -> bool:
+        """Run conjugate gradients to ``tol``. False means negative curvature: the product is too coarse."""
+        recurrence, best = state.recurrence, (math.inf, 0)
+        with progress.bar("solve", None) as bar:
+            while (error := self._solver_error(state, fields)) > tol or not recurrence.iterations:
+                best = min(best, (error, recurrence.iterations))
+                if recurrence.iterations > min(
+                    _MOST_ITERATIONS, 2 * best[1] + _PATIENCE
+                ) or not math.isfinite(error):
+                    raise AccuracyError(
+                        f"After {recurrence.iterations} iterations the mean's error had only reached {best[0]:.1e}, "
+                        f"above tol={self.problem.tol:g}: the noise is tiny for points this dense. {_REMEDY}"
+                    )
+                product = self._product_within(state.budget, system.columns)
+                step, sums = system.step(
+                    product, recurrence.iterations, recurrence.residuals[-1], recurrence.momentum
+                )
+                if np.any(step < 0):
+                    return False
+                recurrence.record(step, sums.residual)
+                state.sums, state.longest = sums, max(state.longest, recurrence.iterations)
+                if stage:
+                    self.tiles.workspace.remember(stage, state.to_json())
+                if bar is not None:
+                    bar.set_postfix_str(f"error {error:.0e}, aiming for {tol:.0e}", refresh=False)
+                    bar.update()
+        return True
+
+    def _exact(self, weights: str, targets: Any) -> Any:
+        return exact_sums(self.tiles, self.profile, targets, stored(self.tiles, weights))
+
+    def _product_error(self, rhs: str, weights: str, mixing: np.ndarray) -> float:
+        """The mean's error from the residual that a few exact rows reveal."""
+        rows = choose_rows(self.tiles)
+        sites, *chosen = (
+            rows_of(rows, stored(self.tiles, name)) for name in ("sites", rhs, weights, "noise")
+        )
+        (exact, _), wanted, alpha, noise = self.tiles.workspace.compute(
+            [self._exact(weights, sites), *chosen], "verify"
+        )
+        residual = (wanted - exact - noise * alpha) @ mixing
+        return float(np.sqrt(np.mean(residual**2, axis=0)).max() * self._leverage)
+
+    def _converge(self, rhs: str, output: str, columns: int, fields: int, tol: float) -> _Progress:
+        """Solve, check, and tighten the product until the mean is within ``tol``."""
+        workspace, stage = self.tiles.workspace, "solve" if output == WEIGHTS else None
+
+        def system(attempt: int) -> TiledSystem:
+            return TiledSystem(self._preconditioner, rhs, f"{output}-{attempt}", columns)
+
+        if stage and (saved := workspace.recall(stage)):
+            state = _Progress.from_json(saved)
+        else:
+            sums = system(0).start()
+            state = _Progress(0, self._budget(sums.squares, tol), Recurrence([sums.residual]), sums)
+        while state.error is None:
+            converged, error, tighten = (
+                self._iterate(system(state.attempt), state, fields, tol / 2, stage),
+                math.inf,
+                100.0,
+            )
+            if converged:
+                system(state.attempt).keep_solution(state.recurrence.iterations, output)
+                mixing = detrending(state.sums.gram, fields)
+                error = self._product_error(rhs, output, mixing)
+                if error > tol / 2:
+                    # That bound can be far too cautious. How far a tighter product moves the mean is a direct measure.
+                    tighten = max(30.0, 6 * error / tol)
+                    probed = (
+                        workspace.compute(
+                            [self._exact(output, constant(self.problem.probes[::4]))], "verify"
+                        )[0][0]
+                        @ mixing
+                    )
+                    if state.probed is not None:
+                        error = min(
+                            error, float(np.sqrt(np.mean((probed - state.probed) ** 2, axis=0)).max())
+                        )
+                    state.probed = probed
+            finished = state.attempt
+            if error <= tol / 2:
+                state.error = error + self._solver_error(state, fields)
+            else:
+                floor = _FLOOR * self._row_norm
+                if state.budget <= floor * 1.01:
+                    reached = (
+                        f"the mean's error only reached {error:.1e}"
+                        if converged
+                        else "the matrix is singular to rounding"
+                    )
+                    raise AccuracyError(
+                        f"With the most accurate product, {reached}, so tol={self.problem.tol:g} cannot be kept. {_REMEDY}"
+                    )
+                budget = max(state.budget / tighten, floor if state.budget < 40 * floor else 30 * floor)
+                sums = system(finished + 1).start(
+                    (output, self._product_within(budget, columns)) if converged else None
+                )
+                state = _Progress(
+                    finished + 1, budget, Recurrence([sums.residual]), sums, state.longest, state.probed
+                )
+            if stage:
+                workspace.remember(stage, state.to_json())
+            system(finished).clear()
+        return state
+
+    def _solve(self, rhs: str, output: str, columns: int, tol: float) -> Expansion:
+        state = self._converge(rhs, output, columns, columns, tol)
+        return self._prepare(self._expansion(output, state.sums.squares, columns, tol))
+
+    @functools.cached_property
+    def _variance(self) -> TiledVariance:
+        return TiledVariance(self.tiles, self.profile)
+
+    def variance(self) -> SiteFunction:
+        return self._variance
+
+    def _lanczos(self, seed: int, columns: int) -> Recurrence:
+        name = unique("probe")
+        product = self._product_within(self._budget(self.squares, max(self.problem.tol, 1e-4)), columns)
+        try:
+            self.tiles.map("right-hand-side", _put_signs, name=name, seed=seed, columns=columns)
+            system = TiledSystem(self._preconditioner, name, name, columns)
+            recurrence = Recurrence([system.start(whitened=True).residual])
+            while not recurrence.reduced_by(LANCZOS_REDUCTION):
+                step, sums = system.step(
+                    product, recurrence.iterations, recurrence.residuals[-1], recurrence.momentum
+                )
+                if np.any(step < 0) or recurrence.iterations > _MOST_ITERATIONS:
+                    raise AccuracyError(f"The estimate of the log likelihood did not converge. {_REMEDY}")
+                recurrence.record(step, sums.residual)
+        finally:
+            self.tiles.workspace.delete(name)
+        return recurrence
+
+    def log_determinant(self) -> float:
+        return self._preconditioner.log_determinant + estimate_log_determinant(
+            self._lanczos, self.tiles.count
+        )

@@ -1,0 +1,250 @@
+"""What a solver is given, and what it gives back."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from dnsgp.engine.runtime import Resources
+from dnsgp.engine.scan import Scan
+from dnsgp.engine.source import Rows
+from dnsgp.engine.store import shortfall
+from dnsgp.engine.workspace import Workspace, stored_identity
+from dnsgp.fourier.crowding import Crowding, measure_crowding
+from dnsgp.kernels.fields import evaluate
+from dnsgp.kernels.geometry import EARTH_RADIUS_KM, Frame, canonical, embed
+from dnsgp.kernels.kernel import Kernel
+from dnsgp.kernels.sites import union
+from dnsgp.solvers.trend import Trend
+
+# From sites (m, 5) to values (m, j). It runs inside a task, and can be pickled.
+SiteFunction = Callable[[np.ndarray], np.ndarray]
+
+_PROBES = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Turns rows into what solvers work on. It is small, and travels with the tasks.
+
+    The right-hand sides are first the fields, each in units of its own standard deviation, and
+    then the terms of the trend.
+    """
+
+    kernel: Kernel
+    frame: Frame
+    noise_std: float
+    trend: Trend
+
+    @property
+    def fields(self) -> int:
+        return len(self.trend.scale)
+
+    @property
+    def terms(self) -> int:
+        return len(self.trend.estimate)
+
+    def columns(self, rows: Rows) -> np.ndarray:
+        """The right-hand sides ``(n, fields + terms)``."""
+        if not self.terms:
+            return rows.y / self.trend.scale
+        basis = self.trend.basis(rows.x, rows.covariates)
+        return np.hstack([(rows.y - basis @ self.trend.estimate) / self.trend.scale, basis])
+
+    @property
+    def width(self) -> int:
+        return self.fields + self.terms
+
+    def noise(self, rows: Rows) -> np.ndarray:
+        """The standard deviation of each row's noise."""
+        return np.broadcast_to(self.noise_std, len(rows.x)) if rows.noise is None else rows.noise
+
+    def tile_arrays(self, rows: Rows) -> dict[str, np.ndarray]:
+        """What a tile keeps of each row. ``"rows"`` is the input itself, for a later refit."""
+        return {
+            "sites": self.kernel.sites(rows.x, self.frame),
+            "noise": self.noise(rows)[:, None] ** 2,
+            "columns": self.columns(rows),
+            "index": rows.index[:, None].astype(float),
+            "rows": np.hstack([rows.x, rows.y, rows.covariates]),
+        }
+
+
+def detrending(gram: np.ndarray, fields: int) -> np.ndarray:
+    """The combinations ``(columns, fields)`` y − Hβ with the best β, given Yᵀ(K + D)⁻¹Y for Y = [y, H]."""
+    coefficients = np.linalg.lstsq(gram[fields:, fields:], gram[fields:, :fields])[0]
+    return np.vstack([np.eye(fields), -coefficients])
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A regression to solve.
+
+    Attributes
+    ----------
+    tol : float
+        The error allowed in the mean of a column.
+    hint : Scan or None
+        Of the targets that the user named.
+    store, identity
+        The user's store, if any, and what marks it as this problem's.
+    """
+
+    design: Design
+    scan: Scan
+    tol: float
+    resources: Resources
+    hint: Scan | None = None
+    store: Any = None
+    identity: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def scale(self) -> float:
+        """The least standard deviation of the fields, in their own units."""
+        return float(self.design.trend.scale.min())
+
+    @functools.cached_property
+    def pilot(self) -> np.ndarray:
+        """The sites of a random sample of the data."""
+        return self.design.kernel.sites(self.scan.pilot.x, self.design.frame)
+
+    @functools.cached_property
+    def crowding(self) -> Crowding:
+        return measure_crowding(self.pilot[:, : self.design.frame.dim], self.scan.count)
+
+    @property
+    def box(self) -> np.ndarray:
+        """A whitened box ``(2, d)`` around all the data."""
+        return self.design.frame.bounds(*self.scan.embedded)
+
+    def region(self) -> tuple[np.ndarray, np.ndarray]:
+        """A whitened box around the data and the hinted targets, and length scales that occur in it."""
+        scans = [self.scan] if self.hint is None else [self.scan, self.hint]
+        box = self.design.frame.bounds(*union([scan.embedded for scan in scans]))
+        lengths = [scan.ranges[:, 0] for scan in scans]
+        if callable(field := self.design.kernel.length_scale):
+            low, high = self.scan.coordinates
+            share = np.random.default_rng(0).uniform(-0.15, 1.15, (4000, len(low))).clip(0, 1)
+            # Peaks of ℓ in holes matter to predictions, but the user's function need not be defined there.
+            with contextlib.suppress(Exception), np.errstate(all="ignore"):
+                lengths.append(
+                    evaluate(
+                        field,
+                        canonical(low + share * (high - low), self.design.frame.geometry),
+                        "length_scale",
+                    )
+                )
+        return box, np.concatenate(lengths)
+
+    @functools.cached_property
+    def probe_terms(self) -> np.ndarray:
+        """The trend's terms at the `probes`."""
+        rows = self.scan.pilot.take(self._nearest_rows)
+        return self.design.trend.embedded_basis(self._probe_embedding, rows.covariates)
+
+    @functools.cached_property
+    def probes(self) -> np.ndarray:
+        """Sites where errors are measured: throughout the data's box and a little beyond, and on the data.
+
+        They borrow their fields from the data, since a user's function may not be defined elsewhere.
+        """
+        probes = self.pilot[self._nearest_rows]
+        probes[:, : self.design.frame.dim] = self.design.frame.place(self._probe_embedding)
+        return probes
+
+    @functools.cached_property
+    def _probe_embedding(self) -> np.ndarray:
+        frame, (low, high) = self.design.frame, self.scan.embedded
+        points = embed(self.scan.pilot.x[np.arange(_PROBES) % len(self.pilot)], frame.geometry).copy()
+        scattered = points[: _PROBES * 3 // 4]
+        scattered[:] = low + (high - low) * np.random.default_rng(0).uniform(-0.03, 1.03, scattered.shape)
+        if frame.geometry == "sphere":
+            scattered[:, :3] *= EARTH_RADIUS_KM / np.linalg.norm(scattered[:, :3], axis=1, keepdims=True)
+        return points
+
+    @functools.cached_property
+    def _nearest_rows(self) -> np.ndarray:
+        position, donors = self.design.frame.place(self._probe_embedding), self.pilot[:_PROBES]
+        return np.argmin(
+            sum((column[:, None] - donors[:, axis]) ** 2 for axis, column in enumerate(position.T)), axis=1
+        )
+
+    def surprise(self) -> float:
+        """A guess at the standard deviation of an observation given its neighbours, from their spacing."""
+        scan = self.scan
+        spacing = self.crowding.radius(1.0) / scan.lengths[0]
+        unexplained = scan.amplitude**2 * (1 - float(self.design.kernel.profile(np.array(spacing**2))))
+        return max(math.sqrt(scan.count / scan.precision + unexplained), 1e-7 * scan.amplitude, 1e-150)
+
+    def disk_shortfall(self, size: float) -> str | None:
+        """Why ``size`` bytes would not fit in the store, if that can be told beforehand."""
+        return shortfall(self.store, size) if size > 0.25 * self.resources.usable else None
+
+    def solver_in_store(self) -> str | None:
+        return None if self.store is None else stored_identity(self.store).get("solver")
+
+    def workspace(self, solver: str, size: float | None) -> Workspace:
+        return Workspace.open(self.store, {**self.identity, "solver": solver}, self.resources, size)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A solver's modelled cost for a problem, or why it cannot be used.
+
+    Attributes
+    ----------
+    seconds : float
+        On the present workers; only good for comparing solvers.
+    memory : float
+        Bytes in the busiest process.
+    grids : tuple of (shape, channels)
+    """
+
+    solver: str
+    seconds: float
+    memory: float
+    refusal: str | None = None
+    grids: tuple[tuple[tuple[int, ...], int], ...] = ()
+    neighbours: float = 0.0
+
+
+class Solution(Protocol):
+    """The zero-mean GP, conditioned on each column of the design.
+
+    Attributes
+    ----------
+    gram : ndarray of shape (columns, columns)
+        Yᵀ (K + D)⁻¹ Y.
+    error : float
+        The estimated error of the mean of a detrended field, in the units of its column.
+    local : bool
+        Whether its arrays are in this process's memory, and not in a store.
+    """
+
+    name: ClassVar[str]
+    problem: Problem
+    gram: np.ndarray
+    iterations: int
+    error: float
+
+    @property
+    def local(self) -> bool: ...
+
+    def mean(self, mixing: np.ndarray) -> SiteFunction:
+        """k(x, X) (K + D)⁻¹ Y @ mixing."""
+
+    def variance(self) -> SiteFunction:
+        """k(x, x) − k(x, X) (K + D)⁻¹ k(X, x), with shape ``(m,)``."""
+
+    def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The same between two sets of sites."""
+
+    def draws(self, count: int, seed: int) -> SiteFunction:
+        """``count`` draws of the posterior's deviation from its mean."""
+
+    def log_determinant(self) -> float:
+        """log |K + D|."""

@@ -1,0 +1,166 @@
+"""Sizing the streaming solver's grid from ``tol``, and what it will cost."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from dask.utils import format_bytes
+
+from dnsgp.errors import TooLargeError
+from dnsgp.fourier import cost
+from dnsgp.fourier.basis import is_constant
+from dnsgp.fourier.compression import resolve
+from dnsgp.fourier.grid import Grid
+from dnsgp.fourier.latents import Truncation
+from dnsgp.fourier.normal import product_shape
+from dnsgp.fourier.statistics import Basin
+from dnsgp.kernels.profiles import MaternProfile, reach
+from dnsgp.nearfield.cells import cell_shape
+from dnsgp.solvers.dense import cholesky_seconds
+from dnsgp.solvers.problem import Estimate, Problem
+
+# Shares of tol: the modelled error of the first solve, and the least that the grid can give. The
+# difference is room for a model that proves optimistic, and for data added later.
+FIRST_SHARE, GRID_SHARE = 0.4, 0.16
+# Real unknowns that get a dense factor: all of them up to the first number, else the second.
+WHOLE_BLOCK, STRONG_BLOCK = 4500, 4000
+# The box and the range of ℓ are widened by this share, for later data and for peaks between the points.
+_BOX_MARGIN, _LENGTH_MARGIN = 0.03, 0.03
+_FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sizing:
+    """A basin for the statistics, the weakest feature that its grid holds, and the cells for variances."""
+
+    basin: Basin
+    threshold: float
+    cells: tuple[int, ...]
+
+
+def signal_to_noise(problem: Problem) -> float:
+    """Σ (a/η)², which bounds the normal matrix."""
+    return max(problem.scan.amplitude**2 * problem.scan.precision, 1.0)
+
+
+def truncation(problem: Problem, period: np.ndarray, nodes: np.ndarray) -> Truncation:
+    amplitude = problem.scan.amplitude or problem.scale
+    return Truncation(
+        problem.design.kernel.profile, period, nodes, problem.crowding, amplitude, problem.surprise()
+    )
+
+
+def _widened(known: np.ndarray) -> tuple[float, float]:
+    ends = float(known.min()), float(known.max())
+    return ends if is_constant(ends) else (ends[0] / (1 + _LENGTH_MARGIN), ends[1] * (1 + _LENGTH_MARGIN))
+
+
+def _gap(problem: Problem, longest: float) -> float:
+    """The space between the data and its periodic image: the mean has to die away within half of it."""
+    profile = problem.design.kernel.profile
+    # The smoother the kernel, the farther it extrapolates before it falls back to the prior.
+    overshoot = min(2 * 3 ** min(profile.nu - 0.5, 4), 100.0) if isinstance(profile, MaternProfile) else 100.0
+    level = problem.tol * min(1, problem.scale / (problem.scan.amplitude or problem.scale)) / overshoot
+    return 2 * longest * reach(profile, level)
+
+
+def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
+    """The basin for ``problem``, if the true error is ``caution`` times the modelled one."""
+    (low, high), known = problem.region()
+    profile, dim, lengths = problem.design.kernel.profile, problem.design.frame.dim, _widened(known)
+    box = np.stack([low, high]) + np.outer([-1, 1], _BOX_MARGIN * (high - low) + 1e-9 * lengths[0])
+    gap = _gap(problem, lengths[1])
+    period = box[1] - box[0] + gap
+    # Errors in the statistics count against the noise: the normal matrix must stay positive, and what
+    # is known about the trend is a small difference of sums as large as the signal-to-noise ratio.
+    ratio = signal_to_noise(problem)
+    precision = float(
+        np.clip(
+            min(0.01 * problem.tol, (10 * problem.tol if problem.design.terms else 3) / ratio), 1e-14, 1e-5
+        )
+    )
+
+    def squared_amplitudes(nodes: np.ndarray) -> np.ndarray:
+        w2 = np.geomspace(0.05 / lengths[1], 2 / lengths[0], 40) ** 2
+        spectrum = profile.spectrum(w2, nodes[:, None] ** 2, dim) * nodes[:, None] ** dim
+        return spectrum / np.linalg.norm(spectrum, axis=1).max()
+
+    nodes = resolve(squared_amplitudes, lengths, precision)[0]
+    model = truncation(problem, period, nodes)
+    threshold = model.threshold(GRID_SHARE * problem.tol * problem.scale / caution)
+    cutoff = model.cutoff(threshold)
+    basin = Basin(Grid.around(box, gap, cutoff), box, lengths, len(nodes), precision)
+    return Sizing(basin, threshold, cell_shape(box, min(0.25 / cutoff, lengths[0] / 16)))
+
+
+def _bytes_per_row(problem: Problem, basin: Basin) -> float:
+    return 8.0 * (12 + 4 * basin.grid.dim + 4 * problem.design.width + basin.nodes)
+
+
+def block_rows(problem: Problem, basin: Basin) -> int:
+    """Enough points in a block that spreading them outweighs the FFT, which every block repeats."""
+    resources = problem.resources
+    balance = cost.fft_seconds(8.0 * basin.wide.size) / cost.spreading_seconds(
+        basin.precision, basin.grid.dim
+    )
+    wanted = min(
+        np.clip(3 * balance, _FEWEST_ROWS, _MOST_ROWS),
+        max(problem.scan.count / resources.slots, balance, 20_000),
+    )
+    return int(max(1000, min(wanted, 0.3 * resources.task_bytes / _bytes_per_row(problem, basin))))
+
+
+def estimate_streaming(problem: Problem, caution: float = 1.0) -> Estimate:
+    if problem.scan.least_noise == 0:
+        return Estimate("streaming", math.inf, 0, "it needs a positive noise_std at every point")
+    try:
+        sizing = size_problem(problem, caution)
+    except TooLargeError as error:
+        return Estimate("streaming", math.inf, math.inf, str(error).removesuffix("."))
+    basin, resources, count, width = sizing.basin, problem.resources, problem.scan.count, problem.design.width
+    grid, nodes, grids = basin.grid, basin.nodes, ((basin.grid.full_shape, basin.nodes),)
+    model = truncation(problem, grid.period, basin.node_lengths)
+    threshold = model.threshold(FIRST_SHARE * problem.tol * problem.scale / caution)
+    unknowns, wide = model.count(threshold), float(basin.wide.size)
+    statistics = 16.0 * nodes * (wide + width * grid.size)
+    busy = min(resources.threads, math.ceil(count / block_rows(problem, basin)))
+    in_pass = statistics + busy * (2 * statistics + 32 * wide * (1 + 2**grid.dim) / 2)
+    in_solve = (
+        2 * statistics
+        + 48 * wide
+        + model.count(sizing.threshold) * (24 * nodes + 100 * width)
+        + 8.0 * min(unknowns, WHOLE_BLOCK) ** 2
+    )
+    memory = max(in_pass, in_solve)
+    if memory > resources.usable:
+        size = " × ".join(f"{n:,}" for n in grid.full_shape)
+        refusal = f"its grid of {size} frequencies with {nodes} channel(s) needs {format_bytes(int(min(memory, 1e18)))}"
+        return Estimate("streaming", math.inf, memory, refusal, grids)
+    blocks = math.ceil(count / block_rows(problem, basin))
+    each = [
+        cost.transform_seconds(count / blocks, 2.0 * size, basin.precision, grid.dim)
+        for size in (wide, grid.size)
+    ]
+    one_pass = blocks * nodes * (each[0] + width * each[1]) / 2 + count * 1e-7
+    block = unknowns if unknowns <= WHOLE_BLOCK else STRONG_BLOCK
+    # What the dense block leaves to the diagonal sets the condition number.
+    weaker = [t for t in threshold * 2.0 ** np.arange(80) if model.count(t) >= block]
+    iterations = (
+        2
+        if unknowns <= WHOLE_BLOCK
+        else 15 + 4 * math.sqrt(max(weaker, default=0) * signal_to_noise(problem))
+    )
+    cells = (
+        math.prod(product_shape(grid.modes))
+        * (model.cutoff(threshold) / model.cutoff(sizing.threshold)) ** grid.dim
+    )
+    step = nodes * 0.6 * cost.fft_seconds(cells) + 1e-9 * block**2
+    solve = (
+        cholesky_seconds(block)
+        + block**2 * nodes * 5e-10
+        + 1.5 * iterations * width * step
+        + unknowns * nodes * 1e-7
+    )
+    return Estimate(
+        "streaming", float(0.05 + one_pass / min(blocks, resources.slots) + solve), memory, None, grids
+    )
