@@ -15,6 +15,7 @@ from dnsgp.learning.problem import Problem
 from dnsgp.learning.sample import draw, scatter
 from dnsgp.learning.search import search
 from dnsgp.model.process import GaussianProcess
+from dnsgp.solvers.trend import TRENDS
 
 _TARGETS = 4000
 
@@ -94,7 +95,7 @@ def learn(
     """
     seed = checks.whole_number("seed", seed, minimum=0)
     checks.one_of("geometry", geometry, GEOMETRIES)
-    checks.one_of("trend", trend, ("constant", "linear", None))
+    checks.one_of("trend", trend, TRENDS)
     if not isinstance(stationary, bool | np.bool_):
         raise InputError(f"stationary must be True or False; received {stationary!r}.")
     if y is None:

@@ -157,10 +157,15 @@ class Objective:
         low[SHEARS], high[SHEARS] = -_LARGEST_SHEAR, _LARGEST_SHEAR
         return low, high
 
-    def optimise(self, start: Estimate, evaluations: int, gain: float = 0.02) -> Estimate:
-        """Improve ``start`` until three iterations together gain under ``gain`` in log likelihood."""
+    def optimise(
+        self, start: Estimate, evaluations: int, gain: float = 0.02, fields: bool = True
+    ) -> Estimate:
+        """Improve ``start`` until three iterations together gain under ``gain`` in log likelihood.
+
+        Without ``fields``, only the scalars move.
+        """
         origin, steps = flatten(start), self._steps(start)
-        moving = np.flatnonzero(steps)
+        moving = np.flatnonzero(steps if fields else steps[:SCALARS])
         if not len(moving):
             return replace(start, loss=self.evaluate(start)[0])
         low, high = (limit[moving] for limit in self._limits(len(origin)))

@@ -31,8 +31,9 @@ def _trimmed(rows: Rows) -> Rows:
     )
 
 
-def _share_of(rows: Rows, *, share: float, seed: int) -> Rows:
-    return _trimmed(rows.take(hashed(rows.index, seed) < share))
+def _share_of(rows: Rows, *, share: float, seed: int, trim: bool) -> Rows:
+    rows = rows.take(hashed(rows.index, seed) < share)
+    return _trimmed(rows) if trim else rows
 
 
 def _shuffled(blocks: list[Rows], geometry: str, seed: int) -> Rows:
@@ -42,12 +43,14 @@ def _shuffled(blocks: list[Rows], geometry: str, seed: int) -> Rows:
     return rows._replace(x=canonical(rows.x, geometry))
 
 
-def scatter(source: Source, count: int, whole: int, geometry: str, seed: int) -> tuple[Rows, float]:
+def scatter(
+    source: Source, count: int, whole: int, geometry: str, seed: int, trim: bool = False
+) -> tuple[Rows, float]:
     """About ``count`` random rows, or all if there are at most ``whole``, and the share that they are."""
     share = 1.0 if source.n_rows <= whole else count / source.n_rows
     while True:
         rows = _shuffled(
-            source.map_blocks("sample", partial(_share_of, share=share, seed=seed)), geometry, seed
+            source.map_blocks("sample", partial(_share_of, share=share, seed=seed, trim=trim)), geometry, seed
         )
         if share == 1 or len(rows.x) > count / 2:
             return rows, share
@@ -94,7 +97,7 @@ def _without_copies(rows: Rows) -> Rows:
 
 def draw(source: Source, geometry: str, seed: int) -> Rows:
     """Rows in a random order, from one pass over the blocks, or two when there are many."""
-    rows, share = scatter(source, SCATTERED_ROWS, SCATTERED_ROWS + PATCH_ROWS, geometry, seed)
+    rows, share = scatter(source, SCATTERED_ROWS, SCATTERED_ROWS + PATCH_ROWS, geometry, seed, trim=True)
     if share < 1:
         patches = source.map_blocks("sample-patches", _Patches(rows, share, geometry, seed))
         rows = _shuffled([rows, *patches], geometry, seed)

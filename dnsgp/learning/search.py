@@ -19,6 +19,7 @@ SMOOTHNESS = (0.5, 1.0, 1.5, 2.5)
 _SMOOTHNESS_TERMS, _PROBES = 5000, 4000
 # The final fit takes one term in six, within these limits.
 _FEWEST_TERMS, _MOST_TERMS = 16_000, 80_000
+_REGIONS = 32
 _WIDEST = 3.0
 
 
@@ -63,7 +64,15 @@ def _choose_smoothness(objective: Objective, probes: Objective, first: Estimate)
         fits.pop()
     scores = [_gap_scores(probes, fit) for fit in fits]
     likeliest, safest = np.argmin([fit.loss for fit in fits]), np.argmin([s.mean() for s in scores])
-    return fits[safest if advantage(scores[safest], scores[likeliest]) > SIGNIFICANT else likeliest]
+    if advantage(scores[safest], scores[likeliest]) < SIGNIFICANT:
+        return fits[likeliest]
+    # No Matérn kernel fits every scale here, and too rough costs less than too smooth. So a smoother one
+    # must win region by region; the points are in spatial order, and errors in one hole go together.
+    regions = min(_REGIONS, len(scores[0]))
+    regional = [np.array([part.mean() for part in np.array_split(own, regions)]) for own in scores]
+    return next(
+        f for f, own in zip(fits, regional, strict=True) if advantage(regional[safest], own) < SIGNIFICANT
+    )
 
 
 def _widen(probes: Objective, estimate: Estimate) -> Estimate:
@@ -104,5 +113,11 @@ def search(
     members = problem.members(estimate.whitening(problem), min(max(size // 6, _FEWEST_TERMS), _MOST_TERMS))
     names = [name for name in ("amplitude", "length_scale") if not (stationary or name in problem.given)]
     varying = learn_fields(problem, members, splines, estimate, names)
-    estimate = varying or Objective(problem, problem.weighted_terms(members)).optimise(estimate, 30)
+    whole = Objective(problem, problem.weighted_terms(members), splines)
+    if varying is not None:
+        # Equal weights suit the fields, but only the weighted terms give the whole likelihood's range.
+        varying = whole.optimise(varying, 20, gain=0.1, fields=False)
+        if advantage(_gap_scores(probes, estimate), _gap_scores(probes, varying)) > SIGNIFICANT:
+            varying = None
+    estimate = varying or whole.optimise(estimate, 30)
     return _widen(probes, estimate) if free_scalars(problem)[LOG_AMPLITUDE] else estimate, splines

@@ -19,6 +19,8 @@ _TRIAL_TERMS, _TRIAL_TERMS_PER_CELL, _TRIAL_LEVELS = 6000, 40, (1, 2, 3, 4)
 _TERMS_PER_CELL, _MOST_COEFFICIENTS = 12, 300_000
 # From this many points, the extra Fourier channels of a varying length scale are a cost worth avoiding.
 _COSTLY = 20_000
+# The least gain in log likelihood per term that pays for them, or for a second field.
+_WORTHWHILE = 0.005
 
 
 class _Fit(NamedTuple):
@@ -55,6 +57,10 @@ def _resolves(splines: Splines, members: np.ndarray, level: int, terms_per_cell:
     return bool(small and splines.occupied(members[:, -1], level) * terms_per_cell <= len(members))
 
 
+def _pays(dearer: _Fit, cheaper: _Fit) -> bool:
+    return advantage(dearer.losses + _WORTHWHILE, cheaper.losses) > SIGNIFICANT
+
+
 def _try_fields(
     folds: _Folds, stationary: Estimate, names: list[str], level: int, costly: bool
 ) -> _Fit | None:
@@ -62,12 +68,12 @@ def _try_fields(
     baseline = folds.fit([stationary] * 2, [], 0)
     best, *others = (folds.fit([stationary] * 2, [name], level) for name in names)
     for other in others:
-        if advantage(other.losses, best.losses) > (SIGNIFICANT if costly else 0.0):
+        if _pays(other, best) if costly else other.losses.mean() < best.losses.mean():
             best = other
     if advantage(best.losses, baseline.losses) < SIGNIFICANT:
         return None
     both = folds.fit(best.halves, names, level) if others else best
-    return both if advantage(both.losses, best.losses) > SIGNIFICANT else best
+    return both if _pays(both, best) else best
 
 
 def learn_fields(
@@ -94,5 +100,5 @@ def learn_fields(
     first, second = best.halves
     average = unflatten((flatten(first) + flatten(second)) / 2, first)
     # Small data can afford to converge along the ridge between amplitude and length.
-    evaluations = int(np.clip(250_000 / len(members), 15, 100))
+    evaluations = int(np.clip(200_000 / len(members), 10, 100))
     return Objective(problem, problem.terms(members), splines).optimise(average, evaluations, gain=0.1)
