@@ -20,7 +20,7 @@ def _stands_out(value: float, count: int, rest: np.ndarray) -> bool:
     gap = max(low - value, value - high)
     if abs(value) <= 1:
         # −1 is an ordinary number too, unless it is much commoner than its neighbour.
-        return value < 0 <= low and count >= 5 * np.count_nonzero(rest == low)
+        return bool(value < 0 <= low and count >= 5 * np.count_nonzero(rest == low))
     if value < 0 <= low or (gap > 0.2 * abs(value) and (gap > high - low or abs(value) >= 9999)):
         return abs(value) > 9 or count > 1
     if abs(value) < 999 or count < 5:

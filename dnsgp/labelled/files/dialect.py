@@ -275,7 +275,7 @@ def sniff(path: str, hints: Sequence[str], options: ReadOptions) -> Dialect:
     """Work out a file's dialect from its first lines. ``hints`` are names expected in its header."""
     encoding = options.encoding or _find_encoding(path)
     with _open_text(path, encoding) as stream:
-        lines = []
+        lines: list[str] = []
         while len(lines) < 100 * _SAMPLE_LINES and (line := next(stream, "")):
             lines.append(line)
             if line.strip() and not _COMMENT.match(line):

@@ -34,8 +34,8 @@ def open_gridded(path: str, engine: str) -> xr.Dataset:
 
 def _mask_invalid(data: xr.DataArray) -> xr.DataArray:
     """Apply CF's valid range, which xarray leaves alone."""
-    limits = [data.attrs.get("valid_min"), data.attrs.get("valid_max")]
-    if np.size(data.attrs.get("valid_range")) == 2:
+    limits: list[Any] = [data.attrs.get("valid_min"), data.attrs.get("valid_max")]
+    if np.size(data.attrs.get("valid_range", ())) == 2:
         limits = list(data.attrs["valid_range"])
     scale, offset = data.encoding.get("scale_factor", 1), data.encoding.get("add_offset", 0)
     packed = np.dtype(data.encoding.get("dtype", float)).kind in "iu"
@@ -45,7 +45,8 @@ def _mask_invalid(data: xr.DataArray) -> xr.DataArray:
         if isinstance(limit, int | np.integer) and packed:
             limit = (int(limit) + sign / 2) * scale + offset
         if isinstance(limit, int | float | np.number):
-            data = data.copy(data=data.where(sign * data <= sign * float(limit) + 1e-6 * abs(limit)).data)
+            edge = sign * float(limit)
+            data = data.copy(data=data.where(sign * data.astype(float) <= edge + 1e-6 * abs(edge)).data)
     return data
 
 

@@ -136,7 +136,9 @@ class Reader:
             names = {tables.find_column(table, coord): coord for coord in coords}
         else:
             found = tables.find_coordinates(table, column)
-            names = {name: name if others else cf.split_units(name)[0].lower() for name in found}
+            names = {
+                name: name if others else "_".join(cf.split_units(name)[0].lower().split()) for name in found
+            }
         if column in names or len(names) < len(coords):
             raise InputError("The value and the coordinates must all be different columns.")
         kinds = dict.fromkeys(table.columns if others else (), "text")

@@ -74,7 +74,10 @@ class TextTable:
             filled = [cell for cell in map(cells.tidy, row) if cell]
             data = [cell for cell in filled if cells.is_number(cell) or cells.is_date(cell)]
             prose = len(row) != len(self._index) and len(data) < min(2, len(filled)) and data != filled[:1]
-            if filled and not (prose or _TOTAL.fullmatch(filled[0]) or (len(filled) == 1 and not data)):
+            # A lone text in a column of texts may be a station with nothing known of it.
+            is_lone = len(filled) == 1 and not data and bool(row[0].strip())
+            prose = prose or (is_lone and self.holds(next(iter(self._index))) != "text")
+            if filled and not (prose or _TOTAL.fullmatch(filled[0])):
                 break
             if filled:
                 self._remark("left out as totals or notes below the table", line)
@@ -147,8 +150,19 @@ class TextTable:
             texts = ["" if cells.is_missing(day) else f"{day} {cells.tidy(time)}" for day, time in pairs]
         return cells.read_dates(texts, order=self._date_order, missing=self.options.missing)
 
+    def _note_points(self, name: str) -> None:
+        """Semicolons are common where "1.250" means 1250, and nothing here shows which it is."""
+        if pointed := [cell for cell in self.dialect.column(self._index[name]) if "." in cell]:
+            warnings.warn(
+                f"{self.dialect.path}: {pointed[0]!r} in column {name!r} was read with a decimal point. "
+                "If the point marks thousands, pass --decimal comma.",
+                stacklevel=1,
+            )
+
     def _numbers(self, name: str, column: pa.Array, is_coordinate: bool) -> tuple[np.ndarray, list[int]]:
         angles = is_coordinate and cf.role(name, self.columns[name]) in ("longitude", "latitude")
+        if self.dialect.separator == ";" and not (angles or self._marks or self.options.decimal):
+            self._note_points(name)
         values, unreadable = cells.read_numbers(
             column,
             decimal=self.options.decimal,

@@ -21,7 +21,7 @@ _CSV_ROWS = 200_000
 _REFERENCES = ("bounds", "grid_mapping", "climatology", "formula_terms", "cell_measures")
 
 
-def with_cell_bounds(result: xr.Dataset, *sources: xr.Dataset) -> xr.Dataset:
+def with_cell_bounds(result: xr.Dataset, *sources: Any) -> xr.Dataset:
     """The result with the bounds variables of those coordinates that it shares with a source."""
     for name, source in itertools.product(list(result.coords), sources):
         bounds = result[name].encoding.get("bounds")

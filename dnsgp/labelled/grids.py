@@ -1,0 +1,154 @@
+"""Regular grids from a spacing and a region."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import dask
+import numpy as np
+import xarray as xr
+
+from dnsgp.errors import InputError, TooLargeError
+from dnsgp.kernels import checks
+from dnsgp.kernels.coordinates import as_days, read_points
+from dnsgp.labelled.layout import Axis
+
+_MOST_CELLS = 1e11
+_MOST_STEPS = 1e8
+# Data that leaves no wider gap in longitude is taken to circle the globe.
+_GLOBAL_GAP_DEGREES = 30.0
+_ROUNDING = 1e-9
+
+
+def _block_extent(points: np.ndarray, on_sphere: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The least and greatest coordinates, and the outermost longitudes within each degree."""
+    points = points[np.isfinite(points).all(axis=1)]
+    edges = np.stack([np.full(360, np.inf), np.full(360, -np.inf)])
+    if on_sphere:
+        longitude = points[:, 0] % 360
+        degree = np.minimum(longitude.astype(int), 359)
+        np.minimum.at(edges[0], degree, longitude)
+        np.maximum.at(edges[1], degree, longitude)
+    return points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf), edges[np.isfinite(edges)]
+
+
+def extent(points: Any, geometry: str) -> np.ndarray:
+    """The region ``(d, 2)`` that points cover. On the sphere it takes the short way round."""
+    on_sphere = geometry == "sphere"
+    if dask.is_dask_collection(points):
+        measure = dask.delayed(_block_extent, name="extent")
+        parts = dask.compute(*(measure(block, on_sphere) for block in points.to_delayed().ravel()))
+    else:
+        parts = (_block_extent(points, on_sphere),)
+    lows, highs, edges = zip(*parts, strict=True)
+    region = np.column_stack([np.min(lows, axis=0), np.max(highs, axis=0)])
+    longitudes = np.unique(np.concatenate(edges))
+    if on_sphere and len(longitudes):
+        gaps = np.diff(longitudes, append=longitudes[0] + 360)
+        west, east = region[0]
+        if gaps.max() <= _GLOBAL_GAP_DEGREES:
+            start = -180 if -180 <= west < 0 and east <= 180 else 0 if west >= 0 and east <= 360 else west
+            region[0] = start, start + 360
+        elif east - west > 360 - gaps.max() + 1e-6:
+            west = longitudes[(gaps.argmax() + 1) % len(gaps)]
+            west -= 360 * (west > 180)
+            region[0] = west, west + 360 - gaps.max()
+    return region
+
+
+def _step(value: Any, axis: Axis) -> float:
+    if isinstance(value, str) and axis.calendar:
+        import pandas as pd
+
+        try:
+            value = pd.Timedelta(value)
+        except ValueError as error:
+            raise InputError(
+                f"The spacing {value!r} is no time span. Give days, or a form like '6h'."
+            ) from error
+    return checks.positive_number(f"The spacing of {axis.name!r}", as_days(value))
+
+
+def _limit(value: Any, axis: Axis) -> float:
+    try:
+        if isinstance(value, str) and axis.calendar:
+            cftime = axis.calendar != "standard"
+            value = xr.date_range(value, periods=1, calendar=axis.calendar, use_cftime=cftime)[0]
+        points, (calendar,) = read_points(np.array([value]), "region")
+    except ValueError as error:
+        raise InputError(f"The region's limit {value!r} does not suit {axis.name!r}: {error}") from error
+    if calendar not in (None, axis.calendar) or not np.isfinite(points).all():
+        raise InputError(
+            f"The region's limit {value!r} must be finite and of the same kind as {axis.name!r}."
+        )
+    return float(points[0, 0])
+
+
+def _read_region(region: Sequence[Any], axes: Sequence[Axis], geometry: str) -> np.ndarray:
+    limits = np.ravel(np.array(region, dtype=object))
+    if len(limits) != 2 * len(axes):
+        wanted = ", ".join(f"{end} {axis.name}" for axis in axes for end in ("least", "greatest"))
+        raise InputError(f"region must be ({wanted}); received {len(limits)} value(s).")
+    box = np.array([_limit(v, axes[i // 2]) for i, v in enumerate(limits)]).reshape(-1, 2)
+    if geometry == "sphere":
+        box[0, 1] += 360 * (box[0, 1] < box[0, 0])
+        if abs(box[1]).max() > 90 or box[0, 1] - box[0, 0] > 360:
+            raise InputError(
+                f"region must be (west, east, south, north) in degrees; received {list(limits)}."
+            )
+    if (box[:, 1] < box[:, 0]).any():
+        raise InputError(
+            f"region must give the least and then the greatest of each axis; received {list(limits)}."
+        )
+    return box
+
+
+def _as_dates(days: np.ndarray, calendar: str) -> np.ndarray:
+    # Days since 1970 are good to a few microseconds, so finer digits are rounding.
+    milliseconds = np.round(days * 86_400_000).astype(np.int64)
+    if calendar == "standard":
+        return milliseconds.astype("datetime64[ms]").astype("datetime64[us]")
+    import cftime
+
+    return cftime.num2date(milliseconds, "milliseconds since 1970-01-01", calendar)
+
+
+def regular_grid(
+    axes: Sequence[Axis], geometry: str, covered: Any, spacing: Any, region: Sequence[Any] | None
+) -> xr.Dataset:
+    """A template that starts at the region's least corner or, without one, covers ``covered`` ``(d, 2)``."""
+    spacings = list(spacing) if isinstance(spacing, list | tuple | np.ndarray) else [spacing]
+    if len(spacings) not in (1, len(axes)):
+        names = [axis.name for axis in axes]
+        raise InputError(f"spacing must be one value, or one for each of {names}; received {spacing!r}.")
+    steps = np.array([_step(value, axis) for value, axis in zip(spacings * len(axes), axes, strict=False)])
+    if region is None:
+        box = np.column_stack(
+            [np.floor(covered[:, 0] / steps + _ROUNDING), np.ceil(covered[:, 1] / steps - _ROUNDING)]
+        )
+        if geometry == "sphere":
+            pole = np.floor(90 / steps[1] + _ROUNDING)
+            box[1] = np.clip(box[1], -pole, pole)
+        box *= steps[:, None]
+    else:
+        box = _read_region(region, axes, geometry)
+    counts = np.floor((box[:, 1] - box[:, 0]) / steps + 1e-6) + 1
+    if geometry == "sphere" and region is None:
+        counts[0] = min(counts[0], np.ceil(360 / steps[0] - 1e-6))
+    if counts.max() > _MOST_STEPS or math.prod(counts) > _MOST_CELLS:
+        raise TooLargeError(
+            f"A spacing of {spacing} gives a grid of "
+            f"{' × '.join(f'{count:,.0f}' for count in counts)} cells. "
+            "Choose a wider one, in the units of the coordinates, or a smaller region."
+        )
+    coords = {}
+    for axis, (start, _), step, count in zip(axes, box, steps, counts, strict=True):
+        values = start + step * np.arange(count)
+        # So that 0.1 × 3 is written as 0.3.
+        values = np.round(values, 9 - math.floor(math.log10(step)))
+        coords[axis.name] = (
+            axis.name,
+            _as_dates(values, axis.calendar) if axis.calendar else values,
+            axis.attrs,
+        )
+    return xr.Dataset(coords=coords)

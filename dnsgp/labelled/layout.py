@@ -1,0 +1,245 @@
+"""Where the cells of a labelled array are: regular, curvilinear, unstructured or at stations."""
+
+import math
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dnsgp.errors import InputError
+from dnsgp.kernels import checks
+from dnsgp.kernels.coordinates import read_points
+from dnsgp.kernels.geometry import GEOMETRIES
+from dnsgp.labelled import cf
+
+_POSSIBLE_LONGITUDES = (-360, 720)
+_LENGTHS = {
+    spelling: symbol
+    for symbol, spellings in {
+        "m": "m meter meters metre metres",
+        "km": "km kilometer kilometers kilometre kilometres",
+        "ft": "ft foot feet",
+    }.items()
+    for spelling in spellings.split()
+}
+
+
+@dataclass(frozen=True)
+class Axis:
+    """One coordinate of a model, as much of it as a saved model needs to find it in other files."""
+
+    name: str
+    role: str | None
+    calendar: str | None
+    attrs: dict[str, str]
+
+
+def _calendar(variable: xr.Variable, name: str) -> str | None:
+    if variable.dtype.kind in "biufm":
+        return None
+    if variable.dtype.kind == "M":
+        return "standard"
+    return read_points(variable[(slice(0, 1),) * variable.ndim].values.ravel(), f"The coordinate {name!r}")[
+        1
+    ][0]
+
+
+def _as_numbers(values: np.ndarray, name: str, scale: float) -> np.ndarray:
+    return read_points(values.ravel(), f"The coordinate {name!r}")[0].reshape(values.shape) * scale
+
+
+def _possible_positions(points: np.ndarray) -> np.ndarray:
+    """Points on the sphere, with NaN for the few whose longitude or latitude is impossible."""
+    longitude, latitude = points[:, 0], points[:, 1]
+    least, most = _POSSIBLE_LONGITUDES
+    wrong = (abs(latitude) > 90 + 1e-5) | (longitude < least) | (longitude > most)
+    if not wrong.any():
+        return points
+    example = f"longitude {longitude[wrong][0]:g}, latitude {latitude[wrong][0]:g}"
+    # A code for "unknown" repeats; columns in the wrong order or units do not.
+    if len(np.unique(latitude[wrong])) > max(2, 0.02 * len(points)) or wrong.all():
+        raise InputError(
+            f"{wrong.sum():,} of {len(points):,} positions are not on the Earth, such as {example}. Check "
+            "that longitude and latitude are not swapped, or choose geometry 'euclidean' if they are "
+            "not degrees."
+        )
+    warnings.warn(
+        f"{wrong.sum():,} impossible position(s), such as {example}, count as missing.", stacklevel=1
+    )
+    return np.where(wrong[:, None], np.nan, points)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Coordinates, and the dimensions that they span.
+
+    Attributes
+    ----------
+    variables : dict
+        The coordinates by name, in the order of the model's axes.
+    sizes : dict
+        The dimensions, in the order in which the cells are flattened.
+    """
+
+    variables: dict[str, xr.Variable]
+    sizes: dict[Hashable, int]
+    geometry: str
+
+    @classmethod
+    def of(cls, holder: xr.DataArray | xr.Dataset, names: Sequence[str], geometry: str) -> "Layout":
+        """The layout of the named coordinates, with dimensions in their holder's order."""
+        variables = {name: holder[name].variable.to_base_variable() for name in names}
+        spanned = {dim: size for v in reversed(variables.values()) for dim, size in v.sizes.items()}
+        arrays = [holder] if isinstance(holder, xr.DataArray) else holder.data_vars.values()
+        order = next((array.dims for array in arrays if set(spanned) <= set(array.dims)), spanned)
+        return cls(variables, {dim: spanned[dim] for dim in order if dim in spanned}, geometry)
+
+    @property
+    def size(self) -> int:
+        """The number of cells."""
+        return math.prod(self.sizes.values())
+
+    def axes(self) -> list[Axis]:
+        """A description of each coordinate."""
+        axes = []
+        for index, (name, variable) in enumerate(self.variables.items()):
+            calendar = _calendar(variable, name)
+            role = "time" if calendar else cf.role(name, variable.attrs)
+            attrs = {
+                k: str(v) for k, v in variable.attrs.items() if k in ("standard_name", "long_name", "units")
+            }
+            if self.geometry == "sphere" and index < 2:
+                role, units = (("longitude", "degrees_east"), ("latitude", "degrees_north"))[index]
+                if not attrs.get("standard_name", "").startswith("grid_"):
+                    attrs = {"standard_name": role, "units": units}
+            if calendar:
+                attrs.pop("units", None)
+            axes.append(Axis(name, role, calendar, attrs))
+        return axes
+
+    def points(self, chunks: Mapping[Hashable, Any] | None = None) -> Any:
+        """The cells as rows ``(n, d)``, with days for dates. A Dask array if ``chunks`` is given."""
+        columns = []
+        for index, (name, variable) in enumerate(self.variables.items()):
+            in_radians = str(variable.attrs.get("units")).lower() in ("radian", "radians", "rad")
+            scale = 180 / np.pi if in_radians and self.geometry == "sphere" and index < 2 else 1.0
+            if chunks is None:
+                numbers = _as_numbers(variable.values, name, scale)
+            else:
+                lazy = variable.chunk({dim: chunks[dim] for dim in variable.dims}).data
+                numbers = lazy.map_blocks(_as_numbers, name, scale, meta=np.empty((0,) * lazy.ndim))
+            column = xr.Variable(variable.dims, numbers).set_dims(self.sizes)
+            columns.append((column if chunks is None else column.chunk(chunks)).data.reshape(-1))
+        points = np.stack(columns, axis=1)
+        if chunks is not None:
+            points = points.rechunk({1: -1})  # type: ignore[attr-defined]
+        if self.geometry != "sphere":
+            return points
+        if chunks is None:
+            return _possible_positions(points)
+        return points.map_blocks(_possible_positions, meta=np.empty((0, 0)))  # type: ignore[attr-defined]
+
+    def row_chunks(self, cells: int) -> dict[Hashable, int]:
+        """Chunks of about ``cells`` cells, each of which stays one piece when the cells are flattened."""
+        chunks = {}
+        for dim in reversed(self.sizes):
+            chunks[dim] = max(min(cells, self.sizes[dim]), 1)
+            cells //= max(self.sizes[dim], 1)
+        return chunks
+
+    def flatten(self, variable: xr.Variable, chunks: Mapping[Hashable, Any] | None = None) -> Any:
+        """A variable as ``(slices, cells)``."""
+        variable = variable.transpose(..., *self.sizes)
+        if variable.chunks and chunks is not None:
+            variable = variable.chunk(chunks)
+        return variable.data.reshape(variable.size // self.size, self.size)
+
+
+def _candidates(holder: xr.DataArray | xr.Dataset) -> dict[str, Mapping[Any, Any]]:
+    variables = holder.variables if isinstance(holder, xr.Dataset) else holder.coords
+    bounds = {v.encoding.get("bounds", v.attrs.get("bounds")) for v in variables.values()}
+    found = {str(name): v.attrs for name, v in variables.items() if name not in bounds}
+    return found | {str(dim): {} for dim in holder.dims if dim not in found}
+
+
+def _find_coordinates(data: xr.DataArray) -> list[str]:
+    candidates = {name: attrs for name, attrs in _candidates(data).items() if data[name].ndim}
+    found = cf.find_coordinates(candidates)
+    if found and cf.role(found[0], candidates[found[0]]) == "x":
+        found += [z for z in cf.with_role("z", candidates) if data[z].dims == data[found[0]].dims][:1]
+    if not found:
+        spanning = [dim for dim in data.dims if data.sizes[dim] > 1]
+        numeric = [str(name) for name, coord in data.coords.items() if coord.dtype.kind in "iufMmO"]
+        along = [name for name in numeric if list(data[name].dims) == spanning]
+        found = [name for name in along if name in spanning] or along
+        found = found if len(spanning) == len(found) == 1 else []
+    if not found:
+        raise InputError(
+            f"The coordinates of {data.name or 'the array'!r} cannot be told from {cf.listing(candidates)}. "
+            "Name one to three of them with coords (--coords)."
+        )
+    return found
+
+
+def find_layout(data: xr.DataArray, coords: str | Sequence[str] | None, geometry: str | None) -> Layout:
+    """The layout of observations. On the sphere, longitude and latitude come first."""
+    checks.one_of("geometry", geometry, (None, *GEOMETRIES))
+    candidates = _candidates(data)
+    if coords is None:
+        names = _find_coordinates(data)
+    else:
+        given = [coords] if isinstance(coords, str) else list(coords)
+        names = [cf.find_name(str(name), candidates, "coordinate") for name in given]
+        if not 1 <= len(set(names)) == len(names) <= 3:
+            raise InputError(f"coords must name one to three different coordinates; received {given}.")
+    roles = [cf.role(name, candidates[name]) for name in names]
+    geographic = roles.count("longitude") == roles.count("latitude") == 1
+    geometry = geometry or ("sphere" if geographic else "euclidean")
+    if geometry == "sphere":
+        if len(names) < 2:
+            raise InputError(f"The sphere needs a longitude and a latitude, but the coordinates are {names}.")
+        pair = ("longitude", "latitude") if geographic else ("x", "y")
+        if all(roles.count(role) == 1 for role in pair):
+            first = [names[roles.index(role)] for role in pair]
+            names = first + [name for name in names if name not in first]
+    layout = Layout.of(data, names, geometry)
+    if not layout.sizes:
+        raise InputError(
+            f"The coordinates {names} are single values. Name ones that vary with coords (--coords)."
+        )
+    return layout
+
+
+def match_layout(template: xr.DataArray | xr.Dataset, axes: Sequence[Axis], geometry: str) -> Layout:
+    """The layout of a template's cells, in the coordinates of a model."""
+    if not isinstance(template, xr.DataArray | xr.Dataset):
+        raise InputError(
+            f"like must be an xarray DataArray or Dataset with the target coordinates; received "
+            f"{type(template).__name__}. For plain points, use model.predict."
+        )
+    candidates = _candidates(template)
+    # A dimension without values is only an index, which must not pass for the data's coordinate.
+    valued = {
+        name: attrs
+        for name, attrs in candidates.items()
+        if name not in template.dims or name in template.coords
+    }
+    names = cf.match_coordinates([(axis.name, axis.role) for axis in axes], valued)
+    layout = Layout.of(template, names, geometry)
+    for ours, theirs in zip(axes, layout.axes(), strict=True):
+        if ours.calendar != theirs.calendar:
+            held = [f"{a.calendar} dates" if a.calendar else "plain numbers" for a in (theirs, ours)]
+            raise InputError(
+                f"The targets' {theirs.name!r} holds {held[0]}, but the data's holds {held[1]}. "
+                "Convert it to match."
+            )
+        lengths = [_LENGTHS.get(axis.attrs.get("units", "").lower()) for axis in (ours, theirs)]
+        if None not in lengths and lengths[0] != lengths[1]:
+            raise InputError(
+                f"The targets' {theirs.name!r} is in {theirs.attrs['units']}, but the data's is in "
+                f"{ours.attrs['units']}. Convert it to match."
+            )
+    return layout

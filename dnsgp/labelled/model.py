@@ -1,0 +1,276 @@
+"""A model of a labelled variable, which predicts onto labelled targets."""
+
+import os
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask
+import numpy as np
+import psutil
+import xarray as xr
+
+from dnsgp.errors import InputError, TooLargeError
+from dnsgp.kernels.coordinates import check_calendars, read_points
+from dnsgp.labelled import cf, output, slices
+from dnsgp.labelled.layout import Axis, Layout
+from dnsgp.labelled.observations import Observations
+from dnsgp.labelled.targets import Targets
+from dnsgp.model.posterior import Posterior
+from dnsgp.model.process import GaussianProcess
+from dnsgp.model.summary import html_table
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What a result needs to know of the data, apart from its numbers.
+
+    Attributes
+    ----------
+    slice_sizes : dict
+        The dimensions along which slices are independent.
+    slice_coords : xarray.Dataset
+        The coordinates on those dimensions, and the scalar ones.
+    """
+
+    name: str
+    attrs: dict[str, str]
+    axes: list[Axis]
+    slice_sizes: dict[Hashable, int]
+    slice_coords: xr.Dataset
+
+    @classmethod
+    def of(cls, observed: Observations) -> "Labels":
+        """The labels of observations."""
+        data, sizes = observed.data, observed.slice_sizes
+        coords = {
+            name: coord.variable
+            for name, coord in data.coords.items()
+            if set(coord.dims) <= set(sizes)
+            and name not in observed.layout.variables
+            and "geometry_type" not in coord.attrs
+        }
+        attrs = output.kept_attrs(data.attrs)
+        return cls(observed.name, attrs, observed.layout.axes(), sizes, xr.Dataset(coords=coords))
+
+    @property
+    def n_slices(self) -> int:
+        """The number of independent slices."""
+        return int(np.prod(list(self.slice_sizes.values())))
+
+
+@dataclass(eq=False, repr=False)
+class Model:
+    """A Gaussian process conditioned on a labelled variable. ``da.dnsgp.fit()`` makes one.
+
+    Attributes
+    ----------
+    gp : GaussianProcess
+        The model that all the slices share, given or learned.
+    reports : list
+        The report of each fit that this process has made, one for each set of slices with the same gaps.
+    """
+
+    gp: GaussianProcess
+    labels: Labels
+    observed: Observations | None = None
+    fit_options: Mapping[str, Any] = field(default_factory=dict)
+    # Without these, each use fits the slices anew and lets go of them, or leaves that to Dask.
+    groups: list[slices.Group] | None = None
+    saved_extent: np.ndarray | None = None
+    reports: list[Any] = field(default_factory=list)
+
+    @classmethod
+    def from_posterior(cls, posterior: Posterior) -> "Model":
+        """A posterior of plain arrays, with the usual names for its coordinates and its values."""
+        on_sphere = posterior.gp.geometry == "sphere"
+        usual = ["longitude", "latitude", "z"] if on_sphere else ["x", "y", "z"]
+        units = {"longitude": {"units": "degrees_east"}, "latitude": {"units": "degrees_north"}}
+        names = ["time" if dated else name for name, dated in zip(usual, posterior.calendars, strict=False)]
+        axes = [
+            Axis(n, n, dated, units.get(n, {})) for n, dated in zip(names, posterior.calendars, strict=True)
+        ]
+        shape = posterior.predict(posterior.bounds[:1]).shape[1:]
+        labels = Labels("value", {}, axes, dict(zip(["field"], shape, strict=False)), xr.Dataset())
+        group = slices.Group(list(range(labels.n_slices)), posterior)
+        return cls(posterior.gp, labels, groups=[group], saved_extent=posterior.bounds.T)
+
+    @property
+    def extent(self) -> np.ndarray:
+        """The region ``(d, 2)`` that `grid` covers by default."""
+        return self.observed.extent if self.observed else np.asarray(self.saved_extent)
+
+    def fitted(self, hint: np.ndarray | None = None) -> Iterator[slices.Group]:
+        """The posteriors, each with the indices of its slices."""
+        if self.groups is not None:
+            yield from self.groups
+            return
+        assert self.observed is not None
+        points, values = self.observed.points, self.observed.values
+        if not self.observed.is_large:
+            points, values = dask.compute(points, values)
+        self.reports = []
+        for group in slices.fit_groups(self.gp, points, values, {**self.fit_options, "targets": hint}):
+            self.reports.append(group.posterior.report)
+            yield group
+
+    @property
+    def posterior(self) -> Posterior:
+        """The posterior, for covariances and samples. Slices are its fields, and must have the same gaps."""
+        self.groups = self.groups or list(self.fitted())
+        if len(self.groups[0].slices) != self.labels.n_slices:
+            raise InputError(
+                "The slices have different gaps, and so no one posterior. Select a slice and fit it."
+            )
+        return self.groups[0].posterior
+
+    @property
+    def report(self) -> Any:
+        """The report of `posterior`."""
+        return self.posterior.report
+
+    def _estimate(self, targets: Any, wanted: Any = None, hint: np.ndarray | None = None) -> Any:
+        """The mean and std ``(2, s, m)``."""
+        observed = self.observed
+        small = observed is not None and not observed.is_large and len(targets) <= slices.TASK_CELLS
+        if self.groups is None and observed and observed.is_lazy and small:
+            return slices.predict_in_tasks(
+                self.gp, observed.points, observed.values, self.fit_options, targets, wanted
+            )
+        return slices.predict_groups(self.fitted(hint), self.labels.n_slices, targets, wanted)
+
+    def predict(self, x_new: Any, *, return_std: bool = False) -> Any:
+        """The mean, or the mean and std, at plain points ``(m, d)``, as ``(m, *slices)``."""
+        if not dask.is_dask_collection(x_new):
+            x_new, calendars = read_points(x_new, "x_new")
+            check_calendars(calendars, tuple(axis.calendar for axis in self.labels.axes), "x_new")
+        else:
+            x_new = x_new.compute_chunk_sizes() if np.isnan(x_new.shape[0]) else x_new
+            x_new = x_new.reshape(len(x_new), -1)
+        mean, std = (
+            v.T.reshape(len(x_new), *self.labels.slice_sizes.values()) for v in self._estimate(x_new)
+        )
+        return (mean, std) if return_std else mean
+
+    def grid(
+        self, *, like: Any = None, spacing: Any = None, region: Sequence[Any] | None = None
+    ) -> xr.Dataset:
+        """The field and its standard deviation on a grid, or at any labelled points.
+
+        Parameters
+        ----------
+        like, spacing, region
+            As for ``da.dnsgp.grid``.
+        """
+        return self.at(Targets.choose(self.labels.axes, self.gp.geometry, self, like, spacing, region))
+
+    def at(self, targets: Targets) -> xr.Dataset:
+        """`grid`, for targets that have been chosen."""
+        labels, layout = self.labels, targets.layout
+        lazy = targets.is_lazy or bool(self.observed and self.observed.is_lazy)
+        _check_size(labels.n_slices, layout, lazy)
+        coords = {
+            name: coord
+            for name, coord in labels.slice_coords.coords.items()
+            if not (output.is_grid_mapping(coord) and targets.is_users)
+        }
+        taken = {*labels.slice_sizes, *coords, labels.name, f"{labels.name}_std"}
+        if clash := set(labels.slice_sizes) & {*layout.sizes, *layout.variables}:
+            raise InputError(
+                f"The data has a slice for each {cf.listing(clash)}, and the targets' positions depend on it "
+                "too. Rename it in the targets, or select one slice."
+            )
+        # The model's own coordinates come from the targets, whatever else has their name.
+        coords |= {
+            n: c for n, c in targets.coords().items() if n in layout.variables or c.ndim or n not in taken
+        }
+        coords = {n: c for n, c in coords.items() if n not in (labels.name, f"{labels.name}_std")}
+        points = layout.points(layout.row_chunks(slices.TASK_CELLS) if lazy else None)
+        estimate = self._estimate(points, hint=None if lazy else slices.sample_rows(points))
+        sizes = {**labels.slice_sizes, **layout.sizes}
+        mean, std = (xr.Variable(list(sizes), values.reshape(tuple(sizes.values()))) for values in estimate)
+        return output.make_result(labels.name, labels.attrs, mean, std, coords, self.gp)
+
+    def fill(self, *, where: Any = None) -> xr.Dataset:
+        """The data with its gaps filled.
+
+        Parameters
+        ----------
+        where
+            As for ``da.dnsgp.fill``.
+        """
+        observed = self.observed
+        if observed is None:
+            raise InputError("A loaded model does not hold its data's cells. Use da.dnsgp.fill(model.gp).")
+        gaps, points = observed.gaps(where), observed.points
+        if observed.is_lazy:
+            estimate = self._estimate(observed.layout.points(observed.chunks), gaps)
+        elif gaps.any():
+            estimate = self._estimate(points, gaps, slices.sample_rows(points[gaps.any(axis=0)]))
+        else:
+            estimate = np.full((2, *gaps.shape), np.nan)
+        present = np.isfinite(observed.values)
+        mean: Any = np.where(gaps, estimate[0], observed.values)
+        std: Any = np.where(gaps, estimate[1], np.where(present, self.gp.noise_std, np.nan))
+        sizes = {**observed.slice_sizes, **observed.layout.sizes}
+        mean, std = (
+            xr.Variable(list(sizes), values.reshape(tuple(sizes.values()))).transpose(*observed.data.dims)
+            for values in (mean, std)
+        )
+        name = self.labels.name
+        coords = {n: c for n, c in observed.data.coords.items() if n not in (name, f"{name}_std")}
+        return output.make_result(name, self.labels.attrs, mean, std, coords, self.gp)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the model as a Zarr store, which `dnsgp.load` and ``dnsgp predict`` read."""
+        from dnsgp.labelled.saving import save
+
+        save(self, os.fspath(path), overwrite)
+
+    def plot(self, result: xr.Dataset, **indices: int) -> Any:
+        """Draw the observations, a result's mean and std, and the length scale where it varies.
+
+        Parameters
+        ----------
+        result : xarray.Dataset
+            From `grid` or `fill`.
+        **indices : int
+            The slice to show, such as ``time=3``. By default, the first that has values.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from dnsgp.labelled.plots import plot
+
+        return plot(self, result, indices)
+
+    def summary(self) -> dict[str, str]:
+        """What the model is, in words."""
+        labels = self.labels
+        unit = " km" if self.gp.geometry == "sphere" else ""
+        rows = {
+            "variable": labels.name + (f" ({labels.attrs['units']})" if "units" in labels.attrs else ""),
+            "coordinates": ", ".join(axis.name for axis in labels.axes)
+            + (f"; sphere, lengths in{unit}" if unit else ""),
+            "slices": ", ".join(f"{dim}: {size:,}" for dim, size in labels.slice_sizes.items()),
+            "kernel": repr(self.gp.kernel),
+            "noise std": f"{self.gp.noise_std:.4g}",
+            "trend": str(self.gp.trend),
+        }
+        return {key: text for key, text in rows.items() if text}
+
+    def __repr__(self) -> str:
+        return "\n".join(["<dnsgp model>", *(f"{key:<12} {text}" for key, text in self.summary().items())])
+
+    def _repr_html_(self) -> str:
+        return html_table("Model", self.summary())
+
+
+def _check_size(n_slices: int, layout: Layout, lazy: bool) -> None:
+    needed = 8 * layout.size * (2 * n_slices + 3 * len(layout.variables))
+    if not lazy and needed > psutil.virtual_memory().available:
+        raise TooLargeError(
+            f"{n_slices:,} slice(s) on {layout.size:,} cells need {needed / 1e9:,.1f} GB, more than is free. "
+            "Choose a wider spacing, or call .chunk() on the data for a lazy result."
+        )

@@ -1,0 +1,161 @@
+"""Saved labelled models: posteriors whose attributes hold the names, units and slices.
+
+One posterior is stored as it is. Slices with different gaps have one each, numbered, inside a Zarr group.
+"""
+
+import dataclasses
+import itertools
+import os
+from typing import Any
+
+import numpy as np
+import xarray as xr
+import zarr
+
+from dnsgp.errors import InputError, StoreError
+from dnsgp.labelled.files.staging import check_destination, staged
+from dnsgp.labelled.layout import Axis
+from dnsgp.labelled.model import Labels, Model
+from dnsgp.labelled.slices import Group
+from dnsgp.model import saving
+from dnsgp.model.posterior import Posterior
+
+VERSION = 1
+_LABELS, _PARTS = "labelled", "dnsgp_parts"
+
+
+def _coord_to_json(variable: xr.Variable) -> dict[str, Any]:
+    variable = variable.to_base_variable().compute()
+    variable.encoding = {}
+    for coder in (xr.coders.CFDatetimeCoder(), xr.coders.CFTimedeltaCoder()):
+        variable = coder.encode(variable)
+    values = variable.values
+    if values.dtype.kind in "OS":
+        values = np.vectorize(lambda v: v.decode(errors="replace") if isinstance(v, bytes) else str(v))(
+            values
+        )
+    attrs = {key: np.asarray(value).tolist() for key, value in variable.attrs.items()}
+    return {
+        "dims": [str(dim) for dim in variable.dims],
+        "dtype": values.dtype.str,
+        # JSON has no NaN, so floats travel as their text.
+        "data": (values.astype(str) if values.dtype.kind == "f" else values).tolist(),
+        "attrs": {k: v for k, v in attrs.items() if isinstance(v, str | int) or _is_finite(v)},
+    }
+
+
+def _is_finite(value: Any) -> bool:
+    return np.asarray(value).dtype.kind in "iuf" and bool(np.isfinite(value).all())
+
+
+def _record(model: Model) -> dict[str, Any]:
+    labels = model.labels
+    return {
+        "version": VERSION,
+        "name": labels.name,
+        "attrs": labels.attrs,
+        "axes": [dataclasses.asdict(axis) for axis in labels.axes],
+        "extent": model.extent.tolist(),
+        "slice_sizes": [[str(dim), size] for dim, size in labels.slice_sizes.items()],
+        "slice_coords": {str(k): _coord_to_json(v) for k, v in labels.slice_coords.variables.items()},
+    }
+
+
+def _part_count(path: str) -> int | None:
+    """How many posteriors the group at ``path`` holds; None if it is not such a group."""
+    try:
+        parts: Any = zarr.open_group(path, mode="r").attrs.get(_PARTS)
+    except (OSError, ValueError, TypeError, KeyError):
+        return None
+    if parts is None:
+        return None
+    _check_version(parts, path)
+    return parts["count"]
+
+
+def _check_version(record: Any, path: str) -> None:
+    if not isinstance(record, dict) or not isinstance(record.get("version"), int):
+        raise StoreError(f"The labels of the model {path} are damaged. Fit and save it again.")
+    if record["version"] > VERSION:
+        raise StoreError(
+            f"{path} has labels of version {record['version']}, but this dnsgp reads up to {VERSION}. "
+            "Upgrade it."
+        )
+
+
+def check_replaceable(path: str, overwrite: bool) -> None:
+    """Refuse a local path that holds anything but a model, or a model that may not be replaced."""
+    check_destination(path, (), overwrite)
+    if os.path.isfile(path) or (os.path.isdir(path) and os.listdir(path) and not _is_model(path)):
+        raise StoreError(f"{path} is not a dnsgp model, so it is never replaced by one. Choose another path.")
+
+
+def _is_model(path: str) -> bool:
+    return _part_count(path) is not None or saving.is_model(path)
+
+
+def save(model: Model, path: str, overwrite: bool) -> None:
+    """Write ``model`` to ``path``, which is left as it was unless that succeeds."""
+    is_local = "://" not in path
+    if is_local:
+        check_replaceable(path, overwrite)
+    record, groups = _record(model), model.fitted()
+    first = next(groups, None)
+    if first is None:
+        raise InputError(f"{model.labels.name!r} has no observations, so there is nothing to save.")
+    is_whole = len(first.slices) == model.labels.n_slices
+    attrs = {_LABELS: {**record, "slices": first.slices}}
+    if not is_local:
+        if not is_whole:
+            raise InputError(
+                f"Slices with different gaps are saved to a local path, not to {path}. Copy it there."
+            )
+        first.posterior.save(path, overwrite=overwrite, attrs=attrs)
+        return
+    with staged(path, overwrite) as temporary:
+        if is_whole:
+            first.posterior.save(temporary, attrs=attrs)
+            return
+        root = zarr.create_group(temporary)
+        for index, (slices, posterior) in enumerate(itertools.chain([first], groups)):
+            own = attrs if index == 0 else {_LABELS: {"version": VERSION, "slices": slices}}
+            posterior.save(os.path.join(temporary, str(index)), attrs=own)
+            root.attrs[_PARTS] = {"version": VERSION, "count": index + 1}
+
+
+def load(path: str | os.PathLike[str], **fields: Any) -> Posterior | Model:
+    """Read a saved model. Nothing in it is run as code.
+
+    Parameters
+    ----------
+    path : str or path
+        A Zarr store, local or at an fsspec URL.
+    **fields
+        The ``length_scale`` or ``amplitude`` function, if the model was saved without it.
+
+    Returns
+    -------
+    Posterior or Model
+        Whichever was saved: the result of ``gp.fit`` or of ``da.dnsgp.fit``. Both have ``predict``.
+    """
+    path = os.fspath(path)
+    count = _part_count(path)
+    paths = [path] if count is None else [f"{path.rstrip('/')}/{index}" for index in range(count)]
+    posteriors = [saving.load(one, **fields) for one in paths]
+    if _LABELS not in (posteriors[0].attrs or {}):
+        return posteriors[0]
+    record = posteriors[0].attrs[_LABELS]
+    _check_version(record, path)
+    coords = {
+        name: (coord["dims"], np.array(coord["data"], dtype=coord["dtype"]), coord["attrs"])
+        for name, coord in record["slice_coords"].items()
+    }
+    labels = Labels(
+        record["name"],
+        record["attrs"],
+        [Axis(**axis) for axis in record["axes"]],
+        dict(record["slice_sizes"]),
+        xr.decode_cf(xr.Dataset(coords=coords), decode_coords=False, mask_and_scale=False),
+    )
+    groups = [Group(posterior.attrs[_LABELS]["slices"], posterior) for posterior in posteriors]
+    return Model(posteriors[0].gp, labels, groups=groups, saved_extent=np.array(record["extent"]))
