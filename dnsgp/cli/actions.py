@@ -1,0 +1,222 @@
+"""What each command does, and says."""
+
+import dataclasses
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+import dask
+import numpy as np
+import xarray as xr
+from tqdm.dask import TqdmCallback
+
+from dnsgp.cli.run import Run, save_picture, say
+from dnsgp.errors import InputError
+from dnsgp.labelled import saving, slices
+from dnsgp.labelled.files.reading import IN_MEMORY_BYTES, Input
+from dnsgp.labelled.files.staging import check_destination
+from dnsgp.labelled.files.writing import RESULT_FORMATS, with_cell_bounds, write_result
+from dnsgp.labelled.job import Job
+from dnsgp.labelled.model import Model
+from dnsgp.labelled.observations import Observations
+from dnsgp.labelled.targets import Targets
+
+_PICTURE_CELLS = 20_000
+
+
+def _sizes(sizes: Any) -> str:
+    return " × ".join(f"{dim} {size:,}" for dim, size in sizes.items())
+
+
+def _note_outliers(values: np.ndarray) -> None:
+    """Point out a few values that a wide gap parts from the rest, such as a pressure of 0."""
+    few = max(len(values) // 100, 1)
+    low, high = np.partition(values, (few, -few - 1))[[few, -few - 1]] if len(values) >= 20 else (0, 0)
+    far = values[(values < low - 5 * (high - low)) | (values > high + 5 * (high - low))]
+    if high > low and len(far):
+        warnings.warn(
+            f"{len(far):,} value(s), such as {far[0]:.7g}, lie far from the rest ({low:.6g} to {high:.6g}). "
+            f"They are used; if they are wrong, drop them with --missing={far[0]:.7g}.",
+            stacklevel=1,
+        )
+
+
+def _describe_input(source: Input, observed: Observations, filling: bool) -> None:
+    files = source.paths[0] if len(source.paths) == 1 else f"{len(source.paths):,} files"
+    say("read", f"{observed.name} ({_sizes(observed.data.sizes)}) from {files}")
+    layout = observed.layout
+    where = (
+        f"{', '.join(layout.variables)}, {'on the sphere' if layout.geometry == 'sphere' else 'euclidean'}"
+    )
+    say("coords", where + (f"; slices: {_sizes(observed.slice_sizes)}" if observed.slice_sizes else ""))
+    present, located = np.isfinite(observed.values), np.isfinite(observed.points).all(axis=1)
+    usable = present & located
+    valued, used, least, greatest = dask.compute(
+        present.sum(),
+        usable.sum(),
+        np.where(usable, observed.values, np.inf).min(),
+        np.where(usable, observed.values, -np.inf).max(),
+    )
+    causes = {"without a value": observed.values.size - valued, "without a position": valued - used}
+    dropped = " and ".join(f"{count:,} {cause}" for cause, count in causes.items() if count)
+    if not used:
+        raise InputError(f"{observed.name!r} has no observations: every value, or its position, is missing.")
+    left = f"{'left out' if filling else 'dropped'} {dropped}" if dropped else "dropped none"
+    say("used", f"{used:,} observations from {least:.6g} to {greatest:.6g}; {left}")
+    if not observed.is_lazy:
+        _note_outliers(observed.values[usable])
+    if source.is_table and not observed.is_lazy:
+        repeats = used - len(np.unique(observed.points[usable[0]], axis=0))
+        if used / 10 < repeats < used - 1:
+            warnings.warn(
+                f"{repeats:,} rows repeat a position, and count as further measurements of one field. "
+                "If they differ in time or depth, add that column to --coords.",
+                stacklevel=1,
+            )
+
+
+def _prepare(run: Run, *, filling: bool = False) -> tuple[Input, Job]:
+    source = run.reader.read(run["inputs"], run["value"], run["coords"], others=filling)
+    job = Job(source.data, None, source.coords, run["geometry"], run.model_options())
+    _describe_input(source, job.observed, filling)
+    return source, job
+
+
+def _spread(run: Run, source: Input, job: Job, cells: int) -> Job:
+    """The job with Dask data, if its result is large or its slices can keep a cluster busy."""
+    observed, n_slices = job.observed, job.labels.n_slices
+    if observed.is_lazy or not (
+        16 * n_slices * cells > 4 * IN_MEMORY_BYTES or (run.has_cluster and n_slices > 1)
+    ):
+        return job
+    chunks = {dim: -(-size // 16) for dim, size in list(observed.slice_sizes.items())[:1]}
+    return Job(source.data.chunk(chunks), None, source.coords, run["geometry"], run.model_options())
+
+
+def _describe_model(model: Model, verb: str) -> None:
+    unit = "; lengths in km" if model.gp.geometry == "sphere" else ""
+    say(verb, f"{model.gp.kernel!r}, noise_std={model.gp.noise_std:.4g}{unit}")
+
+
+def _make_model(job: Job, **use: Any) -> Model:
+    model = job.model(**use)
+    _describe_model(model, "model" if job.gp else "learned")
+    return model
+
+
+def describe_fits(model: Model) -> None:
+    """Say which solver ran, and the error that it reached."""
+    if reports := model.reports:
+        solvers = " and ".join(sorted({report.solver for report in reports}))
+        fits = f"{len(reports):,} fits, " if len(reports) > 1 else ""
+        iterations = max(report.iterations for report in reports)
+        effort = f", {iterations} iterations" if iterations else ""
+        error = max(report.estimated_error for report in reports)
+        say("solved", f"{fits}{solvers}{effort}; estimated error {error:.0e} of the values' std")
+
+
+def _finish(run: Run, model: Model, result: xr.Dataset, columns: Sequence[Any] = ()) -> None:
+    with TqdmCallback(desc="computing", leave=False, disable=None, delay=1):
+        write_result(result, run["output"], overwrite=run["overwrite"], column_order=columns)
+    describe_fits(model)
+    if result.chunks and not model.reports and model.groups is None:
+        say("solved", f"each slice to within {run['tol'] or 1e-4:g} of its values' std")
+    name = model.labels.name
+    say("wrote", f"{run['output']}: {name} and {name}_std ({_sizes(result[name].sizes)})")
+    if run["plot"]:
+        save_picture(model.plot(result), run["plot"], run["overwrite"])
+
+
+def _read_template(run: Run, wanted: Sequence[tuple[str, str | None]]) -> xr.Dataset | None:
+    return run.reader.read_targets(run["like"], wanted) if run["like"] else None
+
+
+def grid(run: Run) -> None:
+    """``dnsgp grid``."""
+    check_destination(run["output"], RESULT_FORMATS, run["overwrite"])
+    Targets.check_choice(run["like"], run["spacing"], run["region"])
+    source, job = _prepare(run)
+    like = _read_template(run, [(axis.name, axis.role) for axis in job.labels.axes])
+    targets = job.targets(like, run["spacing"], run["region"])
+    model = _make_model(_spread(run, source, job, targets.layout.size), targets=targets)
+    result = with_cell_bounds(model.at(targets), targets.template, source.source)
+    _finish(run, model, result, _table_columns(targets.template))
+
+
+def _table_columns(template: xr.DataArray | xr.Dataset) -> list[Any]:
+    return list(template.coords) if len(template.dims) == 1 else []
+
+
+def fill(run: Run) -> None:
+    """``dnsgp fill``."""
+    check_destination(run["output"], RESULT_FORMATS, run["overwrite"])
+    source, job = _prepare(run, filling=True)
+    job = _spread(run, source, job, job.observed.layout.size)
+    where = run.reader.read_mask(run["where"], source) if run["where"] else None
+    if run["where_observed"]:
+        if job.labels.n_slices == 1:
+            raise InputError("--where-observed compares slices, but there is one. Give a mask with --where.")
+        seen = source.data.notnull().any(list(job.observed.slice_sizes))
+        where = seen if where is None else seen & where
+    gaps = job.observed.gaps(where)
+    (count,) = dask.compute(gaps.sum())
+    say("gaps", f"{count:,} to fill" if count else "none, so the values are copied; dnsgp grid changes grids")
+    model = _make_model(job, gaps=gaps)
+    result = with_cell_bounds(model.fill(where=where), source.source)
+    _finish(run, model, result, list(source.source) if source.is_table else ())
+
+
+def fit(run: Run) -> None:
+    """``dnsgp fit``."""
+    if "://" not in run["output"]:
+        check_destination(run["output"], (".zarr",), overwrite=True)
+        saving.check_replaceable(run["output"], run["overwrite"])
+    _, job = _prepare(run)
+    model = _make_model(job)
+    if job.labels.n_slices == 1:
+        model.groups = list(model.fitted())
+    model.save(run["output"], overwrite=run["overwrite"])
+    describe_fits(model)
+    say("wrote", run["output"])
+    if run["plot"]:
+        steps = np.ptp(model.extent, axis=1) / min(_PICTURE_CELLS ** (1 / len(model.extent)), 2000)
+        result = model.grid(spacing=np.where(steps > 0, steps, 1))
+        save_picture(model.plot(result), run["plot"], run["overwrite"])
+
+
+def predict(run: Run) -> None:
+    """``dnsgp predict``."""
+    check_destination(run["output"], RESULT_FORMATS, run["overwrite"])
+    Targets.check_choice(run["like"], run["spacing"], run["region"])
+    model = saving.load(run["model"])
+    model = model if isinstance(model, Model) else Model.from_posterior(model)
+    if names := run["coords"]:
+        axes = model.labels.axes
+        if len(names) != len(axes):
+            raise InputError(
+                f"--coords must name one for each of {[a.name for a in axes]}; received {list(names)}."
+            )
+        axes = [dataclasses.replace(axis, name=name) for axis, name in zip(axes, names, strict=True)]
+        model.labels = dataclasses.replace(model.labels, axes=axes)
+    _describe_model(model, "model")
+    like = _read_template(run, [(axis.name, axis.role) for axis in model.labels.axes])
+    targets = Targets.choose(model.labels.axes, model.gp.geometry, model, like, run["spacing"], run["region"])
+    if 16 * model.labels.n_slices * targets.layout.size > 4 * IN_MEMORY_BYTES:
+        targets = dataclasses.replace(targets, is_lazy=True)
+    _finish(
+        run, model, with_cell_bounds(model.at(targets), targets.template), _table_columns(targets.template)
+    )
+
+
+def plan(run: Run) -> None:
+    """``dnsgp plan``."""
+    _, job = _prepare(run)
+    model, observed = _make_model(job), job.observed
+    points, fields, _ = observed.representative()
+    if job.labels.n_slices > 1:
+        fits = "" if observed.is_lazy else f" of {len(slices.same_gaps(observed.values)):,} fit(s)"
+        say("plan", f"for the fullest slice, the largest{fits}")
+        fields = fields if fields.ndim == 1 else fields[:, 0]
+    options = {key: value for key, value in job.fit_options.items() if key != "progress"}
+    click.echo(model.gp.plan(points, fields, **options))
