@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dnsgp.engine import progress
-from dnsgp.engine.runtime import compute, task, tree_reduce
+from dnsgp.engine.graph import add, task, tree_reduce
+from dnsgp.engine.runtime import compute
 from dnsgp.engine.source import Rows, Source
 from dnsgp.engine.workspace import Workspace
 
@@ -18,9 +19,7 @@ _BLOCKS_PER_SLOT = 16
 
 def add_arrays(parts: Sequence[Arrays]) -> Arrays:
     """The sum of each named array."""
-    return {
-        name: np.asarray(sum((part[name] for part in parts[1:]), start=parts[0][name])) for name in parts[0]
-    }
+    return {name: np.asarray(add([part[name] for part in parts])) for name in parts[0]}
 
 
 def accumulate(

@@ -3,9 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
-from dask.delayed import Delayed
 
-from dnsgp.engine.runtime import constant, task, tree_reduce
+from dnsgp.engine.graph import Node, constant, task, tree_reduce
 from dnsgp.engine.tiles import Tiles
 from dnsgp.kernels.profiles import Profile
 from dnsgp.nearfield.exact import kernel_matrix
@@ -24,13 +23,13 @@ def choose_rows(tiles: Tiles) -> dict[int, np.ndarray]:
     }
 
 
-def stored(tiles: Tiles, name: str) -> list[Delayed]:
+def stored(tiles: Tiles, name: str) -> list[Node]:
     """Tasks that read an array of each tile."""
     node = constant(tiles)
     return [task("read", Tiles.get, node, name, tile) for tile in range(len(tiles))]
 
 
-def rows_of(rows: dict[int, np.ndarray], arrays: Sequence[Delayed]) -> Delayed:
+def rows_of(rows: dict[int, np.ndarray], arrays: Sequence[Node]) -> Node:
     """The chosen ``rows`` of an array that is split by tile."""
     return task(
         "check",
@@ -54,7 +53,7 @@ def _split(total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return total[:, :-1], total[:, -1]
 
 
-def exact_sums(tiles: Tiles, profile: Profile, targets: Delayed, vectors: Sequence[Delayed]) -> Delayed:
+def exact_sums(tiles: Tiles, profile: Profile, targets: Node, vectors: Sequence[Node]) -> Node:
     """k(targets, x) @ vectors by direct summation, and the squared 2-norm of each of those rows."""
     node = constant(tiles)
     parts = [

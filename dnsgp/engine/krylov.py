@@ -8,12 +8,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from dask.delayed import Delayed
 
 from dnsgp.engine.exact import stored
+from dnsgp.engine.graph import Node, constant, task, tree_reduce
 from dnsgp.engine.preconditioner import Preconditioner
 from dnsgp.engine.product import Product
-from dnsgp.engine.runtime import constant, task, tree_reduce
 from dnsgp.nearfield.vecchia import Factor
 
 _FANOUT = 16
@@ -76,7 +75,7 @@ class TiledSystem:
     def start(self, guess: tuple[str, Product] | None = None, whitened: bool = False) -> Sums:
         """Write state 0: from nothing, or from a stored solution. A ``whitened`` B stands for U B itself."""
         node, count = constant(self), len(self.tiles)
-        x: Sequence[Delayed | None] = [None] * count
+        x: Sequence[Node | None] = [None] * count
         residuals = stored(self.tiles, self.rhs)
         if guess is not None:
             x = solution = stored(self.tiles, guess[0])

@@ -1,17 +1,18 @@
 """The kernel matrix as a linear operator."""
 
 import functools
+import itertools
 import math
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 from scipy.sparse.linalg import LinearOperator
 
 from dnsgp.engine.exact import choose_rows, exact_sums, rows_of, stored
+from dnsgp.engine.graph import Node, constant, lazy_array, task
 from dnsgp.engine.product import Product, workload
-from dnsgp.engine.runtime import Resources, constant, task
+from dnsgp.engine.runtime import Resources
 from dnsgp.engine.scan import scan_source
 from dnsgp.engine.source import (
     BLOCK_ROWS,
@@ -199,7 +200,7 @@ class KernelOperator(LinearOperator):
                 )
                 self._product.pipelines(1)
 
-    def _graph(self, v: Any) -> tuple[list[Delayed], list[int]]:
+    def _graph(self, v: Any) -> tuple[list[Node], list[int]]:
         """The product in blocks of the input's rows, and their sizes."""
         tiles = self._product.tiles
         sizes = block_sizes(v.chunks[0] if isinstance(v, da.Array) else v.shape[:1], 4 * BLOCK_ROWS)
@@ -207,9 +208,7 @@ class KernelOperator(LinearOperator):
         blocks = [task("read", _columns, block) for block in cut_rows(v, sizes)]
         vectors = [task("shuffle", _to_tile, node, tile, blocks, edges=edges) for tile in range(len(tiles))]
         results = self._product(vectors, math.prod(v.shape[1:]))
-        return [
-            task("scatter", _to_block, node, results, *span) for span in zip(edges, edges[1:], strict=False)
-        ], sizes
+        return [task("scatter", _to_block, node, results, *span) for span in itertools.pairwise(edges)], sizes
 
     def _checked(self, v: Any) -> Any:
         v = open_array(v)
@@ -240,9 +239,5 @@ class KernelOperator(LinearOperator):
         if not (self._lazy or is_lazy(v)):
             return self._matmat(v)
         v = self._checked(v)
-        columns = math.prod(v.shape[1:])
-        blocks = [
-            da.from_delayed(block, (size, columns), float)
-            for block, size in zip(*self._graph(v), strict=True)
-        ]
-        return da.concatenate(blocks)[(slice(None), 0) if v.ndim == 1 else slice(None)]
+        product = lazy_array("product", *self._graph(v), math.prod(v.shape[1:]))
+        return product[:, 0] if v.ndim == 1 else product

@@ -1,14 +1,15 @@
 """One band across tiles: type 1 for each group of tiles, a tree sum, a contraction for each slab, type 2."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from dask.delayed import Delayed
 from dask.utils import format_bytes
 
-from dnsgp.engine.runtime import Resources, constant, task, tree_reduce
+from dnsgp.engine.graph import Node, constant, task, tree_reduce
+from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import unique
 from dnsgp.engine.tiles import Tiles
 from dnsgp.errors import TooLargeError
@@ -105,13 +106,11 @@ class Pipeline:
         if self.disk is not None:
             self.disk.delete(*keys)
 
-    def coefficients(
-        self, vectors: Sequence[Delayed], name: str, node: Delayed | None = None
-    ) -> list[Delayed]:
+    def coefficients(self, vectors: Sequence[Node], name: str, node: Node | None = None) -> list[Node]:
         """For each slab, the contracted grid or its key in Zarr, which starts with ``name``."""
         node = constant(self) if node is None else node
         window = math.ceil(self.tiles.workspace.resources.slots / len(self.layout.groups))
-        done: list[Delayed] = []
+        done: list[Node] = []
         for slab in range(len(self.layout.slabs)):
             # Waiting for an earlier slab to reach the store bounds the partial grids in memory.
             gate = done[slab - window] if self.layout.stored and slab >= window else None
@@ -124,7 +123,7 @@ class Pipeline:
             )
         return done
 
-    def product(self, vectors: Sequence[Delayed]) -> tuple[list[Delayed], Delayed | None]:
+    def product(self, vectors: Sequence[Node]) -> tuple[list[Node], Node | None]:
         """The band times ``vectors`` for each tile, and a task that must run to clear the store, if any."""
         node, name = constant(self), unique("grid")
         slabs = self.coefficients(vectors, name, node)
@@ -136,7 +135,7 @@ class Pipeline:
                 )
             )
             ends = np.cumsum([0] + [self.tiles.sizes[tile] for tile in members]).tolist()
-            spans = zip(ends[:-1], ends[1:], strict=True)
+            spans = itertools.pairwise(ends)
             shares += (
                 [task("type2", _rows, sums[-1], *span) for span in spans] if len(members) > 1 else sums[-1:]
             )

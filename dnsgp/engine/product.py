@@ -3,10 +3,9 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from dask.delayed import Delayed
 
+from dnsgp.engine.graph import Node, add, constant, task
 from dnsgp.engine.pipeline import Pipeline
-from dnsgp.engine.runtime import constant, task
 from dnsgp.engine.store import unique
 from dnsgp.engine.tiles import Tiles
 from dnsgp.fourier.crowding import Crowding
@@ -93,7 +92,7 @@ class _ShortRange:
 
 
 def _total(parts: list[np.ndarray], _cleanups: list[None]) -> np.ndarray:
-    return sum(parts[1:], start=parts[0])
+    return add(parts)
 
 
 class Product:
@@ -117,7 +116,7 @@ class Product:
             ]
         return self._pipelines[columns]
 
-    def __call__(self, vectors: Sequence[Delayed], columns: int) -> list[Delayed]:
+    def __call__(self, vectors: Sequence[Node], columns: int) -> list[Node]:
         """K times the ``(size, columns)`` arrays of each tile, split in the same way."""
         results = [pipeline.product(vectors) for pipeline in self.pipelines(columns)]
         terms = [shares for shares, _ in results]

@@ -1,12 +1,11 @@
-"""Making tasks and running them: on the active client, on Dask's threads, or inside a task."""
+"""Running graphs: on the active client, on Dask's threads, or inside a task."""
 
 import contextlib
 import functools
 import sys
 import threading
-import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +15,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from dnsgp.engine import progress
+from dnsgp.engine.graph import Node, graph_of, task
 from dnsgp.errors import InputError
 from dnsgp.kernels import checks
 
@@ -118,37 +118,6 @@ def _machine_memory() -> float:
     return float(MEMORY_LIMIT)
 
 
-def task(stage: str, function: Callable[..., Any], /, *inputs: Any, **fixed: Any) -> Delayed:
-    """``function(*inputs, **fixed)`` as a task named for the dashboard.
-
-    ``inputs`` are tasks, lists of tasks or plain numbers. ``fixed`` arguments are hidden from Dask,
-    which would otherwise search and rebuild them.
-    """
-    call = dask.delayed(functools.partial(function, **fixed), name=stage, traverse=False)
-    return call(*inputs, dask_key_name=f"{stage}-{uuid.uuid4().hex}")
-
-
-def constant(value: Any, name: str = "plan") -> Delayed:
-    """One node for a value that many tasks read, so that it travels to each worker once."""
-    return task(name, _identity, value=value)
-
-
-def _identity(value: Any) -> Any:
-    return value
-
-
-def _add(parts: Sequence[Any]) -> Any:
-    return sum(parts[1:], start=parts[0])
-
-
-def tree_reduce(parts: Sequence[Delayed], combine: Callable[[Any], Any] = _add, fan: int = 2) -> Delayed:
-    """Combine ``fan`` results at a time until one is left; by default, add them."""
-    while len(parts) > 1:
-        groups = [list(parts[start : start + fan]) for start in range(0, len(parts), fan)]
-        parts = [task("reduce", combine, group) if len(group) > 1 else group[0] for group in groups]
-    return parts[0]
-
-
 class _SingleThreadedBlas:
     """Holds BLAS to one thread while any graph runs on Dask's threads, which supply the parallelism."""
 
@@ -183,11 +152,11 @@ def _nothing(_: Any) -> None:
 
 
 def compute(
-    outputs: Sequence[Delayed],
+    outputs: Sequence[Node],
     stage: str,
     *,
     here: bool = False,
-    watch: Sequence[Delayed] = (),
+    watch: Sequence[Node] = (),
     bar: Any = None,
 ) -> list[Any]:
     """Run a graph and return its ``outputs``.
@@ -198,7 +167,7 @@ def compute(
         Names the span on the dashboard, and the progress bar.
     here : bool
         The tasks use this process's memory, so they must not go to other processes.
-    watch : sequence of Delayed
+    watch : sequence of Node
         The tasks that a progress bar counts. Without any, there is no bar.
     bar : tqdm, optional
         A bar to advance, in place of a new one.
@@ -206,8 +175,12 @@ def compute(
     client = None if here else active_client()
     with progress.bar(stage, len(watch)) if bar is None else contextlib.nullcontext(bar) as bar:
         ticks = [task("progress", _nothing, step) for step in watch] if bar is not None else []
+        result = task("gather", list, [*outputs, *ticks])
+        graph = graph_of([result], result.key)
+        if len(graph.layers) > 1:
+            graph = graph.cull({result.key})
         if client is not None:
-            return _compute_on_cluster(client, outputs, ticks, stage, bar)
+            return _compute_on_cluster(client, graph, outputs, ticks, stage, bar)
         options: dict[str, Any] = {}
         if _is_synchronous():
             options["scheduler"] = "synchronous"
@@ -218,20 +191,21 @@ def compute(
         if bar is not None:
             counted = {tick.key for tick in ticks}
             options["callbacks"] = [(None, None, None, lambda key, *_: key in counted and bar.update(), None)]
-        # Unoptimised, because fusing x and y apart would read the chunks that they share twice.
         with single_threaded_blas:
-            return list(dask.compute(*outputs, *ticks, optimize_graph=False, **options)[: len(outputs)])
+            return Delayed(result.key, dict(graph)).compute(optimize_graph=False, **options)[: len(outputs)]
 
 
 def _compute_on_cluster(
-    client: Any, outputs: Sequence[Delayed], ticks: list[Delayed], stage: str, bar: Any
+    client: Any, graph: Any, outputs: Sequence[Node], ticks: list[Node], stage: str, bar: Any
 ) -> list[Any]:
     import distributed
 
+    if not outputs:
+        return []
     with distributed.span("dnsgp", stage), warnings.catch_warnings():
         # NumPy input has to travel in the graph: scattered data would be lost with its worker.
         warnings.filterwarnings("ignore", "Sending large graph")
-        futures = client.compute([*outputs, *ticks], optimize_graph=False)
+        futures = client.get(dict(graph), [node.key for node in (*outputs, *ticks)], sync=False)
     try:
         for tick in distributed.as_completed(futures[len(outputs) :]) if ticks else ():
             tick.result()

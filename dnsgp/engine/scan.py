@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dnsgp.engine.runtime import tree_reduce
+from dnsgp.engine.graph import tree_reduce
 from dnsgp.engine.source import Rows, Source, calendars_of
 from dnsgp.errors import InputError
 from dnsgp.kernels.coordinates import Calendars

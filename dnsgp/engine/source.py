@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import dask.array as da
 import numpy as np
-from dask.delayed import Delayed
 
-from dnsgp.engine.runtime import compute, constant, task
+from dnsgp.engine.graph import Node, constant, row_chunks, task
+from dnsgp.engine.runtime import compute
 from dnsgp.errors import InputError
 from dnsgp.kernels.coordinates import Calendars, as_floats, check_calendars, check_point_shape, read_points
 
@@ -100,14 +100,7 @@ def _with_rows(array: da.Array, sizes: Sequence[int]) -> da.Array:
     return da.Array(array.dask, array.name, (tuple(sizes), *array.chunks[1:]), meta=array)
 
 
-def row_chunks(array: da.Array) -> list[Delayed]:
-    """One task for each chunk of rows, with all its columns."""
-    if array.ndim == 2 and array.numblocks[1] > 1:
-        array = array.rechunk({1: -1}, method="tasks")
-    return list(array.to_delayed(optimize_graph=False).ravel())
-
-
-def cut_rows(array: Any, sizes: Sequence[int]) -> list[Delayed]:
+def cut_rows(array: Any, sizes: Sequence[int]) -> list[Node]:
     """An array of known length as tasks of ``sizes`` rows, which are positive."""
     if not isinstance(array, da.Array):
         ends = np.cumsum(sizes)
@@ -184,7 +177,7 @@ class Source:
         given = {"x": x, "y": y, "noise_std": noise_std, "covariates": covariates}
         self.lazy = any(is_lazy(array) for array in given.values())
         self.passes = self._offset = 0
-        self._earlier: list[Delayed] = []
+        self._earlier: list[Node] = []
         self._sequel: dict[str, Any] = {}
         self._calendars: Calendars | None = None
         self._arrays: dict[str, Any] = {}
@@ -233,7 +226,7 @@ class Source:
             self._check_shapes()
 
     def follow(
-        self, count: int, calendars: Calendars, noise_std: float, earlier: Sequence[Delayed] = ()
+        self, count: int, calendars: Calendars, noise_std: float, earlier: Sequence[Node] = ()
     ) -> None:
         """Make these rows a sequel to ``count`` others, which the ``earlier`` blocks give if they are needed again."""
         if self._calendars is not None:
@@ -241,7 +234,7 @@ class Source:
         self._offset, self._earlier = count, list(earlier)
         self._sequel = {"expected": calendars, "noise_std": noise_std}
 
-    def _block(self, parts: Sequence[Delayed], offset: int) -> Delayed:
+    def _block(self, parts: Sequence[Node], offset: int) -> Node:
         fixed = {
             "names": list(self._arrays),
             "offset": self._offset + offset,
@@ -257,7 +250,7 @@ class Source:
             next((a.chunks[0] for a in self._arrays.values() if isinstance(a, da.Array)), whole), rows
         )
 
-    def blocks(self, rows: int = BLOCK_ROWS) -> list[Delayed]:
+    def blocks(self, rows: int = BLOCK_ROWS) -> list[Node]:
         """Tasks that each give `Rows`, with about ``rows`` of them."""
         sizes = self.block_sizes(rows)
         self.passes += 1
@@ -271,11 +264,11 @@ class Source:
         self,
         name: str,
         function: Callable[[Rows], Any],
-        reduce: Callable[[list[Delayed]], Delayed] | None = None,
+        reduce: Callable[[list[Node]], Node] | None = None,
     ) -> Any:
         """``function(rows)`` for every block, as a list or, with ``reduce``, combined on the workers."""
 
-        def run(results: list[Delayed], extra: Sequence[Delayed] = ()) -> tuple[Any, list[Any]]:
+        def run(results: list[Node], extra: Sequence[Node] = ()) -> tuple[Any, list[Any]]:
             outputs = results if reduce is None else [reduce(results)]
             values = compute([*outputs, *extra], name, watch=results)
             return values[: len(outputs)] if reduce is None else values[0], values[len(outputs) :]

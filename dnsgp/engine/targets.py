@@ -7,14 +7,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from dnsgp.engine.runtime import Resources, compute, constant, synchronous, task
+from dnsgp.engine.graph import constant, lazy_array, row_chunks, task
+from dnsgp.engine.runtime import Resources, compute, synchronous
 from dnsgp.engine.source import (
     block_sizes,
     cut_rows,
     has_known_rows,
     is_lazy,
     open_array,
-    row_chunks,
     with_known_rows,
 )
 from dnsgp.engine.tiles import choose_splits, partition
@@ -108,11 +108,10 @@ class Targets:
         if not any(targets.lazy for targets in sets):
             return function(*(targets.arrays() for targets in sets))
         inputs = [
-            [a if isinstance(a, da.Array) else constant(a) for a in (t._x, t._covariates)] for t in sets
+            [None if a is None else cut_rows(a, a.shape[:1])[0] for a in (t._x, t._covariates)] for t in sets
         ]
-        return da.from_delayed(
-            task(stage, _apply_jointly, inputs, call=function, calendars=sets[0]._calendars), shape, float
-        )
+        result = task(stage, _apply_jointly, inputs, call=function, calendars=sets[0]._calendars)
+        return lazy_array(stage, [result], shape[:1], shape[1])
 
     def map(self, stage: str, function: PointFunction, width: int, here: bool) -> Any:
         """``function`` at every target, with shape ``(m, width)``. ``here`` keeps eager work in this process."""
@@ -143,11 +142,7 @@ class Targets:
         else:
             sizes, blocks = list(self._x.chunks[0]), row_chunks(self._x)
         extras = [None] * len(sizes) if self._covariates is None else cut_rows(self._covariates, sizes)
-        parts = zip(blocks, extras, sizes, strict=True)
-        return da.concatenate(
-            [da.from_delayed(evaluate(x, c), (size, width), float) for x, c, size in parts],
-            allow_unknown_chunksizes=True,
-        )
+        return lazy_array(stage, [evaluate(*pair) for pair in zip(blocks, extras, strict=True)], sizes, width)
 
 
 def _apply_jointly(

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dask.delayed import Delayed
 
-from dnsgp.engine.runtime import Resources, constant, task
+from dnsgp.engine.graph import Node, constant, task
+from dnsgp.engine.runtime import Resources
 from dnsgp.engine.source import Rows
 from dnsgp.engine.store import MemoryStore, Store
 from dnsgp.engine.workspace import Workspace
@@ -154,7 +154,7 @@ def _assemble(
 
 def build_tiles(
     workspace: Workspace,
-    blocks: Callable[[], Sequence[Delayed]],
+    blocks: Callable[[], Sequence[Node]],
     prepare: Prepare,
     pilot: np.ndarray,
     dim: int,

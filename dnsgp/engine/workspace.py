@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from dask.delayed import Delayed
 
 from dnsgp.engine.cache import Cache
+from dnsgp.engine.graph import Node
 from dnsgp.engine.runtime import Resources, active_client, compute
 from dnsgp.engine.store import MemoryStore, Store, ZarrStore, normalise_url, unique
 from dnsgp.errors import StoreError
@@ -142,7 +142,7 @@ class Workspace:
         """Remove the arrays whose keys start with any of ``prefixes``."""
         self.store.delete(*[key for key in self.store.keys() if key.startswith(prefixes)])  # noqa: SIM118
 
-    def compute(self, outputs: Sequence[Delayed], stage: str, watch: Sequence[Delayed] = ()) -> list[Any]:
+    def compute(self, outputs: Sequence[Node], stage: str, watch: Sequence[Node] = ()) -> list[Any]:
         """Run tasks that use this workspace, where they can reach it."""
         return compute(outputs, stage, here=self.store.in_memory, watch=watch)
 

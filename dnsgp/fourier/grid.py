@@ -1,5 +1,6 @@
 """Fourier grids, and their division into slabs."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -63,7 +64,7 @@ class Grid:
     def slabs(self, count: int) -> list[Slab]:
         """At most ``count`` slabs of nearly equal thickness."""
         edges = np.unique(np.linspace(0, self.whole.stop, count + 1).round().astype(int)).tolist()
-        return [Slab(start, stop) for start, stop in zip(edges[:-1], edges[1:], strict=True)]
+        return [Slab(start, stop) for start, stop in itertools.pairwise(edges)]
 
     def angles(self, sites: np.ndarray) -> list[np.ndarray]:
         """Each coordinate as FINUFFT takes it, with 2π to a period."""

@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
-from dask.delayed import Delayed
 
 from dnsgp.engine.expansion import Expansion
-from dnsgp.engine.runtime import constant, task
+from dnsgp.engine.graph import Node, constant, task
 from dnsgp.engine.scan import mix
 from dnsgp.engine.source import Rows
 from dnsgp.engine.store import unique
@@ -82,7 +81,7 @@ class DualSolution:
     def local(self) -> bool:
         return self.tiles.workspace.store.in_memory
 
-    def rows(self) -> list[Delayed]:
+    def rows(self) -> list[Node]:
         """The data again, a tile at a time."""
         scan, node = self.problem.scan, constant(self.tiles)
         fixed = {"calendars": scan.calendars, "fields": self.problem.design.fields, "dropped": scan.dropped}

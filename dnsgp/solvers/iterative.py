@@ -15,10 +15,10 @@ from dask.utils import format_bytes
 from dnsgp.engine import progress
 from dnsgp.engine.exact import choose_rows, exact_sums, rows_of, stored
 from dnsgp.engine.expansion import Expansion
+from dnsgp.engine.graph import constant
 from dnsgp.engine.krylov import Sums, TiledSystem
 from dnsgp.engine.preconditioner import Preconditioner
 from dnsgp.engine.product import Product, workload
-from dnsgp.engine.runtime import constant
 from dnsgp.engine.source import Source
 from dnsgp.engine.store import unique
 from dnsgp.engine.tiles import Tiles, build_tiles, tile_count

@@ -1,0 +1,94 @@
+"""Building task graphs from Dask's task specification, which is much lighter than `dask.delayed`."""
+
+import functools
+import itertools
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from dask.task_spec import Alias, List, Task, TaskRef
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A task with the nodes that it reads, or a chunk of a user's Dask ``array``."""
+
+    key: Any
+    task: Task | None = None
+    inputs: tuple["Node", ...] = ()
+    array: da.Array | None = None
+
+
+def _link(value: Any, found: list[Node]) -> Any:
+    if isinstance(value, Node):
+        found.append(value)
+        return TaskRef(value.key)
+    return List(*(_link(item, found) for item in value)) if isinstance(value, list) and value else value
+
+
+def task(stage: str, function: Callable[..., Any], /, *inputs: Any, **fixed: Any) -> Node:
+    """``function(*inputs, **fixed)``, where ``inputs`` may be nodes or lists of them.
+
+    The dashboard groups tasks by ``stage``, which it cuts at a hyphen before a digit.
+    """
+    key, found = f"{stage}-{uuid.uuid4().hex}", list[Node]()
+    arguments = [_link(value, found) for value in inputs]
+    return Node(key, Task(key, functools.partial(function, **fixed), *arguments), tuple(found))
+
+
+def constant(value: Any, name: str = "plan") -> Node:
+    """One node for a value that many tasks read, so that it travels to each worker once."""
+    return task(name, _identity, value=value)
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def add(parts: Sequence[Any]) -> Any:
+    return sum(parts[1:], start=parts[0])
+
+
+def tree_reduce(parts: Sequence[Node], combine: Callable[[Any], Any] = add, fan: int = 2) -> Node:
+    """Combine ``fan`` results at a time until one is left; by default, add them."""
+    while len(parts) > 1:
+        groups = [list(parts[start : start + fan]) for start in range(0, len(parts), fan)]
+        parts = [task("reduce", combine, group) if len(group) > 1 else group[0] for group in groups]
+    return parts[0]
+
+
+def row_chunks(array: da.Array) -> list[Node]:
+    """One node for each chunk of rows, with all its columns.
+
+    The user's graph is left unoptimised: fusing x and y apart would read the chunks that they share twice.
+    """
+    if array.ndim == 2 and array.numblocks[1] > 1:
+        array = array.rechunk({1: -1}, method="tasks")
+    return [
+        Node((array.name, row, *[0] * (array.ndim - 1)), array=array) for row in range(array.numblocks[0])
+    ]
+
+
+def graph_of(outputs: Sequence[Node], name: str, aliases: Sequence[Any] = ()) -> HighLevelGraph:
+    """Everything that ``outputs`` need, as the layer ``name``. ``aliases`` are further keys for the outputs."""
+    layer: dict[Any, Any] = {key: Alias(key, node.key) for key, node in zip(aliases, outputs, strict=False)}
+    arrays, stack = {}, list(outputs)
+    while stack:
+        node = stack.pop()
+        if node.array is not None:
+            arrays[node.array.name] = node.array
+        elif node.key not in layer:
+            layer[node.key] = node.task
+            stack += node.inputs
+    return HighLevelGraph.from_collections(name, layer, dependencies=list(arrays.values()))
+
+
+def lazy_array(stage: str, blocks: Sequence[Node], sizes: Sequence[float], width: int) -> da.Array:
+    """A Dask array ``(rows, width)`` of floats from blocks of ``sizes`` rows."""
+    name = f"{stage}-{uuid.uuid4().hex}"
+    graph = graph_of(blocks, name, list(itertools.product([name], range(len(blocks)), [0])))
+    return da.Array(graph, name, (tuple(sizes), (width,)), meta=np.empty((0, 0)))
