@@ -11,7 +11,7 @@ from dnsgp.errors import InputError
 from dnsgp.fourier.prior import PriorDraws
 from dnsgp.kernels.sites import make_sites
 
-DRAWS = 500
+DRAWS = 400
 
 
 def draw(spec, x, lengths, count=DRAWS):

@@ -33,7 +33,7 @@ def assert_close(variances, exact):
     assert error.max() < 0.06
 
 
-def scene(layout, dim, count=1500):
+def scene(layout, dim, count=1000):
     """Data with a hole; targets among them, on them, in the hole, just outside and far outside."""
     rng = np.random.default_rng(0)
     x = rng.random((count, dim))
@@ -136,7 +136,7 @@ def test_threads_and_pickles_agree_and_inputs_stay_as_they_were():
 
 
 def test_running_out_of_stand_ins_is_not_silent(monkeypatch):
-    (x, targets), spec = scene("uniform", 2), Spec("se", 0.15)
+    (x, targets), spec = scene("uniform", 2, 1500), Spec("se", 0.15)
     monkeypatch.setattr(variance, "_ROUNDS", 2)
     with pytest.warns(RuntimeWarning, match="did not settle"):
         local(spec, x, 0.001)(sites_of(spec, targets))

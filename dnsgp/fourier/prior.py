@@ -34,7 +34,7 @@ _LARGEST_EXPONENT = 40.0
 
 def _power_series(function: Callable[[np.ndarray], np.ndarray], degree: int, end: float) -> tuple[float, ...]:
     fit = Chebyshev.interpolate(function, degree, domain=[0, end])
-    return tuple(fit.convert(kind=Polynomial).coef.tolist())
+    return tuple(float(c.real) for c in fit.convert(kind=Polynomial).coef)
 
 
 # The library's cos and exp would keep the loops from being vectorised.

@@ -42,7 +42,7 @@ class _Search(NamedTuple):
 
     span: np.ndarray
     box: np.ndarray
-    count: np.ndarray
+    counts: np.ndarray
     size: np.ndarray
     resolution: np.ndarray
     shelter: np.ndarray
