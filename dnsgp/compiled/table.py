@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dnsgp.compiled.jit import inline
+from dnsgp.compiled.jit import inline, jit
 
 _MANTISSA_BITS = 52
 
@@ -79,3 +79,18 @@ def quintic(coefficients: np.ndarray, shift: int, offset: int, x: float) -> floa
 def bits_for(precision: float, degree: int) -> int:
     """The panel density at which Gaussians and power laws are interpolated to ``precision``."""
     return max(0, math.ceil(-math.log2(max(precision, 1e-16)) / (degree + 1) - 2))
+
+
+@jit
+def multiply_by_quintic(table: Table, x: np.ndarray, out: np.ndarray) -> None:
+    """``out *= table(x)``, for a scalar table of degree 5.
+
+    Three times quicker than `quintic` inside a longer loop, where each look-up waits for its argument.
+    """
+    c, last = table.coefficients.reshape(-1), len(table.coefficients)
+    for i in range(len(x)):
+        row, u = locate(x[i], table.shift, table.offset, last)
+        first, value = row * np.uint64(6), 0.0
+        for power in range(5, -1, -1):
+            value = value * u + c[first + np.uint64(power)]
+        out[i] *= value

@@ -11,7 +11,8 @@ from dnsgp.kernels.geometry import EARTH_RADIUS_KM, Frame, embed
 from dnsgp.kernels.kernel import Matern
 from dnsgp.kernels.sites import bounds, make_sites
 from dnsgp.learning.likelihood import Terms
-from dnsgp.nearfield.tree import build_tree, earlier_neighbours
+from dnsgp.nearfield.ordering import earlier_neighbours
+from dnsgp.nearfield.tree import build_tree
 
 NEIGHBOURS = 12
 # Relative to the extent. It breaks the ties of gridded points the same way in any units.
@@ -81,6 +82,8 @@ class Problem:
         if "amplitude" in given:
             self.amplitude = self.amplitude / self.unit
         self.typical_amplitude = float(np.sqrt(np.mean(self.amplitude**2)))
+        if not self.typical_amplitude:
+            raise InputError("The given amplitude is zero at every point, which leaves no field to learn.")
         noise = noise_std if sample.noise is None else sample.noise
         self.noise_variance = (
             None if noise is None else np.broadcast_to((noise / self.unit) ** 2, len(self.x))

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from dnsgp.compiled.jit import inline, jit
-from dnsgp.compiled.table import Table, quintic, tabulate
+from dnsgp.compiled.table import Table, multiply_by_quintic, tabulate
 from dnsgp.kernels.profiles import Profile, reach
 from dnsgp.kernels.sites import AMPLITUDE, LENGTH
 
@@ -26,31 +26,23 @@ def overlap(first: float, second: float, inverse_s2: float, dim: int) -> float:
 
 
 @jit
-def fill_matrix(
+def _fill(
     table: Table, dim: int, rows: np.ndarray, columns: np.ndarray, lower: bool, out: np.ndarray
 ) -> None:
-    """Write k(rows, columns), or only its lower triangle, into the corner of ``out``."""
-    phi, shift, offset = table
-    if len(rows) == 0:
-        return
-    length, stationary = rows[0, LENGTH], True
-    for j in range(len(columns)):
-        stationary &= columns[j, LENGTH] == length
+    """``columns`` is transposed, so that the first loop over it is vectorised."""
+    scaled = np.empty(columns.shape[1])
+    xs, ys, zs, lengths, amplitudes = columns[0], columns[1], columns[2], columns[LENGTH], columns[AMPLITUDE]
+    constant = len(lengths) > 0 and lengths.min() == lengths.max()
     for i in range(len(rows)):
-        x, y, z = rows[i, 0], rows[i, 1], rows[i, 2]
-        own, amplitude = rows[i, LENGTH], rows[i, AMPLITUDE]
-        count = i + 1 if lower else len(columns)
-        if stationary and own == length:
-            inverse_s2 = 1 / (own * own)
-            for j in range(count):
-                r2 = (columns[j, 0] - x) ** 2 + (columns[j, 1] - y) ** 2 + (columns[j, 2] - z) ** 2
-                out[i, j] = amplitude * columns[j, AMPLITUDE] * quintic(phi, shift, offset, r2 * inverse_s2)
-        else:
-            for j in range(count):
-                r2 = (columns[j, 0] - x) ** 2 + (columns[j, 1] - y) ** 2 + (columns[j, 2] - z) ** 2
-                inverse_s2 = 2 / (own * own + columns[j, LENGTH] ** 2)
-                scale = amplitude * columns[j, AMPLITUDE] * overlap(own, columns[j, LENGTH], inverse_s2, dim)
-                out[i, j] = scale * quintic(phi, shift, offset, r2 * inverse_s2)
+        x, y, z, own, amplitude = rows[i, 0], rows[i, 1], rows[i, 2], rows[i, LENGTH], rows[i, AMPLITUDE]
+        count, row, stationary = i + 1 if lower else len(scaled), out[i], constant and own == lengths[0]
+        for j in range(count):
+            inverse_s2 = 2 / (own * own + lengths[j] ** 2)
+            scaled[j] = ((xs[j] - x) ** 2 + (ys[j] - y) ** 2 + (zs[j] - z) ** 2) * inverse_s2
+            row[j] = (
+                amplitude * amplitudes[j] * (1.0 if stationary else overlap(own, lengths[j], inverse_s2, dim))
+            )
+        multiply_by_quintic(table, scaled[:count], row)
 
 
 def kernel_matrix(
@@ -58,9 +50,9 @@ def kernel_matrix(
 ) -> np.ndarray:
     """The matrix ``(len(rows), len(columns))``; without ``columns``, the lower triangle of the square one."""
     rows = np.ascontiguousarray(rows)
-    others = rows if columns is None else np.ascontiguousarray(columns)
-    out = np.zeros((len(rows), len(others)))
-    fill_matrix(profile_table(profile), dim, rows, others, columns is None, out)
+    others = np.ascontiguousarray((rows if columns is None else columns).T)
+    out = np.zeros((len(rows), others.shape[1]))
+    _fill(profile_table(profile), dim, rows, others, columns is None, out)
     return out
 
 

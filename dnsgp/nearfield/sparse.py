@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dnsgp.compiled.jit import jit
-from dnsgp.compiled.table import Panels, Table, bits_for, locate, quintic, tabulate
+from dnsgp.compiled.table import Panels, Table, bits_for, locate, multiply_by_quintic, tabulate
 from dnsgp.kernels.profiles import Part
 from dnsgp.kernels.sites import AMPLITUDE, LENGTH
 from dnsgp.nearfield.exact import overlap, profile_table
-from dnsgp.nearfield.tree import STACK_DEPTH, Tree, build_tree, gap_between
+from dnsgp.nearfield.tree import Tree, build_tree, gather_near, measure_gaps
 
 _DEGREE = 5
 _LEAF = 16
@@ -29,28 +29,6 @@ class Strip(NamedTuple):
 
 
 @jit
-def _leaves_near(
-    sources: Tree, box: np.ndarray, node: int, r2: float, stack: np.ndarray, found: np.ndarray
-) -> int:
-    """List the sources in every leaf within reach of a target node."""
-    span, source_box = sources.span, sources.box
-    count, top, stack[0] = 0, 1, 0
-    while top:
-        top -= 1
-        other = stack[top]
-        if gap_between(source_box, other, box, node) > r2:
-            continue
-        if other < len(span) // 2:
-            stack[top], stack[top + 1] = 2 * other + 2, 2 * other + 1
-            top += 2
-        else:
-            for j in range(span[other, 0], span[other, 1]):
-                found[count] = j
-                count += 1
-    return count
-
-
-@jit
 def _find_pairs(
     targets: Tree,
     sources: Tree,
@@ -61,22 +39,22 @@ def _find_pairs(
     values: np.ndarray,
 ) -> int:
     """Write pairs and squared distances, from target ``leaf`` until the arrays are full; return the next leaf."""
-    stack, found = np.empty(STACK_DEPTH, np.int64), np.empty(len(sources.order), np.uint32)
-    here, there, span, order = targets.position, sources.position, targets.span, sources.order
+    found, near = np.empty(len(sources.order), np.int64), np.empty((4, len(sources.order)))
+    here, span, gaps = targets.position, targets.span, near[3]
     used, first = np.uint64(0), span[leaf, 0]
     starts[0] = 0
     while leaf < len(span):
-        count = _leaves_near(sources, targets.box, leaf, r2, stack, found)
+        count = gather_near(sources, targets.box[leaf], r2, found, near)
         if np.int64(used) + count * (span[leaf, 1] - span[leaf, 0]) >= len(values):
             break
+        for slot in range(count):
+            found[slot] = sources.order[found[slot]]
         for i in range(span[leaf, 0], span[leaf, 1]):
-            x, y, z = here[i, 0], here[i, 1], here[i, 2]
+            measure_gaps(near, count, here[i, 0], here[i, 1], here[i, 2])
             for slot in range(count):
-                j = found[slot]
-                gap = (there[j, 0] - x) ** 2 + (there[j, 1] - y) ** 2 + (there[j, 2] - z) ** 2
                 # Writing always, and advancing only on a hit, avoids a branch that cannot be predicted.
-                columns[used], values[used] = order[j], gap
-                used += np.uint64(gap <= r2)
+                columns[used], values[used] = found[slot], gaps[slot]
+                used += np.uint64(gaps[slot] <= r2)
             starts[i - first + 1] = used
         leaf += 1
     return leaf
@@ -85,18 +63,19 @@ def _find_pairs(
 @jit
 def _scaled_values(radial: Table, dim: int, targets: np.ndarray, sources: np.ndarray, strip: Strip) -> None:
     """Turn squared distances into entries, for a part that is a function of r²/s² alone."""
-    table, shift, offset = radial
     rows, starts, columns, values = strip
+    scaled = np.empty(len(sources))
     for i in range(len(rows)):
         length, amplitude = targets[rows[i], LENGTH], targets[rows[i], AMPLITUDE]
-        own_inverse = 1 / (length * length)
-        for pair in range(starts[i], starts[i + 1]):
-            other, scale = sources[columns[pair], LENGTH], amplitude * sources[columns[pair], AMPLITUDE]
-            inverse_s2 = own_inverse
+        row, others = values[starts[i] : starts[i + 1]], columns[starts[i] : starts[i + 1]]
+        for j in range(len(row)):
+            other = sources[others[j], LENGTH]
+            inverse_s2 = 2 / (length * length + other * other)
+            scaled[j] = row[j] * inverse_s2
+            row[j] = amplitude * sources[others[j], AMPLITUDE]
             if other != length:
-                inverse_s2 = 2 / (length * length + other * other)
-                scale *= overlap(length, other, inverse_s2, dim)
-            values[pair] = scale * quintic(table, shift, offset, values[pair] * inverse_s2)
+                row[j] *= overlap(length, other, inverse_s2, dim)
+        multiply_by_quintic(radial, scaled[: len(row)], row)
 
 
 @jit

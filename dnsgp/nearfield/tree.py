@@ -102,63 +102,38 @@ def gap_between(box: np.ndarray, node: int, other_box: np.ndarray, other: int) -
 
 
 @jit
-def _earlier(tree: Tree, rank: np.ndarray, out: np.ndarray) -> None:
-    order, position, span, box = tree
-    first_leaf, count = len(span) // 2, out.shape[1]
-    earliest = np.full(len(span), np.inf)
-    for node in range(len(span) - 1, -1, -1):
-        if node < first_leaf:
-            earliest[node] = min(earliest[2 * node + 1], earliest[2 * node + 2])
+def gather_near(tree: Tree, box: np.ndarray, r2: float, found: np.ndarray, near: np.ndarray) -> int:
+    """List the tree's points within reach of a ``box`` ``(6,)``, with their coordinates in ``near`` ``(4, size)``.
+
+    Returns how many, or −1 if ``found`` is too short for them.
+    """
+    span, position, stack, query = (
+        tree.span,
+        tree.position,
+        np.empty(STACK_DEPTH, np.int64),
+        box.reshape(1, 6),
+    )
+    count, top, stack[0] = 0, 1, 0
+    while top:
+        top -= 1
+        node = stack[top]
+        if gap_between(tree.box, node, query, 0) > r2:
+            continue
+        if node < len(span) // 2:
+            stack[top], stack[top + 1] = 2 * node + 2, 2 * node + 1
+            top += 2
+        elif count + span[node, 1] - span[node, 0] > len(found):
+            return -1
         else:
             for j in range(span[node, 0], span[node, 1]):
-                earliest[node] = min(earliest[node], rank[j])
-    stack, gaps = np.empty(STACK_DEPTH, np.int64), np.empty(STACK_DEPTH)
-    best, who = np.empty(count), np.empty(count, np.int64)
-    for i in range(len(order)):
-        if order[i] >= len(out):
-            continue
-        x, y, z = position[i, 0], position[i, 1], position[i, 2]
-        found, worst, top = 0, np.inf, 1
-        stack[0], gaps[0] = 0, 0.0
-        while top:
-            top -= 1
-            node = stack[top]
-            if gaps[top] >= worst or earliest[node] >= rank[i]:
-                continue
-            if node < first_leaf:
-                near, far = 2 * node + 1, 2 * node + 2
-                near_gap, far_gap = gap_to_point(box, near, x, y, z), gap_to_point(box, far, x, y, z)
-                if far_gap < near_gap:
-                    near, far, near_gap, far_gap = far, near, far_gap, near_gap
-                stack[top], gaps[top], stack[top + 1], gaps[top + 1] = far, far_gap, near, near_gap
-                top += 2
-                continue
-            for j in range(span[node, 0], span[node, 1]):
-                r2 = (position[j, 0] - x) ** 2 + (position[j, 1] - y) ** 2 + (position[j, 2] - z) ** 2
-                if (r2 < worst) & (rank[j] < rank[i]):
-                    slot = min(found, count - 1)
-                    while slot and best[slot - 1] > r2:
-                        best[slot], who[slot] = best[slot - 1], who[slot - 1]
-                        slot -= 1
-                    best[slot], who[slot] = r2, j
-                    found = min(found + 1, count)
-                    if found == count:
-                        worst = best[count - 1]
-        for slot in range(found):
-            out[order[i], slot] = order[who[slot]]
+                x, y, z = position[j, 0], position[j, 1], position[j, 2]
+                found[count], near[0, count], near[1, count], near[2, count] = j, x, y, z
+                count += gap_to_point(query, 0, x, y, z) <= r2
+    return count
 
 
-def earlier_neighbours(
-    sites: np.ndarray, rank: np.ndarray, count: int, rows: int | None = None
-) -> np.ndarray:
-    """For each of the first ``rows`` sites, the ``count`` nearest of lower ``rank``.
-
-    Returns
-    -------
-    ndarray of int32, shape (rows, count)
-        Row numbers, nearest first, padded with −1.
-    """
-    tree = build_tree(sites, leaf_size=32)
-    out = np.full((len(sites) if rows is None else rows, count), -1, dtype=np.int32)
-    _earlier(tree, np.asarray(rank, dtype=float)[tree.order], out)
-    return out
+@inline
+def measure_gaps(near: np.ndarray, count: int, x: float, y: float, z: float) -> None:
+    """Put the squared distances from a point to what `gather_near` found in the last row of ``near``."""
+    for slot in range(count):
+        near[3, slot] = (near[0, slot] - x) ** 2 + (near[1, slot] - y) ** 2 + (near[2, slot] - z) ** 2

@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dnsgp.compiled.jit import jit
-from dnsgp.compiled.table import Table
+from dnsgp.compiled.table import Table, multiply_by_quintic
 from dnsgp.kernels.profiles import Profile
-from dnsgp.kernels.sites import SITE_COLUMNS
-from dnsgp.nearfield.exact import fill_matrix, profile_table
-from dnsgp.nearfield.tree import earlier_neighbours
+from dnsgp.kernels.sites import AMPLITUDE, LENGTH, SITE_COLUMNS
+from dnsgp.nearfield.exact import overlap, profile_table
+from dnsgp.nearfield.ordering import earlier_neighbours
 
 NEIGHBOURS = 30
 # Keeps the small factorisations positive when there is no noise. It only affects the preconditioner.
 _JITTER = 1e-12
+# Rows are factorised side by side, so that the innermost loops are vectorised.
+_LANES = 32
 
 
 class Factor(NamedTuple):
@@ -25,31 +27,65 @@ class Factor(NamedTuple):
 
 
 @jit
-def _last_row_of_inverse(matrix: np.ndarray, size: int, out: np.ndarray) -> None:
-    """The last row of L⁻¹, where LLᵀ is the lower triangle of ``matrix``, which is overwritten."""
+def _covariances(table: Table, dim: int, local: np.ndarray, matrix: np.ndarray) -> None:
+    """The lower triangles ``(size, size, lanes)`` among sites ``(5, size, lanes)``."""
+    x, y, z, length, amplitude = local[0], local[1], local[2], local[LENGTH], local[AMPLITUDE]
+    stationary, scaled = length.min() == length.max(), np.empty(x.shape)
+    for i in range(len(x)):
+        row = matrix[i]
+        for j in range(i + 1):
+            for k in range(x.shape[1]):
+                inverse_s2 = 2 / (length[i, k] ** 2 + length[j, k] ** 2)
+                scaled[j, k] = (
+                    (x[i, k] - x[j, k]) ** 2 + (y[i, k] - y[j, k]) ** 2 + (z[i, k] - z[j, k]) ** 2
+                ) * inverse_s2
+            for k in range(x.shape[1]):
+                row[j, k] = amplitude[i, k] * amplitude[j, k]
+            for k in range(0 if stationary else x.shape[1]):
+                row[j, k] *= overlap(
+                    length[i, k], length[j, k], 2 / (length[i, k] ** 2 + length[j, k] ** 2), dim
+                )
+        multiply_by_quintic(table, scaled[: i + 1].reshape(-1), row.reshape(-1))
+
+
+@jit
+def _last_rows_of_inverse(m: np.ndarray, out: np.ndarray) -> None:
+    """For each lane, the last row of L⁻¹, where LLᵀ is the lower triangle of ``m``, which is overwritten."""
+    size, lanes = out.shape
+    total, inverse = np.empty(lanes), np.empty((size, lanes))
     for j in range(size):
-        total = matrix[j, j]
-        for k in range(j):
-            total -= matrix[j, k] ** 2
-        inverse = 1 / math.sqrt(max(total, _JITTER * matrix[j, j], 1e-300))
-        matrix[j, j] = inverse
-        # Four rows at a time share each load, and their sums do not wait for one another.
-        for i in range(j + 1, size, 4):
-            a, b, c, d = matrix[i, j], matrix[i + 1, j], matrix[i + 2, j], matrix[i + 3, j]
-            for k in range(j):
-                shared = matrix[j, k]
-                a, b = a - shared * matrix[i, k], b - shared * matrix[i + 1, k]
-                c, d = c - shared * matrix[i + 2, k], d - shared * matrix[i + 3, k]
-            matrix[i, j], matrix[i + 1, j] = a * inverse, b * inverse
-            matrix[i + 2, j], matrix[i + 3, j] = c * inverse, d * inverse
-    for j in range(size):
-        out[j] = 0.0
+        for i in range(j, size):
+            for k in range(lanes):
+                total[k] = m[i, j, k]
+            for n in range(j // 4):
+                a, b, c, d = (
+                    np.uint64(4 * n),
+                    np.uint64(4 * n + 1),
+                    np.uint64(4 * n + 2),
+                    np.uint64(4 * n + 3),
+                )
+                for k in range(lanes):
+                    total[k] -= (
+                        m[i, a, k] * m[j, a, k]
+                        + m[i, b, k] * m[j, b, k]
+                        + m[i, c, k] * m[j, c, k]
+                        + m[i, d, k] * m[j, d, k]
+                    )
+            for a in range(np.uint64(j // 4 * 4), np.uint64(j)):
+                for k in range(lanes):
+                    total[k] -= m[i, a, k] * m[j, a, k]
+            for k in range(lanes if i == j else 0):
+                inverse[j, k] = 1 / math.sqrt(max(total[k], _JITTER * m[j, j, k], 1e-300))
+            for k in range(lanes):
+                m[i, j, k] = total[k] * inverse[j, k]
+    out[:] = 0.0
     out[size - 1] = 1.0
     for j in range(size - 1, -1, -1):
-        value = out[j] * matrix[j, j]
-        out[j] = value
-        for k in range(j):
-            out[k] -= value * matrix[j, k]
+        for k in range(lanes):
+            total[k] = out[j, k] = out[j, k] * inverse[j, k]
+        for i in range(j):
+            for k in range(lanes):
+                out[i, k] -= total[k] * m[j, i, k]
 
 
 @jit
@@ -57,24 +93,28 @@ def _rows(
     table: Table, dim: int, sites: np.ndarray, noise: np.ndarray, earlier: np.ndarray, out: Factor
 ) -> None:
     columns, values = out
-    width = columns.shape[1]
-    local, matrix, row = np.empty((width, SITE_COLUMNS)), np.zeros((width + 3, width)), np.empty(width)
-    for i in range(len(earlier)):
-        size = 1
-        columns[i, :] = i
-        while size < width and earlier[i, size - 1] >= 0:
-            columns[i, size] = earlier[i, size - 1]
-            size += 1
-        for slot in range(size):
-            for k in range(SITE_COLUMNS):
-                local[size - 1 - slot, k] = sites[columns[i, slot], k]
-        fill_matrix(table, dim, local[:size], local[:size], True, matrix)
-        for slot in range(size):
-            j = size - 1 - slot
-            matrix[j, j] = matrix[j, j] * (1 + _JITTER) + noise[columns[i, slot]]
-        _last_row_of_inverse(matrix, size, row)
-        for slot in range(size):
-            values[i, slot] = row[size - 1 - slot]
+    size = columns.shape[1]
+    local, matrix = np.empty((SITE_COLUMNS, size, _LANES)), np.empty((size, size, _LANES))
+    variance, row = np.empty((size, _LANES)), np.empty((size, _LANES))
+    for start in range(0, len(earlier), _LANES):
+        for k in range(_LANES):
+            i = min(start + k, len(earlier) - 1)
+            for slot in range(size):
+                # The point itself comes last. A missing neighbour is pure noise, which tells nothing.
+                place, other = size - 1 - slot, earlier[i, slot - 1] if slot else i
+                columns[i, slot] = j = other if other >= 0 else i
+                for column in range(SITE_COLUMNS):
+                    local[column, place, k] = sites[j, column]
+                variance[place, k] = noise[j] if other >= 0 else 1.0
+                local[AMPLITUDE, place, k] *= other >= 0
+        _covariances(table, dim, local, matrix)
+        for j in range(size):
+            for k in range(_LANES):
+                matrix[j, j, k] = matrix[j, j, k] * (1 + _JITTER) + variance[j, k]
+        _last_rows_of_inverse(matrix, row)
+        for k in range(min(_LANES, len(earlier) - start)):
+            for slot in range(size):
+                values[start + k, slot] = row[size - 1 - slot, k]
 
 
 def build_factor(

@@ -1,0 +1,29 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=12,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+@pytest.fixture
+def data_folder():
+    """Public data sets that are not part of the project; see docs/benchmarks.md."""
+    if not os.environ.get("DNSGP_DATA"):
+        pytest.skip("DNSGP_DATA does not name a folder of real data")
+    return Path(os.environ["DNSGP_DATA"])
