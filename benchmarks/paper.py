@@ -17,15 +17,14 @@ from section6 import REFERENCE, Problem, narrow_regime, noisy_regime
 
 SYMBOLS = {"n_t": "$N_t$", "n_sigma": r"$N_\sigma$", "modes": "$M$", "count": "$N$"}
 SHARES = (0.1, 0.2, 0.35, 0.5, 0.75, 1.0)  # of each reference value
-SOLVES = {"noisy": (noisy_regime, (1000, 4000, 16_000)), "narrow": (narrow_regime, (250, 500, 1000))}
+SOLVES = {"noisy": (noisy_regime, (1000, 10_000)), "narrow": (narrow_regime, (250, 500, 1000))}
 ROWS = 100
 
 
 def measure_product(problem):
-    """The error and the seconds of one product, after a first that makes the FINUFFT plans."""
+    """The error and the seconds of a product. One over a second runs once, and so includes its planning."""
     operator = problem.discretized()
-    operator @ problem.v
-    result, seconds = fastest(lambda: operator @ problem.v, 3, budget=0.2)
+    result, seconds = fastest(lambda: operator @ problem.v, 4, budget=1)
     return relative_error(result, problem.dense_rows(problem.v, ROWS)), seconds
 
 
@@ -98,6 +97,8 @@ def main(arguments=None):
     parser.add_argument("--scale", type=float, default=1, help="multiplies the sizes of the solves")
     parser.add_argument("--quick", action="store_true", help="one small sweep and one small solve")
     options = parser.parse_args(arguments)
+    warm_up = Problem(1.5, 1, 100, REFERENCE[1.5, 1])
+    warm_up.discretized() @ warm_up.v
     if options.only != "solves":
         if options.quick:
             sweep(Problem(1.5, 1, 500, REFERENCE[1.5, 1]), (0.3, 1), (200, 500), options.folder)

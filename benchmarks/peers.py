@@ -20,6 +20,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from baseline import CORES
 from capped import Worker
 from measuring import distance, panels, save, say
 from peer_methods import METHODS, Task, with_dnsgp
@@ -144,11 +145,10 @@ class Contest:
         save(figure, folder, f"peers_{self.name}")
 
 
-def headline(contest, names):
+def headline(contest, names, sizes):
     """dnsgp at its default ``tol`` against GPBoost on all the points, and scikit-learn on 1,000."""
     default = {"tol=1e-04": {"tol": 1e-4}}
-    if "GPBoost" in names and contest.name == "satellite":
-        sizes = SIZES["satellite"][-1:]
+    if "GPBoost" in names:
         seconds, error = contest.enter("dnsgp", sizes, default)
         for label, extra in (
             ("30, predicting from 60", {}),
@@ -162,8 +162,6 @@ def headline(contest, names):
 
 
 def parse(arguments):
-    from baseline import CORES
-
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", help="where the plots go")
     parser.add_argument("--data", help="the folder of the satellite data, which is skipped without it")
@@ -206,13 +204,13 @@ def main(arguments=None):
             say("satellite: skipped without --data")
             continue
         say(f"{problem}: {description}")
-        contest = Contest(problem, make, options)
+        contest, sizes = Contest(problem, make, options), sorted(options.sizes or SIZES[problem])
         with mock.patch.dict(os.environ, dict.fromkeys(THREAD_VARIABLES, str(options.threads))):
             if options.headline:
-                headline(contest, names)
+                headline(contest, names, sizes[-1:])
                 continue
             for name in names:
-                contest.enter(name, sorted(options.sizes or SIZES[problem]))
+                contest.enter(name, sizes)
         if contest.results:
             contest.plot(options.folder)
 

@@ -74,9 +74,9 @@ class Problem:
         batches = np.array_split(self.x[:rows], math.ceil(min(rows, self.count) * self.count / 4e6))
         return np.concatenate([self.kernel(batch, self.x) @ vector for batch in batches if len(batch)])
 
-    def fit(self, tol):
+    def fit(self, tol, solver="auto"):
         gp = dnsgp.GaussianProcess(self.kernel, math.sqrt(self.noise_variance), trend=None)
-        return gp.fit(self.x, self.y, tol=tol, progress=False)
+        return gp.fit(self.x, self.y, tol=tol, solver=solver, progress=False)
 
 
 def noisy_regime(count):

@@ -42,9 +42,9 @@ def figures(label, text):
         (None, 1, {"n_sigma": 26, "modes": 100}, 1e-6),
         (None, 2, {"n_sigma": 20, "modes": 40}, 1e-6),
         (None, 3, {"n_sigma": 12, "modes": 14, "spacing": 0.2}, 1e-3),
-        (1.5, 1, {"n_sigma": 20, "modes": 400}, 1e-4),
+        (1.5, 1, {"n_sigma": 20, "modes": 2000, "n_t": 40}, 1e-5),
         (1.5, 1, {"n_sigma": 40, "modes": 400, "n_t": 16}, 1e-3),
-        (1.5, 2, {"n_sigma": 10, "modes": 80}, 1e-2),
+        (1.5, 2, {"n_sigma": 10, "modes": 80, "spacing": 0.12}, 1e-3),
     ],
 )
 def test_baseline_matches_the_dense_matrix(load, nu, dim, settings, bound):
