@@ -181,9 +181,8 @@ def main() -> None:
             others["scikit-learn"] = with_sklearn
         for label, method in others.items():
             their_seconds, their_crps = report(label, method, case)
-            print(
-                f"  {'':<18}dnsgp has {crps / their_crps:.3f} of this CRPS, in {seconds / their_seconds:.2f} of the time"
-            )
+            ratios = f"{crps / their_crps:.3f} of this CRPS, in {seconds / their_seconds:.2f} of the time"
+            print(f"  {'':<18}dnsgp has {ratios}")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from dnsgp.learning.splines import Splines
 # The noise is at least this share of the amplitude; below it, conjugate gradients crawl.
 NOISE_FLOOR = 1e-3
 # The greatest ratio between two values of each field. The Fourier channels grow with the first.
-FIELD_RANGE = {"length_scale": 10.0, "amplitude": 100.0}
+FIELD_RANGE = {"length_scale": 20.0, "amplitude": 100.0}
 
 # Where each parameter sits in `Estimate.scalars`.
 LOG_AMPLITUDE, LOG_NOISE, LOG_LENGTHS, SHEARS, SCALARS = 0, 1, slice(2, 5), slice(5, 8), 8

@@ -15,8 +15,8 @@ from dnsgp.learning.splines import Splines
 # The typical length along an axis is at most this many times the data's extent.
 LONGEST = 2.0
 _LARGEST_SHEAR = 20.0
-# The prior standard deviation of a spline coefficient, at every level.
-_LAYER_STD = 0.4
+# The prior standard deviation of a spline coefficient of log a, at every level.
+_LAYER_STD = 0.45
 # Weak priors, which matter only when the data says little: amplitude, noise, length, shears.
 _PRIOR_MEAN = np.array([0.0, np.log(0.2), *[np.log(0.2)] * 3, 0.0, 0.0, 0.0])
 _PRIOR_STD = np.array([2.0, 3.0, *[2.0] * 3, 1.0, 1.0, 1.0])
@@ -58,6 +58,11 @@ def _scalar_penalty(scalars: np.ndarray, problem: Problem) -> tuple[float, np.nd
         penalty += np.sum(aspect**2) / 2 + 2 * shortfall**2
         gradient[LOG_LENGTHS][: problem.lengths] += aspect / _ASPECT_STD - 4 * shortfall / problem.lengths
     return float(penalty), gradient
+
+
+def _leverage(name: str, nu: float) -> float:
+    """How strongly a field's logarithm moves the roughness, a / ℓ^ν, which is what close points measure."""
+    return 1.0 if name == "amplitude" else float(np.clip(nu, 0.5, 1.0))
 
 
 class Objective:
@@ -118,8 +123,9 @@ class Objective:
             assert self.splines is not None
             by_grid = (by_site[:, _COLUMN[name]] @ self._design) * slopes[name].ravel()
             by_layer = self.splines.split(by_grid, estimate.level)
-            layers[name] = [part + layer / _LAYER_STD**2 for part, layer in zip(by_layer, own, strict=True)]
-            penalty += sum(np.sum(layer**2) for layer in own) / (2 * _LAYER_STD**2)
+            precision = (_leverage(name, estimate.nu) / _LAYER_STD) ** 2
+            layers[name] = [part + layer * precision for part, layer in zip(by_layer, own, strict=True)]
+            penalty += sum(np.sum(layer**2) for layer in own) * precision / 2
         return loss + penalty, Estimate(estimate.nu, scalars, layers)
 
     def _add_metric_gradient(self, estimate: Estimate, by_whitening: np.ndarray, out: np.ndarray) -> None:
@@ -146,7 +152,8 @@ class Objective:
             counts = self.splines.split(weight @ self._design, estimate.level)
             seen = np.concatenate([count.ravel() for count in counts])
             information = 2 * fields * seen * 0.55 ** counts[0].ndim + _LAYER_STD**-2
-            steps += [(seen > 0) / np.sqrt(information)] * len(estimate.layers)
+            step = (seen > 0) / np.sqrt(information)
+            steps += [step / _leverage(name, estimate.nu) for name in estimate.layers]
         return np.concatenate(steps)
 
     def _limits(self, size: int) -> tuple[np.ndarray, np.ndarray]:

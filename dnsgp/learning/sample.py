@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
+from dnsgp.engine.scan import mix
 from dnsgp.engine.source import Rows, Source
 from dnsgp.kernels.geometry import canonical, embed
 
@@ -18,10 +19,8 @@ _MOST_FIELDS = 16
 def hashed(index: np.ndarray, seed: int) -> np.ndarray:
     """A repeatable uniform number in [0, 1) for each integer, by the SplitMix64 generator."""
     start = np.random.SeedSequence(seed).generate_state(1, np.uint64)
-    z = start + index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return ((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    state = start + index.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return (mix(state) >> np.uint64(11)) * 2.0**-53
 
 
 def _trimmed(rows: Rows) -> Rows:

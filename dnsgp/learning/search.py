@@ -75,6 +75,19 @@ def _choose_smoothness(objective: Objective, probes: Objective, first: Estimate)
     )
 
 
+def _only_noise(objective: Objective, best: Estimate) -> Estimate | None:
+    """A model of white noise, if it explains the data about as well as ``best``."""
+    free = free_scalars(objective.problem)
+    if not free[[LOG_AMPLITUDE, LOG_NOISE]].all():
+        return None
+    scalars = np.zeros_like(best.scalars)
+    scalars[LOG_AMPLITUDE], scalars[LOG_LENGTHS] = np.log(0.05), np.log(0.2)
+    quiet = Estimate(best.nu, scalars * free)
+    # Each parameter may gain about one by chance. A handful of points gets the benefit of the doubt.
+    margin = min(free.sum(), objective.terms.count / 15) * objective.terms.shares.mean()
+    return quiet if objective.evaluate(quiet)[0] < best.loss + margin else None
+
+
 def _widen(probes: Objective, estimate: Estimate) -> Estimate:
     """Scale up the amplitude and noise, if the intervals in the gaps clearly miss too often."""
     points = len(np.unique(probes.terms.predicted))
@@ -109,6 +122,8 @@ def search(
     probes = Objective(problem, problem.terms(members), splines)
     if nu is None:
         estimate = _choose_smoothness(objective, probes, estimate)
+    if quiet := _only_noise(objective, estimate):
+        return quiet, splines
 
     members = problem.members(estimate.whitening(problem), min(max(size // 6, _FEWEST_TERMS), _MOST_TERMS))
     names = [name for name in ("amplitude", "length_scale") if not (stationary or name in problem.given)]

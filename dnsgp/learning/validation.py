@@ -4,10 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
-from dnsgp.engine.runtime import task
+from dnsgp.engine.graph import lazy_array, task
 from dnsgp.engine.source import Rows, Source
 from dnsgp.errors import InputError
 from dnsgp.kernels import checks
@@ -111,8 +110,7 @@ def _training_data(source: Source, scored: Rows, share: float, folds: _Folds, fo
         table = _training_table(scored, folds=folds, fold=fold)
     else:
         parts = [task("hold-out", _training_table, b, folds=folds, fold=fold) for b in source.blocks()]
-        blocks = [da.from_delayed(part, (math.nan, width), float) for part in parts]
-        table = da.concatenate(blocks, allow_unknown_chunksizes=True)
+        table = lazy_array("training", parts, [math.nan] * len(parts), width)
     return {
         "x": table[:, :d],
         "y": table[:, d:dk],

@@ -29,6 +29,11 @@ class _Fit(NamedTuple):
     halves: list[Estimate]
     losses: np.ndarray
 
+    @property
+    def total(self) -> float:
+        """Fitted and held-out losses together: the steadier judge between models of one size."""
+        return float(self.losses.sum() + sum(half.loss for half in self.halves))
+
 
 class _Folds:
     """The terms in two halves."""
@@ -57,8 +62,8 @@ def _resolves(splines: Splines, members: np.ndarray, level: int, terms_per_cell:
     return bool(small and splines.occupied(members[:, -1], level) * terms_per_cell <= len(members))
 
 
-def _pays(dearer: _Fit, cheaper: _Fit) -> bool:
-    return advantage(dearer.losses + _WORTHWHILE, cheaper.losses) > SIGNIFICANT
+def _pays(dearer: _Fit, cheaper: _Fit, costly: bool) -> bool:
+    return advantage(dearer.losses + costly * _WORTHWHILE, cheaper.losses) > SIGNIFICANT
 
 
 def _try_fields(
@@ -68,12 +73,12 @@ def _try_fields(
     baseline = folds.fit([stationary] * 2, [], 0)
     best, *others = (folds.fit([stationary] * 2, [name], level) for name in names)
     for other in others:
-        if _pays(other, best) if costly else other.losses.mean() < best.losses.mean():
+        if _pays(other, best, costly) if costly else other.total < best.total:
             best = other
     if advantage(best.losses, baseline.losses) < SIGNIFICANT:
         return None
     both = folds.fit(best.halves, names, level) if others else best
-    return both if _pays(both, best) else best
+    return both if _pays(both, best, costly) else best
 
 
 def learn_fields(
