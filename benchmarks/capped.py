@@ -33,7 +33,7 @@ def _serve(connection, run, warm_ups):
     while True:
         task, options = connection.recv()
         try:
-            outcome = Outcome(*fastest(lambda: run(task, **options), 5, budget=0.5))  # noqa: B023
+            outcome = Outcome(*fastest(lambda: run(task, **options), 3, budget=0.5))  # noqa: B023
         except Exception as error:
             outcome = Outcome(failure=f"{type(error).__name__}: {str(error).partition(chr(10))[0][:150]}")
         gc.collect()

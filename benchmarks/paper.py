@@ -101,7 +101,7 @@ def main(arguments=None):
     warm_up.discretized() @ warm_up.v
     if options.only != "solves":
         if options.quick:
-            sweep(Problem(1.5, 1, 500, REFERENCE[1.5, 1]), (0.3, 1), (200, 500), options.folder)
+            sweep(Problem(1.5, 1, 500, REFERENCE[1.5, 1]), (1,), (200, 500), options.folder)
         for (nu, dim), settings in () if options.quick else REFERENCE.items():
             shares = SHARES if dim < 3 else (0.25, 0.5, 1.0)
             sweep(Problem(nu, dim, 10_000, settings), shares, (1000, 10_000, 100_000), options.folder)

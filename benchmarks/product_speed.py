@@ -95,11 +95,14 @@ def start_up(repeats):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--points", type=int, default=300_000)
-    parser.add_argument("--quick", action="store_true", help="the first case only, at 2,000 points")
+    parser.add_argument(
+        "--quick", action="store_true", help="the first case only, at 2,000 points and M = 40"
+    )
     options = parser.parse_args(arguments)
     count, cases, repeats = (2000, CASES[:1], 1) if options.quick else (options.points, CASES, 5)
     for nu, dim, tol in cases:
-        compare(Problem(nu, dim, count, REFERENCE[nu, dim]), tol, repeats)
+        settings = REFERENCE[nu, dim] | ({"modes": 40} if options.quick else {})
+        compare(Problem(nu, dim, count, settings), tol, repeats)
     start_up(repeats)
 
 
