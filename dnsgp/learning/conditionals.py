@@ -11,8 +11,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from dnsgp.compiled.jit import inline, jit
-from dnsgp.compiled.table import Table, locate, quintic, tabulate
+from dnsgp.compiled.jit import jit
+from dnsgp.compiled.table import Table, multiply_by_quintic, tabulate
 from dnsgp.kernels.profiles import MaternProfile, reach
 from dnsgp.kernels.sites import AMPLITUDE, LENGTH, SITE_COLUMNS
 
@@ -29,16 +29,16 @@ def matern_table(nu: float) -> Table:
     return tabulate(profile, 2.0**-80, reach(profile, 1e-14) ** 2, bits=_TABLE_BITS, degree=5)
 
 
-@inline
-def _slope(c: np.ndarray, shift: int, offset: int, q: float) -> float:
-    """q φ'(q), from the table's own polynomials."""
-    row, u = locate(q, shift, offset, len(c))
+@lru_cache(maxsize=8)
+def slope_table(nu: float) -> Table:
+    """q φ'(q) at q = r²/s², from the polynomials of `matern_table`."""
+    coefficients, shift, offset = matern_table(nu)
+    derivative = coefficients[:, 1:] * np.arange(1, 6)
+    # Within a panel, q d/dq is (u + centre) d/du, with the centre in half-widths from zero.
     panels = 1 << _TABLE_BITS
-    panel = (np.int64(row) + offset) & (panels - 1)
-    derivative = c[row, 1] + u * (
-        2 * c[row, 2] + u * (3 * c[row, 3] + u * (4 * c[row, 4] + u * 5 * c[row, 5]))
-    )
-    return derivative * (u + (2 * (panels + panel) + 1))
+    centre = 2 * (panels + (np.arange(len(coefficients))[:, None] + offset) % panels) + 1
+    slope = np.pad(derivative * centre, ((0, 0), (0, 1))) + np.pad(derivative, ((0, 0), (1, 0)))
+    return Table(slope, shift, offset)
 
 
 @jit
@@ -86,7 +86,6 @@ def factorise(
 ) -> None:
     """Fill ``factors`` with packed Cholesky factors, diagonal inverted, and ``weights`` with their last
     inverse rows, which turn the members' values into a standardised prediction error."""
-    phi, shift, offset = table
     batches, width, lanes = members.shape
     local = np.empty((width, COLUMNS, lanes))
     q, scale, s2 = np.empty((width, lanes)), np.empty((width, lanes)), np.empty((width, lanes))
@@ -97,11 +96,12 @@ def factorise(
         for i in range(width):
             row = i * (i + 1) // 2
             _pairs(local, i, dim, q, scale, s2)
+            multiply_by_quintic(table, q.reshape(-1)[: i * lanes], scale.reshape(-1))
             for j in range(i + 1):
                 other = j * (j + 1) // 2
                 if j < i:
                     for n in range(lanes):
-                        entry[n] = scale[j, n] * quintic(phi, shift, offset, q[j, n])
+                        entry[n] = scale[j, n]
                 else:
                     for n in range(lanes):
                         entry[n] = local[i, AMPLITUDE, n] ** 2 + local[i, NOISE, n]
@@ -171,6 +171,7 @@ def _partner(
 @jit
 def differentiate(
     table: Table,
+    slopes: Table,
     dim: int,
     sites: np.ndarray,
     members: np.ndarray,
@@ -185,13 +186,12 @@ def differentiate(
 
     Its columns are the derivatives in position, log ℓ, log a and noise variance.
     """
-    phi, shift, offset = table
     batches, width, lanes = members.shape
     gradient = np.zeros(sites.shape)
     local, change = np.empty((width, COLUMNS, lanes)), np.empty((width, COLUMNS, lanes))
     g = np.empty((width, lanes))
-    q, scale, s2 = np.empty((width, lanes)), np.empty((width, lanes)), np.empty((width, lanes))
-    value, slope, part = np.empty(lanes), np.empty(lanes), np.empty(lanes)
+    q, value, s2 = np.empty((width, lanes)), np.empty((width, lanes)), np.empty((width, lanes))
+    slope, part = np.empty((width, lanes)), np.empty(lanes)
     for batch in range(batches):
         _gather(sites, members[batch], local)
         u, own = weights[batch], slice(batch * lanes, (batch + 1) * lanes)
@@ -203,26 +203,29 @@ def differentiate(
             for n in range(lanes):
                 change[i, NOISE, n] = g[i, n] * u[i, n]
                 change[i, AMPLITUDE, n] = 2 * g[i, n] * u[i, n] * local[i, AMPLITUDE, n] ** 2
-            _pairs(local, i, dim, q, scale, s2)
+            _pairs(local, i, dim, q, value, s2)
             for j in range(i):
                 for n in range(lanes):
-                    part[n] = scale[j, n] * (g[i, n] * u[j, n] + g[j, n] * u[i, n])
+                    value[j, n] *= g[i, n] * u[j, n] + g[j, n] * u[i, n]
+                    slope[j, n] = value[j, n]
+            multiply_by_quintic(table, q.reshape(-1)[: i * lanes], value.reshape(-1))
+            multiply_by_quintic(slopes, q.reshape(-1)[: i * lanes], slope.reshape(-1))
+            for j in range(i):
                 for n in range(lanes):
-                    level, rate = quintic(phi, shift, offset, q[j, n]), _slope(phi, shift, offset, q[j, n])
-                    value[n], slope[n] = part[n] * level, part[n] * rate
+                    change[i, AMPLITUDE, n] += value[j, n]
+                    change[j, AMPLITUDE, n] += value[j, n]
                 for n in range(lanes):
-                    change[i, AMPLITUDE, n] += value[n]
-                    change[j, AMPLITUDE, n] += value[n]
+                    part[n] = (local[i, LENGTH, n] ** 2 / s2[j, n] - 1) * (
+                        0.5 * dim * value[j, n] + slope[j, n]
+                    )
                 for n in range(lanes):
-                    part[n] = (local[i, LENGTH, n] ** 2 / s2[j, n] - 1) * (0.5 * dim * value[n] + slope[n])
+                    change[i, LENGTH, n] -= slope[j, n] + part[n]
+                    change[j, LENGTH, n] -= slope[j, n] - part[n]
                 for n in range(lanes):
-                    change[i, LENGTH, n] -= slope[n] + part[n]
-                    change[j, LENGTH, n] -= slope[n] - part[n]
-                for n in range(lanes):
-                    slope[n] *= 2 / (q[j, n] * s2[j, n] + 1e-200)
+                    slope[j, n] *= 2 / (q[j, n] * s2[j, n] + 1e-200)
                 for axis in range(dim):
                     for n in range(lanes):
-                        pull = slope[n] * (local[i, axis, n] - local[j, axis, n])
+                        pull = slope[j, n] * (local[i, axis, n] - local[j, axis, n])
                         change[i, axis, n] += pull
                         change[j, axis, n] -= pull
         for i in range(width):

@@ -5,7 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from dnsgp.kernels.sites import LENGTH
-from dnsgp.learning.conditionals import COLUMNS, LANES, NOISE, differentiate, factorise, matern_table, whiten
+from dnsgp.learning.conditionals import (
+    COLUMNS,
+    LANES,
+    NOISE,
+    differentiate,
+    factorise,
+    matern_table,
+    slope_table,
+    whiten,
+)
 
 # A faint prior on the trend, for coefficients of which a subset of the terms sees nothing.
 _TREND_PRECISION = 1e-8
@@ -104,6 +113,14 @@ class Terms:
         loss = k * (self._shares @ np.log(std) - np.linalg.slogdet(root)[1]) + misfit / 2
         factorised = self._members, self._factors, self._weights
         gradient = differentiate(
-            matern_table(nu), dim, sites, *factorised, self._columns @ mix, errors, self._shares, k
+            matern_table(nu),
+            slope_table(nu),
+            dim,
+            sites,
+            *factorised,
+            self._columns @ mix,
+            errors,
+            self._shares,
+            k,
         )
         return float(loss), gradient[:-1]

@@ -98,7 +98,8 @@ class Problem:
         self.spacing = self._spacing()
 
     def _place(self, x: np.ndarray) -> np.ndarray:
-        self.frame = Frame.around(*bounds(embed(x, self.geometry)), self.geometry, self.kernel.anisotropy)
+        low, high = bounds(embed(x, self.geometry))
+        self.frame = Frame.around(low, high, self.geometry, self.kernel.anisotropy)
         position = self.frame(x)
         self.dim = self.frame.dim
         self.on_sphere = self.geometry == "sphere" and not self.frame.projected
@@ -165,7 +166,8 @@ class Problem:
         if self.geometry != "sphere":
             return np.eye(self.dim)
         embedded = embed(self.x, self.geometry)
-        local = Frame.around(*bounds(embedded[:, :3]), "sphere", None).matrix
+        low, high = bounds(embedded[:, :3])
+        local = Frame.around(low, high, "sphere", None).matrix
         # Seen from above, a region within 60° of its centre is nearly flat and needs no vertical axis.
         if (embedded[:, :3] @ local[2]).min() < EARTH_RADIUS_KM / 2:
             return local

@@ -54,7 +54,7 @@ def _block_sides(block_size: Any, extent: np.ndarray, points: int, frame: Frame)
     group = np.array([0, 0, frame.projected]) if sphere else np.arange(frame.dim)
     if block_size is None:
         spans = np.array([extent[group == own].max() for own in group])
-        axes = 2 + frame.projected if sphere else max(np.count_nonzero(spans), 1)
+        axes = 2 + frame.projected if sphere else max(int(np.count_nonzero(spans)), 1)
         per_axis = max(2, round(min(_DEFAULT_BLOCKS, points / 2) ** (1 / axes)))
         return np.where(spans > 0, spans, 1.0) * (1 + 1e-6) / per_axis
     listed = list(block_size) if np.ndim(block_size) else [block_size]
@@ -69,7 +69,8 @@ class _Folds:
     """Deals the blocks that hold the canonical points ``x`` into folds of equally many."""
 
     def __init__(self, x: np.ndarray, geometry: str, block_size: Any, folds: int, seed: int) -> None:
-        self._frame = Frame.around(*bounds(embed(x, geometry)), geometry, None)
+        low, high = bounds(embed(x, geometry))
+        self._frame = Frame.around(low, high, geometry, None)
         self._low, high = bounds(self._frame(x))
         extent = high - self._low
         sides = _block_sides(block_size, extent, len(x), self._frame)
