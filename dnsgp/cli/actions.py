@@ -83,12 +83,19 @@ def _prepare(run: Run, *, filling: bool = False) -> tuple[Input, Job]:
     return source, job
 
 
+def _is_large(n_slices: int, cells: int) -> bool:
+    """Whether a result is better written by blocks than held whole."""
+    return 8 * n_slices * cells > IN_MEMORY_BYTES
+
+
+def _lazy_if_large(targets: Targets, n_slices: int) -> Targets:
+    return dataclasses.replace(targets, is_lazy=_is_large(n_slices, targets.layout.size))
+
+
 def _spread(run: Run, source: Input, job: Job, cells: int) -> Job:
-    """The job with Dask data, if its result is large or its slices can keep a cluster busy."""
+    """The job with Dask data, if its slices are too many to hold or can keep a cluster busy."""
     observed, n_slices = job.observed, job.labels.n_slices
-    if observed.is_lazy or not (
-        16 * n_slices * cells > 4 * IN_MEMORY_BYTES or (run.has_cluster and n_slices > 1)
-    ):
+    if observed.is_lazy or not (n_slices > 1 and (run.has_cluster or _is_large(n_slices, cells))):
         return job
     chunks = {dim: -(-size // 16) for dim, size in list(observed.slice_sizes.items())[:1]}
     return Job(source.data.chunk(chunks), None, source.coords, run["geometry"], run.model_options())
@@ -138,14 +145,10 @@ def grid(run: Run) -> None:
     Targets.check_choice(run["like"], run["spacing"], run["region"])
     source, job = _prepare(run)
     like = _read_template(run, [(axis.name, axis.role) for axis in job.labels.axes])
-    targets = job.targets(like, run["spacing"], run["region"])
+    targets = _lazy_if_large(job.targets(like, run["spacing"], run["region"]), job.labels.n_slices)
     model = _make_model(_spread(run, source, job, targets.layout.size), targets=targets)
     result = with_cell_bounds(model.at(targets), targets.template, source.source)
-    _finish(run, model, result, _table_columns(targets.template))
-
-
-def _table_columns(template: xr.DataArray | xr.Dataset) -> list[Any]:
-    return list(template.coords) if len(template.dims) == 1 else []
+    _finish(run, model, result)
 
 
 def fill(run: Run) -> None:
@@ -202,11 +205,8 @@ def predict(run: Run) -> None:
     _describe_model(model, "model")
     like = _read_template(run, [(axis.name, axis.role) for axis in model.labels.axes])
     targets = Targets.choose(model.labels.axes, model.gp.geometry, model, like, run["spacing"], run["region"])
-    if 16 * model.labels.n_slices * targets.layout.size > 4 * IN_MEMORY_BYTES:
-        targets = dataclasses.replace(targets, is_lazy=True)
-    _finish(
-        run, model, with_cell_bounds(model.at(targets), targets.template), _table_columns(targets.template)
-    )
+    targets = _lazy_if_large(targets, model.labels.n_slices)
+    _finish(run, model, with_cell_bounds(model.at(targets), targets.template))
 
 
 def plan(run: Run) -> None:

@@ -18,9 +18,9 @@ _REGION = {"longitude": slice(160, 280)}
 _MONTH = "2007-11"
 # Longitude, latitude, and the half-widths in each, in degrees.
 _PATCHES = [
-    (172, 1, 5, 2),
-    (190, -2, 4, 1.8),
-    (206, 0.5, 5, 2),
+    (181, 1, 5, 2),
+    (195, -2, 4, 1.8),
+    (210, 0.5, 5, 2),
     (226, -1, 5, 1.8),
     (246, 0, 4, 1.6),
     (262, -2, 4, 1.5),
@@ -58,7 +58,7 @@ def _draw(truth: xr.DataArray, hidden: xr.DataArray, filled: xr.Dataset) -> Any:
         mesh = axes.pcolormesh(truth.longitude, truth.latitude, values, **style)
         figure.colorbar(mesh, ax=axes, label="°C", aspect=10, pad=0.01)
         axes.set(title=title, ylabel="latitude", facecolor="0.85")
-    equator = {"latitude": int(abs(truth.latitude).argmin())}
+    equator = {"latitude": int(abs(truth.latitude.values).argmin())}
     line, gap = filled.isel(equator), hidden.isel(equator).values
     east, actual, axes = truth.longitude.values, truth.isel(equator).values, panels[-1]
     axes.plot(east[~gap], actual[~gap], ".", color="0.4", markersize=4, label="observed")

@@ -51,7 +51,7 @@ def extent(points: Any, geometry: str) -> np.ndarray:
             region[0] = start, start + 360
         elif east - west > 360 - gaps.max() + 1e-6:
             west = longitudes[(gaps.argmax() + 1) % len(gaps)]
-            west -= 360 * (west > 180)
+            west -= 360 * (west > 180 or west > gaps.max())
             region[0] = west, west + 360 - gaps.max()
     return region
 

@@ -174,17 +174,12 @@ class Model:
             for name, coord in labels.slice_coords.coords.items()
             if not (output.is_grid_mapping(coord) and targets.is_users)
         }
-        taken = {*labels.slice_sizes, *coords, labels.name, f"{labels.name}_std"}
         if clash := set(labels.slice_sizes) & {*layout.sizes, *layout.variables}:
             raise InputError(
                 f"The data has a slice for each {cf.listing(clash)}, and the targets' positions depend on it "
                 "too. Rename it in the targets, or select one slice."
             )
-        # The model's own coordinates come from the targets, whatever else has their name.
-        coords |= {
-            n: c for n, c in targets.coords().items() if n in layout.variables or c.ndim or n not in taken
-        }
-        coords = {n: c for n, c in coords.items() if n not in (labels.name, f"{labels.name}_std")}
+        coords |= targets.coords()
         points = layout.points(layout.row_chunks(slices.TASK_CELLS) if lazy else None)
         estimate = self._estimate(points, hint=None if lazy else slices.sample_rows(points))
         sizes = {**labels.slice_sizes, **layout.sizes}
@@ -217,9 +212,8 @@ class Model:
             xr.Variable(list(sizes), values.reshape(tuple(sizes.values()))).transpose(*observed.data.dims)
             for values in (mean, std)
         )
-        name = self.labels.name
-        coords = {n: c for n, c in observed.data.coords.items() if n not in (name, f"{name}_std")}
-        return output.make_result(name, self.labels.attrs, mean, std, coords, self.gp)
+        coords = dict(observed.data.coords)
+        return output.make_result(self.labels.name, self.labels.attrs, mean, std, coords, self.gp)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as a Zarr store, which `dnsgp.load` and ``dnsgp predict`` read."""

@@ -44,7 +44,7 @@ class Observations:
         self.is_large = self.is_lazy and self.layout.size > slices.TASK_CELLS
         self.chunks = self.layout.row_chunks(slices.TASK_CELLS)
         if self.is_large and len(self.layout.sizes) == 1:
-            self.chunks = {dim: data.chunksizes[dim] for dim in self.layout.sizes}  # type: ignore[misc]
+            self.chunks = {dim: data.variable.chunksizes[dim] for dim in self.layout.sizes}  # type: ignore[misc]
         lazy_coords = self.is_lazy and any(v.chunks for v in self.layout.variables.values())
         self.points = self.layout.points(self.chunks if self.is_large or lazy_coords else None)
         self.values = self.layout.flatten(data.variable, self.chunks)
@@ -90,7 +90,7 @@ class Observations:
 
     def representative(self) -> tuple[Any, Any, int]:
         """Points ``(n, d)``, the fullest slice with a few that have its gaps ``(n, k)``, and its index."""
-        index = slices.fullest_slice(self.values, self.points, self.name)
+        index = slices.fullest_slice(self.values, self.points, self.name) if self.slice_sizes else 0
         if self.is_large:
             return self.points, self.values[index], index
         spread = np.linspace(0, len(self.values) - 1, 2 * _LEARNING_SLICES + 1).astype(int)[1::2]

@@ -49,6 +49,8 @@ def make_result(
         std_attrs["units"] = attrs["units"]
     if len(attrs.get("standard_name", "").split()) == 1:
         std_attrs["standard_name"] = f"{attrs['standard_name']} standard_error"
+    # A table of targets may have its own column of this name, which is kept beside the estimate.
+    renamed: dict[Hashable, str] = {key: f"{key}_given" for key in (name, f"{name}_std")}
     mappings = [str(key) for key, coord in coords.items() if is_grid_mapping(coord)]
     encoding = {"grid_mapping": mappings[0]} if len(mappings) == 1 else {}
     return xr.Dataset(
@@ -58,10 +60,10 @@ def make_result(
             ),
             f"{name}_std": xr.Variable(std.dims, std.data, std_attrs, encoding),
         },
-        coords={key: coord.variable for key, coord in coords.items()},
+        coords={renamed.get(key, key): coord.variable for key, coord in coords.items()},
         attrs={
             "Conventions": "CF-1.11",
             "source": f"dnsgp {version('dnsgp')}, Gaussian process regression",
             "dnsgp_model": model_record(gp),
         },
-    )
+    ).unify_chunks()

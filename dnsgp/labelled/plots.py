@@ -119,8 +119,6 @@ def _cut(data: xr.DataArray, axis: Axis, layout: Layout, level: float, reach: fl
 def _draw_maps(
     figure: Any, model: "Model", mean: xr.DataArray, std: xr.DataArray, seen: Any, layout: Layout
 ) -> None:
-    from matplotlib.colors import LogNorm
-
     labels, geometry = model.labels, model.gp.geometry
     points = layout.points()
     region = grids.extent(points, geometry)
@@ -144,7 +142,8 @@ def _draw_maps(
         if anisotropy is not None:
             lengths *= np.linalg.det(anisotropy[:2, :2]) ** 0.25
         if shown.any():
-            panels.append(("Length scale", cells, lengths, unit, {"cmap": "cividis", "norm": LogNorm()}))
+            scale = "log" if np.nanmax(lengths) > 10 * np.nanmin(lengths) else "linear"
+            panels.append(("Length scale", cells, lengths, unit, {"cmap": "cividis", "norm": scale}))
     stretch = 1 / max(np.cos(np.radians(region[1].mean())), 0.2) if geometry == "sphere" else 1
     width, height = np.ptp(region[:2], axis=1)
     shape = stretch * height / width if width else 1

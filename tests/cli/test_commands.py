@@ -114,6 +114,8 @@ def test_fit_then_predict(dense):
     assert list(out) == ["Site", "Latitude", "Longitude", "t", "t_std"]
     assert out.Site.tolist() == ["Zürich", "lost"]
     np.testing.assert_allclose(out.t, [dense.mean([[2.5, 47.4]])[0], np.nan], atol=1e-4)
+    run("predict model.zarr out.csv -o again.csv")
+    assert list(pd.read_csv("again.csv"))[3:] == ["t_given", "t_std_given", "t", "t_std"]
     run("predict model.zarr --spacing 1 -o out.nc")
     assert xr.load_dataset("out.nc").t.shape == (6, 11)
 
@@ -145,6 +147,20 @@ def test_a_large_table_streams_to_the_same_map(monkeypatch):
     monkeypatch.setattr("dnsgp.labelled.slices.TASK_CELLS", 30)
     run(f"grid in.csv --value t --spacing 1 -o streamed.nc {FIXED}")
     xr.testing.assert_allclose(xr.load_dataset("streamed.nc"), xr.load_dataset("whole.nc"), atol=1e-3)
+
+
+@pytest.mark.parametrize("line", [f"fill in.csv --value t {FIXED}", "predict model.zarr in.csv"])
+def test_a_large_table_streams_through(monkeypatch, line):
+    run(f"fit in.csv --value t -o model.zarr {FIXED}")
+    run(f"{line} -o whole.csv")
+    monkeypatch.setattr("dnsgp.labelled.files.tables.IN_MEMORY_CELLS", 30)
+    monkeypatch.setattr("dnsgp.labelled.slices.TASK_CELLS", 30)
+    monkeypatch.setattr("dnsgp.cli.actions.IN_MEMORY_BYTES", 30)
+    run(f"{line} -o streamed.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("streamed.csv"), pd.read_csv("whole.csv"), atol=1e-3)
+    for name in ("streamed.nc", "streamed.zarr"):
+        run(f"{line} -o {name}")
+        np.testing.assert_allclose(xr.load_dataset(name).t, pd.read_csv("whole.csv").t, atol=1e-3)
 
 
 def test_slices_on_workers(cloudy):

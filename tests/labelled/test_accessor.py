@@ -71,6 +71,7 @@ LAYOUTS = {
     "across the date line": lambda: regular((np.arange(170.0, 191, 2) + 180) % 360 - 180),
     "past 360": lambda: regular(np.arange(350.0, 371, 2)),
     "curvilinear": curvilinear,
+    "stacked": lambda: regular().stack(cell=["lon", "lat"]),
     "unstructured": lambda: regular().stack(cell=["lon", "lat"]).reset_index("cell"),
 }
 
@@ -102,6 +103,7 @@ def test_grid_has_the_coordinates_and_order_of_its_template(layout):
     [
         ((np.arange(170.0, 191, 2) + 180) % 360 - 180, 170, 190),
         (np.arange(350.0, 371, 2) % 360, -10, 10),
+        ((np.arange(140.0, 431, 10) + 180) % 360 - 180, -220, 70),
         (np.arange(200.5, 221, 2), 200, 225),
         (np.arange(0.0, 360, 20), 0, 355),
         (np.arange(20.0, 380, 20), 0, 355),
@@ -175,6 +177,14 @@ def test_a_slice_too_large_for_a_task_is_fitted_by_blocks(monkeypatch):
         lazy = getattr(data.chunk(lon=5).dnsgp, method)(GP, **options)
         assert lazy.sst.chunks
         xr.testing.assert_allclose(lazy.compute(), getattr(data.dnsgp, method)(GP, **options), atol=1e-3)
+
+
+@pytest.mark.parametrize("task_cells", [40, 1000])
+def test_empty_uneven_and_mismatched_chunks(monkeypatch, task_cells):
+    monkeypatch.setattr("dnsgp.labelled.slices.TASK_CELLS", task_cells)
+    data = LAYOUTS["unstructured"]()
+    lazy = data.chunk(cell=(0, 7, 0, 92)).assign_coords(lon=data.lon.variable.chunk(13))
+    xr.testing.assert_allclose(lazy.dnsgp.fill(GP).compute(), data.dnsgp.fill(GP), atol=1e-3)
 
 
 def test_a_huge_dask_template_stays_lazy():

@@ -43,8 +43,10 @@ def _expand(pattern: str) -> list[str]:
         raise InputError(f"No file matches {pattern!r}. Check the path.")
     files = []
     for path in paths:
-        parts = glob.glob(os.path.join(glob.escape(path), "**", "*.parquet"), recursive=True)
-        files += sorted(parts) or [path]
+        # A Parquet data set is a folder of files.
+        is_store = any(os.path.exists(os.path.join(path, marker)) for marker in ZARR_MARKERS)
+        inside = os.path.join(glob.escape(path), "**", "*.parquet")
+        files += ([] if is_store else sorted(glob.glob(inside, recursive=True))) or [path]
     return files
 
 
@@ -202,8 +204,7 @@ class Reader:
                     dataset = gridded.open_gridded(one, form)
                     if len(paths) > 1:
                         raise InputError(f"{path!r} matches several files, but one grid is needed. Name it.")
-                    # Only the coordinates matter, and loading them keeps a small result out of Dask.
-                    return dataset.assign_coords(dataset.coords.to_dataset().compute().coords)
+                    return dataset
                 table = self._table(one, form, [name for name, _ in wanted])
                 names = cf.match_coordinates(wanted, tables.usable_columns(table))
                 kinds = dict.fromkeys(table.columns, "text") | dict.fromkeys(names, "coordinate")

@@ -69,14 +69,14 @@ def _slabs(result: xr.Dataset, dims: Sequence[Any]) -> Iterator[xr.Dataset]:
     size = result.sizes[dims[0]]
     first = next(iter(result.data_vars.values()))
     inner = first.size // max(size, 1)
-    steps = first.chunksizes.get(dims[0]) or [max(_CSV_ROWS // max(inner, 1), 1)] * size
+    steps = first.variable.chunksizes.get(dims[0]) or [max(_CSV_ROWS // max(inner, 1), 1)] * size
     for start, stop in itertools.pairwise(itertools.accumulate(steps, initial=0)):
         if start >= size:
             return
         slab = result.isel({dims[0]: slice(start, stop)})
         if stop - start == 1 and inner > _CSV_ROWS:
             yield from _slabs(slab.isel({dims[0]: 0}), dims[1:])
-        elif first.chunks:
+        elif any(variable.chunks for variable in slab.variables.values()):
             yield from _slabs(slab.compute(), dims)
         else:
             yield slab
