@@ -52,14 +52,15 @@ def heaton(name: str, folder: Path) -> Case:
 
 
 def magnetic(folder: Path) -> Case:
-    """A tenth of the flight lines is held out, each with all its segments."""
+    """In kilometres on a sinusoidal projection. A tenth of the flight lines is held out, each one whole."""
     table = pd.read_csv(folder / "britain-magnetic.csv.xz")
     line, names = pd.factorize(
         table["survey_area"] + table["line-number-segment"].str.rsplit("-", n=1).str[0]
     )
     held_out = (np.random.default_rng(0).random(len(names)) < 0.1)[line]
-    x = table[["longitude", "latitude"]].to_numpy()
-    return Case(x, table["total_field_anomaly_nt"].to_numpy(float), held_out, geometry="sphere")
+    longitude, latitude = np.radians(table[["longitude", "latitude"]].to_numpy()).T
+    x = 6371 * np.column_stack([(longitude - longitude.mean()) * np.cos(latitude), latitude])
+    return Case(x, table["total_field_anomaly_nt"].to_numpy(float), held_out)
 
 
 def precipitation(folder: Path) -> Case:
