@@ -172,6 +172,8 @@ def compute(
     bar : tqdm, optional
         A bar to advance, in place of a new one.
     """
+    if not outputs:
+        return []
     client = None if here else active_client()
     with progress.bar(stage, len(watch)) if bar is None else contextlib.nullcontext(bar) as bar:
         ticks = [task("progress", _nothing, step) for step in watch] if bar is not None else []
@@ -200,8 +202,6 @@ def _compute_on_cluster(
 ) -> list[Any]:
     import distributed
 
-    if not outputs:
-        return []
     with distributed.span("dnsgp", stage), warnings.catch_warnings():
         # NumPy input has to travel in the graph: scattered data would be lost with its worker.
         warnings.filterwarnings("ignore", "Sending large graph")

@@ -6,23 +6,12 @@ Vectors are real, with shape ``(k, 2L)``: the real and imaginary part of each fe
 import math
 
 import numpy as np
-from scipy import fft, linalg
+from scipy import linalg
 
 from dnsgp.compiled.jit import jit
 from dnsgp.fourier.latents import Latents
+from dnsgp.fourier.lattice import Lattice, product_shape
 from dnsgp.fourier.statistics import crop
-
-
-@jit
-def _scatter(flat: np.ndarray, weight: np.ndarray, beta: np.ndarray, grid: np.ndarray) -> None:
-    for m in range(len(flat)):
-        grid[flat[m]] += weight[m] * beta[m]
-
-
-@jit
-def _gather(flat: np.ndarray, weight: np.ndarray, grid: np.ndarray, out: np.ndarray) -> None:
-    for m in range(len(flat)):
-        out[m] += 2 * weight[m] * grid[flat[m]]
 
 
 @jit
@@ -56,63 +45,22 @@ def dense_factor(latents: Latents, density: np.ndarray, held: tuple[int, ...]) -
     return None if failed else upper
 
 
-def product_shape(modes: tuple[int, ...]) -> tuple[int, ...]:
-    """The real grid on which a field times a density has no aliasing; the half axis comes last."""
-    return tuple(fft.next_fast_len(4 * m + 1, real=True) for m in (*modes[1:], modes[0]))
-
-
 class Convolution:
     """β ↦ (I + ΦᵀD⁻¹Φ) β by FFTs: for each node, the field times the density in real space."""
 
-    def __init__(self, latents: Latents, density: np.ndarray, held: tuple[int, ...], threads: int) -> None:
-        modes, self._threads = latents.grid.modes, threads
-        self._shape = product_shape(modes)
-        self._spectrum_shape = (*self._shape[:-1], modes[0] + 1)
-        self._flat = np.ravel_multi_index(
-            tuple(np.roll(latents.index, -1, axis=1).T), self._spectrum_shape, mode="wrap"
-        )
+    def __init__(self, latents: Latents, density: np.ndarray, held: tuple[int, ...]) -> None:
+        modes = latents.grid.modes
+        self._lattice = Lattice(latents.index, product_shape(modes))
         self._amplitude = np.ascontiguousarray(latents.amplitude.T)
-        # An inverse real FFT mirrors every plane but the first, of which it takes the real part.
-        self._mirror = np.where(latents.index[:, 0] == 0, 2.0, 1.0)
-        wide = tuple(2 * m for m in modes)
-        places = np.ix_(*(np.arange(-m, m + 1) for m in wide[1:]), np.arange(wide[0] + 1))
-        self._density = []
-        for half in crop(density, held, wide):
-            spectrum = np.zeros((*self._shape[:-1], wide[0] + 1), dtype=complex)
-            spectrum[places] = np.moveaxis(half, 0, -1)
-            self._density.append(self._to_space(spectrum))
-
-    def _to_space(self, spectrum: np.ndarray) -> np.ndarray:
-        if spectrum.ndim > 1:
-            spectrum = fft.ifftn(
-                spectrum,
-                axes=range(spectrum.ndim - 1),
-                norm="forward",
-                overwrite_x=True,
-                workers=self._threads,
-            )
-        return fft.irfft(spectrum, self._shape[-1], norm="forward", overwrite_x=True, workers=self._threads)
-
-    def _to_spectrum(self, field: np.ndarray) -> np.ndarray:
-        spectrum = fft.rfft(field, norm="forward", overwrite_x=True, workers=self._threads)[
-            ..., : self._spectrum_shape[-1]
-        ]
-        if spectrum.ndim > 1:
-            spectrum = fft.fftn(
-                spectrum, axes=range(spectrum.ndim - 1), norm="forward", workers=self._threads
-            )
-        return spectrum
+        self._density = [self._lattice.to_space(self._lattice.wrap(half, held, modes)) for half in density]
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
         out = vectors.copy()
         for beta, result in zip(np.ascontiguousarray(vectors).view(complex), out.view(complex), strict=True):
-            mirrored = beta * self._mirror
             for amplitude, density in zip(self._amplitude, self._density, strict=True):
-                spectrum = np.zeros(self._spectrum_shape, dtype=complex)
-                _scatter(self._flat, amplitude, mirrored, spectrum.reshape(-1))
-                field = self._to_space(spectrum)
+                field = self._lattice.field(amplitude, beta)
                 field *= density
-                _gather(self._flat, amplitude, self._to_spectrum(field).reshape(-1), result)
+                self._lattice.add_adjoint(amplitude, field, result)
         return out
 
 
@@ -151,3 +99,12 @@ class BlockJacobi:
     def colour(self, vectors: np.ndarray) -> np.ndarray:
         """Uᵀ v."""
         return self._apply(vectors, transposed=False)
+
+    def __call__(self, vectors: np.ndarray) -> np.ndarray:
+        """UᵀU v."""
+        return self.colour(self.whiten(vectors))
+
+    def unwhiten(self, vectors: np.ndarray) -> np.ndarray:
+        """U⁻¹ v."""
+        strong = linalg.blas.dtrmm(1.0, self._factor, vectors[:, : self._size], side=1)
+        return np.hstack([strong, vectors[:, self._size :] / self._scale])

@@ -212,7 +212,7 @@ class Posterior:
         """The log likelihood of the data, summed over the fields; with a trend, the restricted one.
 
         It is exact where the solver has a dense factor. Otherwise the determinant is a seeded
-        stochastic estimate, good to about 0.001 for each point.
+        stochastic estimate, good to about 0.002 for each point.
         """
         return self._log_likelihood
 

@@ -5,16 +5,18 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from dask.system import CPU_COUNT
 
 from dnsgp.engine import progress
 from dnsgp.engine.krylov import step_length
 from dnsgp.errors import AccuracyError
 from dnsgp.fourier.latents import Latents
+from dnsgp.fourier.multilevel import Multilevel
 from dnsgp.fourier.normal import BlockJacobi, Convolution, dense_factor
 from dnsgp.fourier.statistics import Basin, Statistics
 from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
 from dnsgp.solvers.sizing import STRONG_BLOCK, WHOLE_BLOCK
+
+Operator = Callable[[np.ndarray], np.ndarray]
 
 _MOST_ITERATIONS = 20_000
 # The mean is compared at iteration counts that grow by this factor.
@@ -48,29 +50,52 @@ class FeatureSystem:
 
     def __init__(self, latents: Latents, basin: Basin, statistics: Statistics, factor: np.ndarray) -> None:
         self.latents, self._basin, self._statistics = latents, basin, statistics
-        size = 2 * len(latents.index)
+        size, self._covered = 2 * len(latents.index), len(factor) // 2
         leading = factor if len(factor) <= size else np.asfortranarray(factor[:size, :size])
         self.preconditioner = BlockJacobi(latents, statistics.density, basin.wide.modes, leading)
 
     @functools.cached_property
     def multiply(self) -> Convolution:
-        return Convolution(self.latents, self._statistics.density, self._basin.wide.modes, CPU_COUNT)
+        return Convolution(self.latents, self._statistics.density, self._basin.wide.modes)
 
-    def _steps(self, whitened: np.ndarray) -> Iterator[tuple[Recurrence, np.ndarray, np.ndarray]]:
-        """Conjugate gradients on U H Uᵀ. Yields the recurrence, the solution of H x = U⁻¹ whitened, and U r."""
-        t, x, p = whitened.copy(), np.zeros_like(whitened), np.zeros_like(whitened)
-        recurrence = Recurrence([np.vecdot(t, t)])
+    @functools.cached_property
+    def _multilevel(self) -> Multilevel:
+        # The data fills only part of the period, so it is denser than its total suggests.
+        density, filled = (
+            self._statistics.density,
+            np.prod(
+                np.minimum(
+                    np.diff(self._basin.box, axis=0)[0, self._basin.grid.axes] / self._basin.grid.period
+                    + 0.2,
+                    1,
+                )
+            ),
+        )
+        total = density[(slice(None), 0, *self._basin.wide.modes[1:])].real.sum()
+        return Multilevel(self.latents, density, self._basin.wide.modes, self._covered, total / filled)
+
+    def _refined(self, residuals: np.ndarray) -> np.ndarray:
+        return self._multilevel.add(residuals, self.preconditioner(residuals))
+
+    def _steps(
+        self, rhs: np.ndarray, precondition: Operator
+    ) -> Iterator[tuple[Recurrence, np.ndarray, np.ndarray]]:
+        """Conjugate gradients. Yields the recurrence, the solution, and the preconditioned residual."""
+        r, x, p = np.array(rhs, order="C"), np.zeros(rhs.shape), np.zeros(rhs.shape)
+        z = precondition(r)
+        recurrence = Recurrence([np.vecdot(r, z)])
         while recurrence.iterations <= _MOST_ITERATIONS:
-            yield recurrence, x, t
+            yield recurrence, x, z
             p *= recurrence.momentum[:, None]
-            p += self.preconditioner.colour(t)
+            p += z
             q = self.multiply(p)
             step = step_length(np.vecdot(p, q), recurrence.residuals[-1])
             if not np.all(step >= 0):
                 raise AccuracyError(_INDEFINITE)
             x += step[:, None] * p
-            t -= step[:, None] * self.preconditioner.whiten(q)
-            recurrence.record(step, np.vecdot(t, t))
+            r -= step[:, None] * q
+            z = precondition(r)
+            recurrence.record(step, np.vecdot(r, z))
         raise AccuracyError(
             f"The streaming solve had not reached tol after {_MOST_ITERATIONS} iterations. {_REMEDY}"
         )
@@ -88,7 +113,7 @@ class FeatureSystem:
         and its periodic image. So the error is taken as twice the change over the last third of the run.
         """
         if self.preconditioner.is_exact:
-            beta = self.preconditioner.colour(self.preconditioner.whiten(rhs))
+            beta = self.preconditioner(rhs)
             return Solved(beta, 0, watch(beta), 0.0)
         start = np.zeros_like(rhs)
         if guess is not None:
@@ -96,7 +121,7 @@ class FeatureSystem:
             rhs = rhs - self.multiply(start)
         history: dict[int, np.ndarray] = {}
         with progress.bar("solve", None) as bar:
-            for recurrence, x, _ in self._steps(self.preconditioner.whiten(rhs)):
+            for recurrence, x, _ in self._steps(rhs, self._refined):
                 done, exhausted = recurrence.iterations, recurrence.reduced_by(1e-28)
                 if bar is not None:
                     bar.update()
@@ -111,9 +136,15 @@ class FeatureSystem:
                     break
         return Solved(start + x, done, watched, error)
 
+    def _whitened_steps(self, start: np.ndarray) -> Iterator[tuple[Recurrence, np.ndarray, np.ndarray]]:
+        """The Lanczos process of U H Uᵀ. It needs the square root U, which the multilevel correction lacks."""
+        return self._steps(self.preconditioner.unwhiten(start), self.preconditioner)
+
     def _lanczos(self, start: np.ndarray) -> Recurrence:
         return next(
-            recurrence for recurrence, _, _ in self._steps(start) if recurrence.reduced_by(LANCZOS_REDUCTION)
+            recurrence
+            for recurrence, _, _ in self._whitened_steps(start)
+            if recurrence.reduced_by(LANCZOS_REDUCTION)
         )
 
     def log_determinant(self, points: int) -> float:
@@ -138,6 +169,6 @@ class FeatureSystem:
             found = first.apply(lambda values: values**-0.5, column)
             weights[: len(found), column] = found / np.sqrt(np.array(first.residuals)[: len(found), column])
         total = np.zeros_like(normal)
-        for weight, (_, _, t) in zip(weights, self._steps(normal), strict=False):
-            total += weight[:, None] * t
-        return self.preconditioner.colour(total)
+        for weight, (_, _, z) in zip(weights, self._whitened_steps(normal), strict=False):
+            total += weight[:, None] * z
+        return total

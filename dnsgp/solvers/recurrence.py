@@ -8,11 +8,11 @@ from scipy.linalg import eigh_tridiagonal
 
 from dnsgp.errors import AccuracyError
 
-# A log determinant is refined until its standard error is this much for each point: a likelihood to 0.001.
-_LOG_DETERMINANT_ERROR = 2e-3
+# A log determinant is refined until its standard error is this much for each point: a likelihood to 0.002.
+_LOG_DETERMINANT_ERROR = 4e-3
 _PROBES_AT_ONCE, _MOST_PROBES = 4, 256
 # The quadrature converges as the square of the residual.
-LANCZOS_REDUCTION = 1e-5
+LANCZOS_REDUCTION = 3e-5
 
 
 @dataclass
@@ -79,7 +79,7 @@ def estimate_log_determinant(run: Callable[[int, int], Recurrence], count: int) 
         # Few samples can agree by chance, so they have to agree better.
         if error * (1 + 8 / len(samples)) <= _LOG_DETERMINANT_ERROR * count:
             break
-    if error > 4 * _LOG_DETERMINANT_ERROR * count:
+    if error > 2 * _LOG_DETERMINANT_ERROR * count:
         raise AccuracyError(
             f"The log likelihood could only be estimated to {error / count / 2:.2g} a point. Use solver='dense'."
         )

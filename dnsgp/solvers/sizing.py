@@ -12,7 +12,7 @@ from dnsgp.fourier.basis import is_constant
 from dnsgp.fourier.compression import resolve
 from dnsgp.fourier.grid import Grid
 from dnsgp.fourier.latents import Truncation
-from dnsgp.fourier.normal import product_shape
+from dnsgp.fourier.lattice import product_shape
 from dnsgp.fourier.statistics import Basin
 from dnsgp.kernels.profiles import MaternProfile, reach
 from dnsgp.nearfield.cells import cell_shape
