@@ -31,7 +31,7 @@ def main(points: str = "1e7", address: str | None = None) -> None:
         coords = {"x": ("point", x), "y": ("point", y)}
         data = xr.DataArray(field(x, y) + 0.1 * noise, coords, "point", name="height")
 
-        gp = dnsgp.GaussianProcess(dnsgp.Matern(2.5, length_scale=0.3), noise_std=0.1)
+        gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=0.15), noise_std=0.1)
         model = data.dnsgp.fit(gp, tol=1e-3)
         model.grid(spacing=0.01, region=(0, 1, 0, 1)).to_zarr("large_job.zarr", mode="w", consolidated=False)
         print(model.report)
