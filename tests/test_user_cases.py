@@ -213,6 +213,7 @@ def test_one_model_from_four_threads_and_from_a_pickle(solver):
     ("change", "message"),
     [
         ({"x": np.ones((2, 9))}, r"\(2, 9\).*\(9,\).*x.T"),
+        ({"x": np.ones((2, 3)), "y": np.ones(3)}, r"\(2, 3\).*\(3,\).*x.T"),
         ({"x": np.ones((9, 4))}, "d = 1, 2 or 3"),
         ({"x": np.ones((0, 2)), "y": []}, "at least one point"),
         ({"y": ["a"] * 9}, "real numbers"),

@@ -160,6 +160,13 @@ def _clean(
     return rows
 
 
+def _refuse_transposed(x: tuple[Any, ...], y: tuple[Any, ...]) -> None:
+    if len(x) == 2 and y and isinstance(x[0], int) and x[0] <= 3 and x[0] != y[0] == x[1]:
+        raise InputError(
+            f"x has shape {x} but y has shape {y}. Points are rows: pass x.T, of shape {x[::-1]}."
+        )
+
+
 class Source:
     """Points with their values, per-point noise and covariates, checked and cut into aligned blocks.
 
@@ -181,6 +188,7 @@ class Source:
         self._sequel: dict[str, Any] = {}
         self._calendars: Calendars | None = None
         self._arrays: dict[str, Any] = {}
+        _refuse_transposed(getattr(x, "shape", ()), getattr(y, "shape", ()))
         for name, array in given.items():
             if array is None and name != "x":
                 continue
@@ -200,10 +208,8 @@ class Source:
             if name != "x" and (not 1 <= array.ndim <= 1 + (name != "noise_std") or 0 in array.shape[1:]):
                 raise InputError(f"{name} has shape {array.shape}, but must be {allowed}, one row per point.")
             if has_known_rows(array) and has_known_rows(x) and array.shape[0] != x.shape[0]:
-                transposed = x.ndim == 2 and x.shape[1] == array.shape[0]
-                remedy = f"pass x.T, of shape {x.shape[::-1]}" if transposed else "give one row for each"
                 raise InputError(
-                    f"x has shape {x.shape} but {name} has shape {array.shape}. Points are rows: {remedy}."
+                    f"x has shape {x.shape} but {name} has shape {array.shape}. Give one row of each per point."
                 )
         check_point_shape(x.shape, "x")
         if x.shape[0] == 0:

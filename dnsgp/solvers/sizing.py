@@ -23,9 +23,10 @@ from dnsgp.solvers.problem import Estimate, Problem
 # difference is room for a model that proves optimistic, and for data added later.
 FIRST_SHARE, GRID_SHARE = 0.4, 0.16
 # Real unknowns that get a dense factor: all of them up to the first number, else the second.
-WHOLE_BLOCK, STRONG_BLOCK = 4500, 4000
+WHOLE_BLOCK, STRONG_BLOCK = 4000, 3000
 # The box and the range of ℓ are widened by this share, for later data and for peaks between the points.
 _BOX_MARGIN, _LENGTH_MARGIN = 0.03, 0.03
+_FREE_UNKNOWNS = 1500
 _FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
 
 
@@ -48,6 +49,15 @@ def truncation(problem: Problem, period: np.ndarray, nodes: np.ndarray) -> Trunc
     return Truncation(
         problem.design.kernel.profile, period, nodes, problem.crowding, amplitude, problem.surprise()
     )
+
+
+def threshold_for(problem: Problem, model: Truncation, share: float) -> float:
+    """The weakest feature needed for a ``share`` of tol, or a weaker one while that is nearly free."""
+    threshold = model.threshold(share * problem.tol * problem.scale)
+    for _ in range(4):
+        if model.count(threshold / 10) < _FREE_UNKNOWNS:
+            threshold /= 10
+    return threshold
 
 
 def _widened(known: np.ndarray) -> tuple[float, float]:
@@ -87,7 +97,7 @@ def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
 
     nodes = resolve(squared_amplitudes, lengths, precision)[0]
     model = truncation(problem, period, nodes)
-    threshold = model.threshold(GRID_SHARE * problem.tol * problem.scale / caution)
+    threshold = threshold_for(problem, model, GRID_SHARE / caution)
     cutoff = model.cutoff(threshold)
     basin = Basin(Grid.around(box, gap, cutoff), box, lengths, len(nodes), precision)
     return Sizing(basin, threshold, cell_shape(box, min(0.25 / cutoff, lengths[0] / 16)))
@@ -120,7 +130,7 @@ def estimate_streaming(problem: Problem, caution: float = 1.0) -> Estimate:
     basin, resources, count, width = sizing.basin, problem.resources, problem.scan.count, problem.design.width
     grid, nodes, grids = basin.grid, basin.nodes, ((basin.grid.full_shape, basin.nodes),)
     model = truncation(problem, grid.period, basin.node_lengths)
-    threshold = model.threshold(FIRST_SHARE * problem.tol * problem.scale / caution)
+    threshold = threshold_for(problem, model, FIRST_SHARE / caution)
     unknowns, wide = model.count(threshold), float(basin.wide.size)
     statistics = 16.0 * nodes * (wide + width * grid.size)
     busy = min(resources.threads, math.ceil(count / block_rows(problem, basin)))
@@ -145,16 +155,16 @@ def estimate_streaming(problem: Problem, caution: float = 1.0) -> Estimate:
     block = unknowns if unknowns <= WHOLE_BLOCK else STRONG_BLOCK
     # What the dense block leaves to the diagonal sets the condition number.
     weaker = [t for t in threshold * 2.0 ** np.arange(80) if model.count(t) >= block]
+    contrast = max(weaker, default=0) * signal_to_noise(problem)
+    # The multilevel correction undoes nearly all of it for a constant ℓ, and less for a varying one.
     iterations = (
-        2
-        if unknowns <= WHOLE_BLOCK
-        else 15 + 4 * math.sqrt(max(weaker, default=0) * signal_to_noise(problem))
+        1 if unknowns <= WHOLE_BLOCK else 12 + (12 * contrast**0.25 if nodes == 1 else 20 * contrast**0.4)
     )
     cells = (
         math.prod(product_shape(grid.modes))
         * (model.cutoff(threshold) / model.cutoff(sizing.threshold)) ** grid.dim
     )
-    step = nodes * 0.6 * cost.fft_seconds(cells) + 1e-9 * block**2
+    step = (nodes + 1) * 0.7 * cost.fft_seconds(cells) + 1e-9 * block**2
     solve = (
         cholesky_seconds(block)
         + block**2 * nodes * 5e-10

@@ -29,6 +29,7 @@ from dnsgp.solvers.sizing import (
     estimate_streaming,
     signal_to_noise,
     size_problem,
+    threshold_for,
     truncation,
 )
 
@@ -195,9 +196,7 @@ class StreamingSolution:
         """Solve with more and more features, until leaving some out again hardly moves the mean."""
         basin, statistics, fields = sizing.basin, _statistics(sums), problem.design.fields
         model = truncation(problem, basin.grid.period, basin.node_lengths)
-        threshold = max(
-            model.threshold(FIRST_SHARE * problem.tol * problem.scale / caution), sizing.threshold
-        )
+        threshold = max(threshold_for(problem, model, FIRST_SHARE / caution), sizing.threshold)
         every = make_latents(problem.design.kernel.profile, basin.grid, basin.node_lengths, sizing.threshold)
         factor = strong_factor(every.above(threshold), basin, statistics, signal_to_noise(problem))
         grams: list[np.ndarray] = []

@@ -1,0 +1,152 @@
+"""Jobs on worker processes: grids and tiles beyond their memory, the cost of each stage, and scaling.
+
+Usage: python benchmarks/cluster.py {grid | grid-fit | tiles | tiling | scaling} [--points N]
+"""
+
+import argparse
+import collections
+import contextlib
+import tempfile
+from pathlib import Path
+from unittest import mock
+
+import dask
+import dask.array as da
+import numpy as np
+import zarr
+from dask.utils import key_split
+from distributed import Client, LocalCluster, get_task_stream
+from fields import holed_data, lazy_data, peak_memory, varying
+from measuring import distance, relative_error, say, timed
+
+import dnsgp
+from dnsgp.engine import tiles
+from dnsgp.solvers import iterative
+
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
+
+
+@contextlib.contextmanager
+def workers(count, memory="8GB"):
+    """One-thread workers. On leaving, says whether any was restarted, and the peak memory."""
+    cluster = LocalCluster(n_workers=count, threads_per_worker=1, memory_limit=memory, **LOOPBACK)
+    with cluster, Client(cluster) as client:
+        before = set(client.nthreads())
+        with peak_memory() as peak:
+            yield client
+        restarts = len(before - set(client.nthreads()))
+        say(
+            f"  {restarts} restart(s); peak GB: client and scheduler {peak.own:.2f}, a worker {peak.child:.2f}"
+        )
+
+
+@contextlib.contextmanager
+def stages(client):
+    """Says the seconds that workers spent on each stage, and the bytes that its tasks returned."""
+    with get_task_stream(client) as stream:
+        yield
+    totals = collections.defaultdict(lambda: np.zeros(3))
+    for task in stream.data:
+        for span in task["startstops"]:
+            computing = span["action"] == "compute"
+            name = key_split(task["key"]) if computing else span["action"]
+            totals[name] += 1, span["stop"] - span["start"], task["nbytes"] / 1e6 * computing
+    for name, (count, seconds, megabytes) in sorted(totals.items(), key=lambda item: -item[1][1])[:14]:
+        say(f"  {name:<14} {count:6.0f} tasks {seconds:8.1f} s {megabytes:9.0f} MB returned")
+
+
+def grid(_):
+    random = np.random.default_rng(0)
+    x, v = random.uniform(-1, 1, (20_000, 3)), random.normal(size=20_000)
+    kernel = dnsgp.SquaredExponential(length_scale=lambda p: 0.1 + 0.01 * np.prod(np.cos(np.pi * p), axis=1))
+    settings = dnsgp.Discretization(n_sigma=8, modes=160)
+    with workers(2, "1GB"):
+        product, seconds = timed(lambda: dnsgp.KernelOperator(kernel, x, discretization=settings) @ v)
+    say(
+        f"321^3 modes, 9 channels: {seconds:.0f} s, error {relative_error(product, kernel(x[:200], x) @ v):.1e}"
+    )
+
+
+def grid_fit(_):
+    x, y, targets = holed_data(60_000, 3, 0.5)
+    gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=varying(0.08, 2)), 0.5, trend=None)
+    exact = gp.fit(x, y, solver="iterative", tol=1e-3).predict(targets)
+    with workers(2, "1GB"):
+        post, seconds = timed(lambda: gp.fit(x, y, solver="iterative", tol=1e-2, memory_limit="30MB"))
+        mean = post.predict(targets)
+    size = sum(
+        16 * band.basis.channels * 2 * g.size
+        for band, g in zip(
+            *[getattr(post._solution._product.plan, n) for n in ("bands", "grids")], strict=True
+        )
+    )
+    say(
+        f"grids of {size / 1e6:.0f} MB under a limit of 30 MB: {seconds:.0f} s, error {distance(mean, exact, y):.1e}, {post.report}"
+    )
+
+
+ROUGH = dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=0.01), 0.1, trend=None)
+
+
+def tiled(options):
+    with tempfile.TemporaryDirectory() as folder:
+        for name, array in zip("xy", lazy_data(int(options.points or 1e7), 500_000), strict=True):
+            da.to_zarr(array, f"{folder}/{name}.zarr")
+        x, y = (zarr.open_array(f"{folder}/{name}.zarr", mode="r") for name in "xy")
+        with workers(2, "3GB") as client, stages(client):
+            post, seconds = timed(
+                lambda: ROUGH.fit(x, y, solver="iterative", tol=1e-3, store=f"{folder}/store")
+            )
+            plan, stored = post._solution._product.plan, collections.Counter()
+            say(f"{seconds:.0f} s, {len(post._solution.tiles)} tiles, {post.report}")
+            say(
+                f"  {plan.near.neighbours:.0f} neighbours; (grid, local): {[(g.full_shape, b.local) for g, b in zip(plan.grids, plan.bands, strict=True)]}"
+            )
+        for file in Path(folder, "store").glob("*/c*"):
+            stored[file.parent.name.split(".")[0]] += file.stat().st_size / 1e6
+        say("  MB in the store: " + ", ".join(f"{name} {size:.0f}" for name, size in stored.most_common(9)))
+
+
+def tiling(options):
+    x, y = dask.compute(*lazy_data(int(options.points or 1e6), 500_000))
+    for count in (1, 32):
+        with mock.patch.object(iterative, "tile_count", return_value=count):
+            post, seconds = timed(lambda: ROUGH.fit(x, y, solver="iterative", tol=1e-3))
+        say(f"{count} tile(s): {post.report.iterations} iterations, {seconds:.0f} s")
+
+
+def scaling(options):
+    count, seconds = int(options.points or 3e6), {}
+    gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=varying(0.2, 2)), 0.5, trend=None)
+    x, y = lazy_data(2 * count, 250_000)
+    for number in (1, 2):
+        with workers(number) as client, mock.patch.object(tiles, "_LARGEST_TILE", count / 8):
+            gp.fit(x[:1_000_000], y[:1_000_000], solver="streaming", tol=1e-2)
+            with stages(client):
+                seconds["streaming fit", number] = timed(lambda: gp.fit(x, y, solver="streaming", tol=1e-2))[
+                    1
+                ]
+            matrix, v = dnsgp.KernelOperator(gp.kernel, x[:count]), y[:count].persist()
+            with stages(client):
+                seconds["product", number] = timed(lambda matrix=matrix, v=v: (matrix @ v).sum().compute())[1]
+    for job in ("product", "streaming fit"):
+        say(
+            f"{job}: {seconds[job, 1]:.1f} s on one worker, {seconds[job, 2]:.1f} s on two: {seconds[job, 1] / seconds[job, 2]:.2f} times"
+        )
+
+
+def main():
+    runs = {"grid": grid, "grid-fit": grid_fit, "tiles": tiled, "tiling": tiling, "scaling": scaling}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("run", choices=runs)
+    parser.add_argument("--points", type=float)
+    options = parser.parse_args()
+    runs[options.run](options)
+
+
+if __name__ == "__main__":
+    main()
