@@ -54,9 +54,7 @@ class Worker:
         if self._process is None:
             context = multiprocessing.get_context("spawn")
             self._connection, theirs = context.Pipe()
-            self._process = context.Process(
-                target=_serve, args=(theirs, self._run, self._warm_ups), daemon=True
-            )
+            self._process = context.Process(target=_serve, args=(theirs, self._run, self._warm_ups), daemon=True)
             self._process.start()
             theirs.close()
             if failed := self._wait(_WARM_UP_SECONDS):

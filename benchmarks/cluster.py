@@ -39,9 +39,7 @@ def workers(count, memory="8GB"):
         with peak_memory() as peak:
             yield client
         restarts = len(before - set(client.nthreads()))
-        say(
-            f"  {restarts} restart(s); peak GB: client and scheduler {peak.own:.2f}, a worker {peak.child:.2f}"
-        )
+        say(f"  {restarts} restart(s); peak GB: client and scheduler {peak.own:.2f}, a worker {peak.child:.2f}")
 
 
 @contextlib.contextmanager
@@ -66,9 +64,7 @@ def grid(_):
     settings = dnsgp.Discretization(n_sigma=8, modes=160)
     with workers(2, "1GB"):
         product, seconds = timed(lambda: dnsgp.KernelOperator(kernel, x, discretization=settings) @ v)
-    say(
-        f"321^3 modes, 9 channels: {seconds:.0f} s, error {relative_error(product, kernel(x[:200], x) @ v):.1e}"
-    )
+    say(f"321^3 modes, 9 channels: {seconds:.0f} s, error {relative_error(product, kernel(x[:200], x) @ v):.1e}")
 
 
 def grid_fit(_):
@@ -80,9 +76,7 @@ def grid_fit(_):
         mean = post.predict(targets)
     size = sum(
         16 * band.basis.channels * 2 * g.size
-        for band, g in zip(
-            *[getattr(post._solution._product.plan, n) for n in ("bands", "grids")], strict=True
-        )
+        for band, g in zip(*[getattr(post._solution._product.plan, n) for n in ("bands", "grids")], strict=True)
     )
     say(
         f"grids of {size / 1e6:.0f} MB under a limit of 30 MB: {seconds:.0f} s, error {distance(mean, exact, y):.1e}, {post.report}"
@@ -98,9 +92,7 @@ def tiled(options):
             da.to_zarr(array, f"{folder}/{name}.zarr")
         x, y = (zarr.open_array(f"{folder}/{name}.zarr", mode="r") for name in "xy")
         with workers(2, "3GB") as client, stages(client):
-            post, seconds = timed(
-                lambda: ROUGH.fit(x, y, solver="iterative", tol=1e-3, store=f"{folder}/store")
-            )
+            post, seconds = timed(lambda: ROUGH.fit(x, y, solver="iterative", tol=1e-3, store=f"{folder}/store"))
             plan, stored = post._solution._product.plan, collections.Counter()
             say(f"{seconds:.0f} s, {len(post._solution.tiles)} tiles, {post.report}")
             say(
@@ -127,9 +119,7 @@ def scaling(options):
         with workers(number) as client, mock.patch.object(tiles, "_LARGEST_TILE", count / 8):
             gp.fit(x[:1_000_000], y[:1_000_000], solver="streaming", tol=1e-2)
             with stages(client):
-                seconds["streaming fit", number] = timed(lambda: gp.fit(x, y, solver="streaming", tol=1e-2))[
-                    1
-                ]
+                seconds["streaming fit", number] = timed(lambda: gp.fit(x, y, solver="streaming", tol=1e-2))[1]
             matrix, v = dnsgp.KernelOperator(gp.kernel, x[:count]), y[:count].persist()
             with stages(client):
                 seconds["product", number] = timed(lambda matrix=matrix, v=v: (matrix @ v).sum().compute())[1]

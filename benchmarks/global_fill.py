@@ -66,8 +66,7 @@ def main():
         error = estimate - actual
         seconds = time.process_time() - started
         print(
-            f"{name:<18} RMSE {np.sqrt(np.mean(error**2)):.3f} K  MAE {np.mean(abs(error)):.3f} K  "
-            f"{seconds:.1f} CPU s"
+            f"{name:<18} RMSE {np.sqrt(np.mean(error**2)):.3f} K  MAE {np.mean(abs(error)):.3f} K  {seconds:.1f} CPU s"
         )
 
     started = time.process_time()

@@ -54,9 +54,7 @@ def heaton(name: str, folder: Path) -> Case:
 def magnetic(folder: Path) -> Case:
     """In kilometres on a sinusoidal projection. A tenth of the flight lines is held out, each one whole."""
     table = pd.read_csv(folder / "britain-magnetic.csv.xz")
-    line, names = pd.factorize(
-        table["survey_area"] + table["line-number-segment"].str.rsplit("-", n=1).str[0]
-    )
+    line, names = pd.factorize(table["survey_area"] + table["line-number-segment"].str.rsplit("-", n=1).str[0])
     held_out = (np.random.default_rng(0).random(len(names)) < 0.1)[line]
     longitude, latitude = np.radians(table[["longitude", "latitude"]].to_numpy()).T
     x = 6371 * np.column_stack([(longitude - longitude.mean()) * np.cos(latitude), latitude])
@@ -157,9 +155,7 @@ def warm_up() -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--sets", nargs="+", choices=list(CASES), default=list(CASES))
     parser.add_argument("--stationary", action="store_true", help="also learn with stationary=True")

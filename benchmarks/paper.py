@@ -36,9 +36,7 @@ def sweep(reference, shares, counts, folder):
         for key in SYMBOLS
         if key in reference.settings
     } | {"count": counts}
-    figure, axes = panels(
-        2, len(values), f"{reference.name}: {held}, $N$ = {reference.count:,}", sharex="col"
-    )
+    figure, axes = panels(2, len(values), f"{reference.name}: {held}, $N$ = {reference.count:,}", sharex="col")
     at_reference = measure_product(reference)
     for (upper, lower), (key, tried) in zip(axes.T, values.items(), strict=True):
         results = []
@@ -51,9 +49,7 @@ def sweep(reference, shares, counts, folder):
         upper.semilogy(tried, errors, "o-")
         upper.set_ylim(min(1e-10, errors.min() / 3), max(3, 3 * errors.max()))
         lower.plot(tried, times, "o-", color="C1")
-        lower.set(
-            xlabel=SYMBOLS[key], **({"xscale": "log", "yscale": "log"} if key == "count" else {"ylim": 0})
-        )
+        lower.set(xlabel=SYMBOLS[key], **({"xscale": "log", "yscale": "log"} if key == "count" else {"ylim": 0}))
     axes[0, 0].set_ylabel("relative error")
     axes[1, 0].set_ylabel("seconds a product")
     save(figure, folder, f"product_{'matern' if reference.nu else 'gaussian'}_{reference.dim}d")

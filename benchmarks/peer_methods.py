@@ -63,9 +63,7 @@ def with_gpytorch(task, grid_ratio, cg_tolerance):
             self.kernel = kernels.ScaleKernel(kernels.GridInterpolationKernel(base, size, grid_bounds=bounds))
 
         def forward(self, points):
-            return gpytorch.distributions.MultivariateNormal(
-                points.new_zeros(len(points)), self.kernel(points)
-            )
+            return gpytorch.distributions.MultivariateNormal(points.new_zeros(len(points)), self.kernel(points))
 
     model = Model().double().eval()
     base.lengthscale, model.kernel.outputscale = task.length, task.amplitude**2
@@ -132,8 +130,7 @@ METHODS = {
             "30 neighbours": {"neighbours": 30},
             "30, targets too": {"neighbours": 30, "vecchia_pred_type": "order_obs_first_cond_all"},
         },
-        "Vecchia; predicts from twice the neighbours named (its default); "
-        "'targets too' lets targets be neighbours",
+        "Vecchia; predicts from twice the neighbours named (its default); 'targets too' lets targets be neighbours",
     ),
     "GPyTorch": Method(
         "gpytorch",
@@ -150,8 +147,7 @@ METHODS = {
         "pykrige",
         with_pykrige,
         {"window of 30": {"window": 30}, "all points": {}},
-        "ordinary kriging, so measured from the exact mean with a constant trend; "
-        "it always computes variances too",
+        "ordinary kriging, so measured from the exact mean with a constant trend; it always computes variances too",
         trend="constant",
     ),
 }

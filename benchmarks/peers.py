@@ -100,9 +100,7 @@ class Contest:
         runs = [(self._task(200), first)]
         if name == "dnsgp" and largest > 1000:  # Each solver has compiled code of its own.
             runs.append((self._task(1000), {"tol": 1e-2, "solver": "iterative"}))
-            runs.append(
-                (synthetic(runs[0][0].x.shape[1], math.inf, 0.5, 0.3, 1000), first | {"solver": "streaming"})
-            )
+            runs.append((synthetic(runs[0][0].x.shape[1], math.inf, 0.5, 0.3, 1000), first | {"solver": "streaming"}))
         return runs
 
     def enter(self, name, sizes, settings=None):

@@ -41,9 +41,7 @@ def measure(case, count, seed):
         members = count * 4 // 5
         widths = random.choice([0.005, 0.02, 0.06], 8)
         which = random.integers(8, size=members)
-        x[:members] = random.random((8, dim))[which] + widths[which, None] * random.normal(
-            size=(members, dim)
-        )
+        x[:members] = random.random((8, dim))[which] + widths[which, None] * random.normal(size=(members, dim))
     kernel = SHAPES[shape](
         length_scale=lambda p: shortest * kappa ** (0.5 + 0.5 * np.prod(np.cos(2 * np.pi * p), axis=1)),
         amplitude=lambda p: 1 + 0.5 * np.sin(5 * p[:, 0]),

@@ -95,9 +95,7 @@ def start_up(repeats):
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--points", type=int, default=300_000)
-    parser.add_argument(
-        "--quick", action="store_true", help="the first case only, at 2,000 points and M = 40"
-    )
+    parser.add_argument("--quick", action="store_true", help="the first case only, at 2,000 points and M = 40")
     options = parser.parse_args(arguments)
     count, cases, repeats = (2000, CASES[:1], 1) if options.quick else (options.points, CASES, 5)
     for nu, dim, tol in cases:

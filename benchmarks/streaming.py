@@ -50,9 +50,7 @@ def run(count, options):
     if options.bare and passes:
         basin = post._solution.sizing.basin
         chunks = list(zip(x.to_delayed(False).ravel(), y.to_delayed(False), strict=True))
-        tasks = [
-            dask.delayed(lambda a, b: bare_type1(a, b, basin))(*chunk) for chunk in chunks[: options.bare]
-        ]
+        tasks = [dask.delayed(lambda a, b: bare_type1(a, b, basin))(*chunk) for chunk in chunks[: options.bare]]
         bare = timed(lambda: dask.compute(*tasks))[1] * len(chunks) / len(tasks)
         say(
             f"  bare type 1 on {basin.wide.full_shape} at {basin.precision:.0e}: {bare:.1f} s, scaled from {len(tasks)} "

@@ -49,9 +49,7 @@ class Spec:
         if self.geometry == "sphere":
             x = np.column_stack([(x[:, 0] + 180) % 360 - 180, x[:, 1]])
             lon, lat = np.radians(x).T
-            position = 6371 * np.column_stack(
-                [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-            )
+            position = 6371 * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
         elif self.anisotropy is not None:
             values, vectors = np.linalg.eigh(self.anisotropy)
             position = x @ vectors / np.sqrt(values)
@@ -105,9 +103,7 @@ class DenseGP:
         n, p = self.basis.shape
         determinants = 2 * np.log(np.diag(self.factor[0])).sum() + np.linalg.slogdet(self.information)[1]
         fields = self.y.size // n
-        return -0.5 * (
-            np.sum(self.residual * self.alpha) + fields * (determinants + (n - p) * np.log(2 * np.pi))
-        )
+        return -0.5 * (np.sum(self.residual * self.alpha) + fields * (determinants + (n - p) * np.log(2 * np.pi)))
 
 
 def rms(values):

@@ -18,9 +18,7 @@ def holed_data(count, dim=2, noise=0.1, seed=0):
     x = random.random((count, dim))
     x = x[np.linalg.norm(x - 0.5, axis=1) > 0.08 * dim]
     y = np.cos(6 * x[:, 0] + 8 * x[:, -1] ** 2) + noise * random.normal(size=len(x))
-    targets = np.vstack(
-        [random.uniform(-0.04, 1.04, (120, dim)), random.uniform(0.45, 0.55, (30, dim)), x[:10]]
-    )
+    targets = np.vstack([random.uniform(-0.04, 1.04, (120, dim)), random.uniform(0.45, 0.55, (30, dim)), x[:10]])
     return x, y, targets
 
 

@@ -32,16 +32,10 @@ def test_product_does_not_depend_on_the_scheduler(client, random):
     x, v = random.random((3000, 2)), random.normal(size=3000)
     kernel, settings = Spec(1.5, varying(0.2, 0.4)).kernel(), dnsgp.Discretization(n_sigma=4, modes=30)
     with get_task_stream(client) as stream:
-        spread = (
-            dnsgp.KernelOperator(kernel, da.from_array(x, (700, 2)), discretization=settings) @ v
-        ).compute()
-    assert {"type1", "reduce", "contract", "type2"} <= {
-        str(entry["key"]).split("-")[0] for entry in stream.data
-    }
+        spread = (dnsgp.KernelOperator(kernel, da.from_array(x, (700, 2)), discretization=settings) @ v).compute()
+    assert {"type1", "reduce", "contract", "type2"} <= {str(entry["key"]).split("-")[0] for entry in stream.data}
     with dask.config.set(scheduler="threads"):
-        np.testing.assert_allclose(
-            spread, dnsgp.KernelOperator(kernel, x, discretization=settings) @ v, atol=1e-7
-        )
+        np.testing.assert_allclose(spread, dnsgp.KernelOperator(kernel, x, discretization=settings) @ v, atol=1e-7)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -64,9 +58,7 @@ def test_fit_with_a_lambda_on_workers(client, solver, monkeypatch):
 def test_a_fit_inside_every_task_does_not_deadlock(client):
     x, y, targets = holed_data(300)
     gp = dnsgp.GaussianProcess(dnsgp.Matern(length_scale=0.3), 0.1)
-    futures = client.map(
-        lambda shift: gp.fit(x, y + shift, solver="iterative").predict(targets) - shift, [0, 1]
-    )
+    futures = client.map(lambda shift: gp.fit(x, y + shift, solver="iterative").predict(targets) - shift, [0, 1])
     for future in futures:
         assert_within(future.result(timeout=120), DenseGP(Spec(1.5, 0.3), x, y, 0.1).mean(targets), y, 1e-4)
 
@@ -77,9 +69,7 @@ def test_a_store_that_workers_cannot_see_is_named(client):
         dnsgp.GaussianProcess(dnsgp.Matern(), 0.1).fit(x, y, solver="iterative", store="memory://only-here")
 
 
-@pytest.mark.parametrize(
-    ("solver", "stage", "nth"), [("iterative", "precondition", 4), ("streaming", "type1", 2)]
-)
+@pytest.mark.parametrize(("solver", "stage", "nth"), [("iterative", "precondition", 4), ("streaming", "type1", 2)])
 def test_a_worker_killed_in_mid_fit_changes_nothing(client, tmp_path, solver, stage, nth):
     (x, y, targets), spec = holed_data(1500), Spec(0.5 if solver == "iterative" else "se", 0.3)
     client.wait_for_workers(2)

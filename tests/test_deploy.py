@@ -67,9 +67,7 @@ def cluster(certificates):
         address = json.loads(file.read_text())["address"]
         options = ["--no-nanny", f"--local-directory={certificates.parent}"]
         with started(hosts / "worker.sh", certificates / "worker", address, *options) as worker:
-            files = {
-                f"tls_client_{part}": str(certificates / f"client/{part}.pem") for part in ("cert", "key")
-            }
+            files = {f"tls_client_{part}": str(certificates / f"client/{part}.pem") for part in ("cert", "key")}
             security = Security(tls_ca_file=str(certificates / "client/ca.pem"), **files)
             with Client(address, security=security, set_as_default=False) as client:
                 client.wait_for_workers(1, timeout=120)

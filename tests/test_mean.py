@@ -53,13 +53,9 @@ def test_streaming_mean(dim, shape, length, tol):
 
 def test_iterative_agrees_with_scikit_learn():
     x, y, targets = holed_data(1200)
-    theirs = sk.GaussianProcessRegressor(
-        4 * sk.kernels.Matern([0.2, 0.4], nu=1.5), alpha=0.01, optimizer=None
-    )
+    theirs = sk.GaussianProcessRegressor(4 * sk.kernels.Matern([0.2, 0.4], nu=1.5), alpha=0.01, optimizer=None)
     gp = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=[0.2, 0.4], amplitude=2), 0.1, trend=None)
-    assert_within(
-        gp.fit(x, y, solver="iterative").predict(targets), theirs.fit(x, y).predict(targets), y, 1e-4
-    )
+    assert_within(gp.fit(x, y, solver="iterative").predict(targets), theirs.fit(x, y).predict(targets), y, 1e-4)
 
 
 def test_iterative_across_tiles_agrees_with_streaming():
@@ -67,16 +63,12 @@ def test_iterative_across_tiles_agrees_with_streaming():
     gp = dnsgp.GaussianProcess(dnsgp.Matern(2.5, length_scale=0.15), 0.2)
     tiled = gp.fit(x, y, solver="iterative", tol=1e-3)
     assert len(tiled._solution.tiles) > 1 or dnsgp.engine.runtime.CPU_COUNT == 1
-    assert_within(
-        tiled.predict(targets), gp.fit(x, y, solver="streaming", tol=1e-4).predict(targets), y, 1e-3
-    )
+    assert_within(tiled.predict(targets), gp.fit(x, y, solver="streaming", tol=1e-4).predict(targets), y, 1e-3)
 
 
 def test_small_memory_gives_many_tiles_and_the_same_answer():
     (x, y, targets), spec = holed_data(3000, 3), Spec("se", 0.3)
-    post = dnsgp.GaussianProcess(spec.kernel(), 0.3).fit(
-        x, y, solver="iterative", tol=1e-2, memory_limit="6MB"
-    )
+    post = dnsgp.GaussianProcess(spec.kernel(), 0.3).fit(x, y, solver="iterative", tol=1e-2, memory_limit="6MB")
     assert len(post._solution.tiles) > 2
     mean, std = post.predict(targets, return_std=True)
     exact = DenseGP(spec, x, y, 0.3)
@@ -119,9 +111,7 @@ def test_sphere_with_poles_and_date_line(random, solver, region):
         DenseGP(spec, x, y, 0.05).mean(targets),
     )
     shift = np.array([137.0, 0])
-    assert_within(
-        gp.fit(x + shift, y, solver=solver, tol=1e-3).predict(targets + shift - [360, 0]), exact, y, 1e-3
-    )
+    assert_within(gp.fit(x + shift, y, solver=solver, tol=1e-3).predict(targets + shift - [360, 0]), exact, y, 1e-3)
 
 
 def test_sphere_with_time_is_a_local_projection(random):
@@ -135,9 +125,7 @@ def test_sphere_with_time_is_a_local_projection(random):
     flat = np.column_stack(
         [east, 6371 * np.radians(frame.lat), (frame.time - frame.time.min()) / np.timedelta64(1, "D")]
     )
-    exact = DenseGP(Spec(2.5, anisotropy=np.diag([200, 200, 5.0]) ** 2), flat[:300], y[:300], 0.1).mean(
-        flat[300:]
-    )
+    exact = DenseGP(Spec(2.5, anisotropy=np.diag([200, 200, 5.0]) ** 2), flat[:300], y[:300], 0.1).mean(flat[300:])
     gp = dnsgp.GaussianProcess(kernel, 0.1, geometry="sphere")
     assert_within(gp.fit(frame[:300], y[:300], solver="iterative").predict(frame[300:]), exact, y, 3e-3)
     with pytest.raises(ValueError, match="separate slice"):
@@ -152,9 +140,7 @@ def test_update_is_the_fit_on_all_the_data(solver):
     before = first.predict(targets)
     second = first.update(da.from_array(x[500:], 100), y[500:], noise_std=noise[500:])
     kept = ~np.isnan(y)
-    assert_within(
-        second.predict(targets), DenseGP(spec, x[kept], y[kept], noise[kept]).mean(targets), y[kept], 1e-4
-    )
+    assert_within(second.predict(targets), DenseGP(spec, x[kept], y[kept], noise[kept]).mean(targets), y[kept], 1e-4)
     assert (second.report.n_dropped, second.report.n_points, second.report.solver) == (1, len(y) - 1, solver)
     np.testing.assert_array_equal(first.predict(targets), before)
 

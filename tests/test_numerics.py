@@ -22,9 +22,7 @@ def test_transforms_are_fourier_sums_and_adjoints(dim, channels, columns, slabs)
     x, weights = random.random((40, dim)) * [1, 2, 0.5][:dim], random.normal(size=(channels, 40))
     vectors = random.normal(size=(40, columns)) * [1, 1e-12][:columns]
     grid = Grid.around(np.stack([x.min(0), x.max(0)]), 0.5, 2.0)
-    axes = np.meshgrid(
-        *(np.arange(-m, m + 1) / p for m, p in zip(grid.modes, grid.period, strict=True)), indexing="ij"
-    )
+    axes = np.meshgrid(*(np.arange(-m, m + 1) / p for m, p in zip(grid.modes, grid.period, strict=True)), indexing="ij")
     waves = np.exp(-2j * np.pi * np.stack(axes, axis=-1) @ (x[:, grid.axes] - grid.centre).T)
     exact = np.einsum("...i,ci,ik->kc...", waves, weights, vectors)
     back = 0
@@ -49,9 +47,7 @@ def test_earlier_neighbours_are_the_nearest(dim, count, repeats):
     found = earlier_neighbours(make_sites(x, 1, 1), rank, 7)
     gaps = np.where(rank < rank[:, None], np.linalg.norm(x[:, None] - x, axis=2), np.inf)
     gaps = np.pad(gaps, ((0, 0), (0, 7)), constant_values=np.inf)
-    np.testing.assert_allclose(
-        np.take_along_axis(gaps, found, axis=1), np.sort(gaps, axis=1)[:, :7], atol=1e-12
-    )
+    np.testing.assert_allclose(np.take_along_axis(gaps, found, axis=1), np.sort(gaps, axis=1)[:, :7], atol=1e-12)
 
 
 def test_factor_with_all_neighbours_is_the_inverse(random):

@@ -42,9 +42,7 @@ def error_on_rows(spec, x, v, product):
 def test_product_keeps_its_promise(random, dim, shape, shortest, kappa, clustered, tol):
     x, v = random.random((6000, dim)), random.normal(size=6000)
     if clustered:
-        x[1000:] = random.random((5, dim))[random.integers(5, size=5000)] + 0.02 * random.normal(
-            size=(5000, dim)
-        )
+        x[1000:] = random.random((5, dim))[random.integers(5, size=5000)] + 0.02 * random.normal(size=(5000, dim))
     spec = Spec(shape, varying(shortest, shortest * kappa), varying(0.5, 2), ANISOTROPY[:dim, :dim])
     assert error_on_rows(spec, x, v, dnsgp.KernelOperator(spec.kernel(), x, tol=tol) @ v) <= tol
 
@@ -52,10 +50,7 @@ def test_product_keeps_its_promise(random, dim, shape, shortest, kappa, clustere
 def test_product_on_the_sphere(random):
     x = np.column_stack([random.uniform(0, 360, 6000), np.degrees(np.arcsin(random.uniform(-1, 1, 6000)))])
     spec, v = Spec(1.5, lambda p: 2000 + 10 * p[:, 1], geometry="sphere"), random.normal(size=6000)
-    assert (
-        error_on_rows(spec, x, v, dnsgp.KernelOperator(spec.kernel(), x, tol=1e-4, geometry="sphere") @ v)
-        <= 1e-4
-    )
+    assert error_on_rows(spec, x, v, dnsgp.KernelOperator(spec.kernel(), x, tol=1e-4, geometry="sphere") @ v) <= 1e-4
 
 
 def test_local_bands_and_small_memory(random, monkeypatch):
@@ -76,9 +71,7 @@ def test_symmetric_semidefinite_and_accepted_by_scipy(random):
     np.testing.assert_allclose(products, products.T, atol=1e-12 * products.max())
     assert np.linalg.eigvalsh(products)[0] > -1e-6
     small = dnsgp.KernelOperator(spec.kernel(), x[:300])
-    assert linalg.eigsh(small, 1)[0][0] == pytest.approx(
-        np.linalg.eigvalsh(spec.matrix(x[:300]))[-1], rel=1e-6
-    )
+    assert linalg.eigsh(small, 1)[0][0] == pytest.approx(np.linalg.eigvalsh(spec.matrix(x[:300]))[-1], rel=1e-6)
     shifted = small + linalg.aslinearoperator(np.eye(300))
     np.testing.assert_allclose(
         shifted @ linalg.cg(shifted, vectors[:300, 0], rtol=1e-9)[0], vectors[:300, 0], atol=1e-6
@@ -100,18 +93,14 @@ def test_degenerate_layouts(random, x):
     assert error_on_rows(spec, x, v, dnsgp.KernelOperator(spec.kernel(), x) @ v) <= 1e-6
 
 
-@pytest.mark.parametrize(
-    ("name", "values"), [("n_t", [5, 10, 24]), ("n_sigma", [2, 6, 14]), ("modes", [30, 100, 600])]
-)
+@pytest.mark.parametrize(("name", "values"), [("n_t", [5, 10, 24]), ("n_sigma", [2, 6, 14]), ("modes", [30, 100, 600])])
 def test_paper_plan_converges_in_each_parameter(random, name, values):
     x, v = random.uniform(-1, 1, (1500, 1)), random.normal(size=1500)
     spec = Spec(1.5, lambda p: np.sqrt(2) * (np.cos(np.pi * p[:, 0]) + 2) / 6)
     errors = []
     for value in values:
         settings = dnsgp.Discretization(**{"n_t": 30, "n_sigma": 20, "modes": 1500, name: value})
-        errors.append(
-            error_on_rows(spec, x, v, dnsgp.KernelOperator(spec.kernel(), x, discretization=settings) @ v)
-        )
+        errors.append(error_on_rows(spec, x, v, dnsgp.KernelOperator(spec.kernel(), x, discretization=settings) @ v))
     assert errors[0] > 8 * errors[1] > 64 * errors[2]
     assert errors[2] < 2e-5
 

@@ -51,9 +51,7 @@ def test_a_loaded_model_does_everything(post, saved):
     assert len(list(zarr.open_group(saved, mode="r").groups())) == 1
 
 
-@pytest.mark.parametrize(
-    "damage", ["missing chunk", "flipped bit", "missing array", "edited number", "newer version"]
-)
+@pytest.mark.parametrize("damage", ["missing chunk", "flipped bit", "missing array", "edited number", "newer version"])
 def test_damage_is_reported(saved, damage):
     chunk, metadata = largest_chunk(saved), json.loads((saved / "zarr.json").read_text())
     if damage == "missing chunk":
@@ -87,9 +85,7 @@ def test_a_failed_save_leaves_the_old_model_whole(post, saved, monkeypatch, fail
         return create(*args, **kwargs)
 
     monkeypatch.setattr(zarr, "create_array", fail_midway)
-    with pytest.raises(
-        (StoreError, KeyboardInterrupt), match="disk is full" if isinstance(failure, OSError) else None
-    ):
+    with pytest.raises((StoreError, KeyboardInterrupt), match="disk is full" if isinstance(failure, OSError) else None):
         post.save(saved, overwrite=True)
     assert sorted(saved.rglob("*")) == before
     np.testing.assert_allclose(dnsgp.load(saved).predict(TARGETS), post.predict(TARGETS), atol=1e-6)
@@ -125,9 +121,9 @@ def test_grids_are_stored_and_functions_are_asked_for_again(tmp_path):
         return 0.2 + 0.1 * x[:, 0]
 
     amplitude = xr.DataArray([[1.0, 2.0], [1.5, 1.0]], coords={"x": [0, 1], "y": [0, 1]}, dims=("x", "y"))
-    post = dnsgp.GaussianProcess(
-        dnsgp.ScaleMixture([1, 2], [1, 3], length_scale=length, amplitude=amplitude), 0.1
-    ).fit(X, Y)
+    post = dnsgp.GaussianProcess(dnsgp.ScaleMixture([1, 2], [1, 3], length_scale=length, amplitude=amplitude), 0.1).fit(
+        X, Y
+    )
     post.save(tmp_path)
     with pytest.raises(ValueError, match=r"load\(path, length_scale=function\)"):
         dnsgp.load(tmp_path)

@@ -57,9 +57,7 @@ def count_calls(monkeypatch, owner, name):
 @both_solvers
 def test_a_killed_client_resumes_without_repeating_finished_stages(solver, tmp_path, monkeypatch):
     code = "import sys, test_stores; test_stores.fit_until_killed(*sys.argv[1:])"
-    killed = subprocess.run(
-        [sys.executable, "-c", code, solver, tmp_path], cwd=Path(__file__).parent, timeout=200
-    )
+    killed = subprocess.run([sys.executable, "-c", code, solver, tmp_path], cwd=Path(__file__).parent, timeout=200)
     assert killed.returncode == -signal.SIGKILL
     repeated = [
         count_calls(monkeypatch, *where)
@@ -91,9 +89,7 @@ def test_a_store_of_another_job_is_refused_and_left_alone(solver, tmp_path):
         "length_scale": lambda: dnsgp.GaussianProcess(Spec(1.5, lambda x: 0.21).kernel(), 0.1).fit(
             X, Y, solver=solver, store=tmp_path
         ),
-        "kernel": lambda: dnsgp.GaussianProcess(Spec(2.5, 0.2).kernel(), 0.1).fit(
-            X, Y, solver=solver, store=tmp_path
-        ),
+        "kernel": lambda: dnsgp.GaussianProcess(Spec(2.5, 0.2).kernel(), 0.1).fit(X, Y, solver=solver, store=tmp_path),
         "tol": lambda: GP.fit(X, Y, solver=solver, store=tmp_path, tol=1e-5),
         "job": lambda: dnsgp.KernelOperator(SPEC.kernel(), X, store=tmp_path),
     }

@@ -68,9 +68,7 @@ def test_one_point_and_constant_values(solver, y):
     post = dnsgp.GaussianProcess(SMOOTH.kernel(), 0.1).fit([0.1, 0.5, 0.6][: len(y)], y, solver=solver)
     mean, std = post.predict([0.1, 0.3, 9.0], return_std=True)
     np.testing.assert_allclose(mean, y[0], atol=1e-9)
-    np.testing.assert_allclose(
-        std, DenseGP(SMOOTH, [0.1, 0.5, 0.6][: len(y)], y, 0.1).std([0.1, 0.3, 9.0]), rtol=0.02
-    )
+    np.testing.assert_allclose(std, DenseGP(SMOOTH, [0.1, 0.5, 0.6][: len(y)], y, 0.1).std([0.1, 0.3, 9.0]), rtol=0.02)
 
 
 @pytest.mark.parametrize("solver", SOLVERS[:2])
@@ -175,17 +173,13 @@ def test_awkward_layouts(random, solver, layout):
 
 
 @every_solver
-@pytest.mark.parametrize(
-    "kind", ["empty and mismatched", "unknown", "unknown and mismatched", "unknown beside numpy"]
-)
+@pytest.mark.parametrize("kind", ["empty and mismatched", "unknown", "unknown and mismatched", "unknown beside numpy"])
 def test_any_dask_chunks(solver, kind):
     x, y, targets = holed_data(300, 1)
     lazy_x, lazy_y = da.from_array(x, ((0, 7, 0, len(x) - 7), 1)), da.from_array(y, len(x) // 4 + 1)
     if kind != "empty and mismatched":
         lazy_x = lazy_x[lazy_x[:, 0] > -1]
-        lazy_y = {"unknown": lazy_y.rechunk(((0, 7, 0, len(x) - 7),)), "unknown and mismatched": lazy_y}.get(
-            kind
-        )
+        lazy_y = {"unknown": lazy_y.rechunk(((0, 7, 0, len(x) - 7),)), "unknown and mismatched": lazy_y}.get(kind)
         lazy_y = y if lazy_y is None else lazy_y[lazy_y > -9]
     post = dnsgp.GaussianProcess(SMOOTH.kernel(), 0.1).fit(lazy_x, lazy_y, solver=solver)
     lazy_targets = da.from_array(targets, ((0, 60, 100), 1))
@@ -199,9 +193,7 @@ def test_one_model_from_four_threads_and_from_a_pickle(solver):
     post = check(solver, x, y, targets, Spec("se", lambda p: 0.3 + 0.01 * p[:, 0]))
 
     def use(model):
-        return np.concatenate(
-            [*model.predict(targets, return_std=True), model.covariance(targets[:2]).ravel()]
-        )
+        return np.concatenate([*model.predict(targets, return_std=True), model.covariance(targets[:2]).ravel()])
 
     with ThreadPoolExecutor(4) as pool:
         results = list(pool.map(use, [post] * 4))
@@ -229,9 +221,7 @@ def test_one_model_from_four_threads_and_from_a_pickle(solver):
 )
 def test_bad_input_is_explained(random, change, message):
     with pytest.raises(dnsgp.Error, match=message) as caught:
-        dnsgp.GaussianProcess(SMOOTH.kernel(), 0.1).fit(
-            **{"x": random.random((9, 2)), "y": np.arange(9.0), **change}
-        )
+        dnsgp.GaussianProcess(SMOOTH.kernel(), 0.1).fit(**{"x": random.random((9, 2)), "y": np.arange(9.0), **change})
     assert isinstance(caught.value, ValueError)
 
 

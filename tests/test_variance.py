@@ -112,9 +112,7 @@ def test_a_handful_of_points(count):
     x, targets = scene("uniform", 2, 30)
     spec = Spec(1.5, 0.4, 2.0)
     result = local(spec, x[:count], 0.1)
-    np.testing.assert_allclose(
-        np.sqrt(result(sites_of(spec, targets))), exact_std(spec, x[:count], 0.1, targets)
-    )
+    np.testing.assert_allclose(np.sqrt(result(sites_of(spec, targets))), exact_std(spec, x[:count], 0.1, targets))
     assert result(np.zeros((0, 5))).shape == (0,)
 
 
@@ -150,9 +148,7 @@ def test_a_summary_keeps_precision_and_stays_in_the_box(seed):
     noise = 10 ** rng.uniform(-3, 0, size)
     few, few_noise = summarise(sites, noise, count)
     assert count // 4 <= len(few) <= count
-    assert np.sum(few[:, AMPLITUDE] ** 2 / few_noise) == pytest.approx(
-        np.sum(sites[:, AMPLITUDE] ** 2 / noise)
-    )
+    assert np.sum(few[:, AMPLITUDE] ** 2 / few_noise) == pytest.approx(np.sum(sites[:, AMPLITUDE] ** 2 / noise))
     assert ((few >= sites.min(axis=0)) & (few <= sites.max(axis=0)))[:, :AMPLITUDE].all()
     np.testing.assert_array_equal(summarise(sites, noise, size)[0], sites)
 

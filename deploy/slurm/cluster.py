@@ -51,9 +51,7 @@ def count(text: str) -> int:
 
 
 def parse(arguments: list[str] | None = None) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
-    )
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     add = parser.add_argument
     add("certificates", type=certificates, help="from make-certificates.sh, on storage that the nodes see")
     add("--interface", type=word, default="lo", help="the network of scheduler and workers, such as ib0")

@@ -46,9 +46,7 @@ def _describe_input(source: Input, observed: Observations, filling: bool) -> Non
     files = source.paths[0] if len(source.paths) == 1 else f"{len(source.paths):,} files"
     say("read", f"{observed.name} ({_sizes(observed.data.sizes)}) from {files}")
     layout = observed.layout
-    where = (
-        f"{', '.join(layout.variables)}, {'on the sphere' if layout.geometry == 'sphere' else 'euclidean'}"
-    )
+    where = f"{', '.join(layout.variables)}, {'on the sphere' if layout.geometry == 'sphere' else 'euclidean'}"
     say("coords", where + (f"; slices: {_sizes(observed.slice_sizes)}" if observed.slice_sizes else ""))
     present, located = np.isfinite(observed.values), np.isfinite(observed.points).all(axis=1)
     usable = present & located
@@ -197,9 +195,7 @@ def predict(run: Run) -> None:
     if names := run["coords"]:
         axes = model.labels.axes
         if len(names) != len(axes):
-            raise InputError(
-                f"--coords must name one for each of {[a.name for a in axes]}; received {list(names)}."
-            )
+            raise InputError(f"--coords must name one for each of {[a.name for a in axes]}; received {list(names)}.")
         axes = [dataclasses.replace(axis, name=name) for axis, name in zip(axes, names, strict=True)]
         model.labels = dataclasses.replace(model.labels, axes=axes)
     _describe_model(model, "model")

@@ -63,14 +63,10 @@ _output = _together(
 )
 _grid = _together(
     _several("--spacing", 3, "S...", "The grid's step, or one per coordinate.", callback=_numbers_or_times),
-    _several(
-        "--region", 6, "W E S N", "The grid's limits. By default, the data's.", callback=_numbers_or_times
-    ),
+    _several("--region", 6, "W E S N", "The grid's limits. By default, the data's.", callback=_numbers_or_times),
 )
 _model = _together(
-    click.option(
-        "--nu", type=_POSITIVE, metavar="X", help="Matérn smoothness. What is not given is learned."
-    ),
+    click.option("--nu", type=_POSITIVE, metavar="X", help="Matérn smoothness. What is not given is learned."),
     _several("--length-scale", 3, "L...", "One, or one per coordinate; km on the sphere.", type=_POSITIVE),
     click.option("--amplitude", type=_POSITIVE, metavar="X", help="The field's standard deviation."),
     click.option("--noise-std", type=click.FloatRange(0), metavar="X", help="The observations' error."),

@@ -37,9 +37,7 @@ def _free_name(path: str) -> str:
 def _sea_temperature() -> xr.DataArray:
     import iris_sample_data
 
-    with xr.open_dataset(
-        os.path.join(iris_sample_data.path, "ostia_monthly.nc"), decode_timedelta=False
-    ) as file:
+    with xr.open_dataset(os.path.join(iris_sample_data.path, "ostia_monthly.nc"), decode_timedelta=False) as file:
         kelvin = file.surface_temperature.sel(time=_MONTH).isel(time=0).sel(_REGION).reset_coords(drop=True)
         return (kelvin.load() - 273.15).rename("sst").drop_attrs(deep=False).assign_attrs(units="°C")
 

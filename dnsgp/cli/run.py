@@ -93,9 +93,7 @@ def _connect(stack: ExitStack, scheduler: str | None, workers: int | None, memor
         try:
             client = stack.enter_context(Client(scheduler))
         except (OSError, ValueError) as error:
-            raise InputError(
-                f"No Dask scheduler answers at {scheduler} ({error}). Check the address."
-            ) from error
+            raise InputError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from error
     say("cluster", f"{len(client.nthreads())} worker(s), dashboard at {client.dashboard_link}")
 
 

@@ -50,9 +50,7 @@ class Panels:
         return Table(coefficients, self._shift, self._offset)
 
 
-def tabulate(
-    function: Callable[[np.ndarray], np.ndarray], low: float, high: float, bits: int, degree: int
-) -> Table:
+def tabulate(function: Callable[[np.ndarray], np.ndarray], low: float, high: float, bits: int, degree: int) -> Table:
     """A table of a vectorised ``function`` from ``low`` to ``high``."""
     panels = Panels(low, high, bits, degree)
     return panels.table(function(panels.nodes))

@@ -18,9 +18,7 @@ def choose_rows(tiles: Tiles) -> dict[int, np.ndarray]:
     chosen = ((np.arange(count) + np.random.default_rng(0).random(count)) * tiles.count / count).astype(int)
     ends = np.cumsum(tiles.sizes)
     owner = np.searchsorted(ends, chosen, side="right")
-    return {
-        tile: chosen[owner == tile] - (ends[tile] - tiles.sizes[tile]) for tile in np.unique(owner).tolist()
-    }
+    return {tile: chosen[owner == tile] - (ends[tile] - tiles.sizes[tile]) for tile in np.unique(owner).tolist()}
 
 
 def stored(tiles: Tiles, name: str) -> list[Node]:
@@ -38,9 +36,7 @@ def rows_of(rows: dict[int, np.ndarray], arrays: Sequence[Node]) -> Node:
     )
 
 
-def _partial(
-    tiles: Tiles, tile: int, targets: np.ndarray, vectors: np.ndarray, profile: Profile
-) -> np.ndarray:
+def _partial(tiles: Tiles, tile: int, targets: np.ndarray, vectors: np.ndarray, profile: Profile) -> np.ndarray:
     sites, total = tiles.kept("sites", tile), np.zeros((len(targets), vectors.shape[1] + 1))
     for start in range(0, len(sites), _STRIDE):
         block = kernel_matrix(profile, tiles.dim, targets, sites[start : start + _STRIDE])
@@ -56,7 +52,5 @@ def _split(total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def exact_sums(tiles: Tiles, profile: Profile, targets: Node, vectors: Sequence[Node]) -> Node:
     """k(targets, x) @ vectors by direct summation, and the squared 2-norm of each of those rows."""
     node = constant(tiles)
-    parts = [
-        task("check", _partial, node, tile, targets, v, profile=profile) for tile, v in enumerate(vectors)
-    ]
+    parts = [task("check", _partial, node, tile, targets, v, profile=profile) for tile, v in enumerate(vectors)]
     return task("check", _split, tree_reduce(parts, fan=8))

@@ -63,9 +63,7 @@ class _Field:
             if self._near and len(rows := np.flatnonzero(distance <= self._near.radius)):
                 close = distance_to_box(sources, bounds(sites[rows])) <= self._near.radius
                 if close.any():
-                    out[rows] += multiply(
-                        self._near.strips(sites[rows], sources[close]), weights[close], len(rows)
-                    )
+                    out[rows] += multiply(self._near.strips(sites[rows], sources[close]), weights[close], len(rows))
         return out
 
 
@@ -93,9 +91,7 @@ class Expansion:
     def prepare(self, plan: Plan | None = None, near: NearField | None = None) -> None:
         """Make the grids once for all blocks of targets, by ``plan`` and its near field if given."""
         if plan is None:
-            plan = automatic_plan(
-                self.profile, self._workload(self.tiles.lengths, self.tiles.count), self.budget
-            )
+            plan = automatic_plan(self.profile, self._workload(self.tiles.lengths, self.tiles.count), self.budget)
             near = near_field(plan, self.tiles.dim)
         self._field = _Field(self.tiles, self.name, self.columns, plan, near)
 
@@ -117,13 +113,9 @@ class Expansion:
         """Values ``(m, j)`` of the ``j`` combinations of columns in ``mixing`` ``(columns, j)``."""
         out, (shortest, longest) = np.zeros((len(sites), mixing.shape[1])), self.tiles.lengths
         length, field = sites[:, LENGTH], self._field
-        pending = distance_to_box(sites, self.tiles.box) < self._reach() * np.sqrt(
-            (length**2 + longest**2) / 2
-        )
+        pending = distance_to_box(sites, self.tiles.box) < self._reach() * np.sqrt((length**2 + longest**2) / 2)
         neighbours = field.plan.near.neighbours if field and field.plan.near else 0
-        outnumbered = (
-            len(sites) > 4 * self.tiles.count and len(sites) * neighbours * _ENTRY_SECONDS > _PLANNING_SECONDS
-        )
+        outnumbered = len(sites) > 4 * self.tiles.count and len(sites) * neighbours * _ENTRY_SECONDS > _PLANNING_SECONDS
         if field and not outnumbered and len(sites) * self.tiles.count * _ENTRY_SECONDS > 0.01:
             covered = pending & (length >= shortest) & (length <= longest)
             if covered.any():

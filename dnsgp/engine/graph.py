@@ -68,9 +68,7 @@ def row_chunks(array: da.Array) -> list[Node]:
     """
     if array.ndim == 2 and array.numblocks[1] > 1:
         array = array.rechunk({1: -1}, method="tasks")
-    return [
-        Node((array.name, row, *[0] * (array.ndim - 1)), array=array) for row in range(array.numblocks[0])
-    ]
+    return [Node((array.name, row, *[0] * (array.ndim - 1)), array=array) for row in range(array.numblocks[0])]
 
 
 def graph_of(outputs: Sequence[Node], name: str, aliases: Sequence[Any] = ()) -> HighLevelGraph:

@@ -50,9 +50,7 @@ class TiledSystem:
         self.preconditioner, self.tiles = preconditioner, preconditioner.tiles
         self.rhs, self.name, self.columns = rhs, name, columns
 
-    def _save(
-        self, tile: int, number: int, factor: Factor, x: np.ndarray, t: np.ndarray, p: np.ndarray
-    ) -> Sums:
+    def _save(self, tile: int, number: int, factor: Factor, x: np.ndarray, t: np.ndarray, p: np.ndarray) -> Sums:
         z, spill = self.preconditioner.spread(tile, factor, t)
         self.tiles.put(f"{self.name}-state{number}", tile, np.stack([x, t, p, z]))
         self.tiles.put(f"{self.name}-spill{number}", tile, spill)
@@ -62,9 +60,7 @@ class TiledSystem:
     def _with_noise(self, tile: int, vector: np.ndarray, product: np.ndarray) -> np.ndarray:
         return product + self.tiles.kept("noise", tile) * vector
 
-    def _begin(
-        self, tile: int, x: np.ndarray | None, own: np.ndarray, others: list[np.ndarray] | None
-    ) -> Sums:
+    def _begin(self, tile: int, x: np.ndarray | None, own: np.ndarray, others: list[np.ndarray] | None) -> Sums:
         factor = self.preconditioner.factor(tile)
         t = own if others is None else self.preconditioner.whiten(tile, factor, own, others)
         return self._save(tile, 0, factor, np.zeros_like(t) if x is None else x, t, np.zeros_like(t))
@@ -80,24 +76,14 @@ class TiledSystem:
         if guess is not None:
             x = solution = stored(self.tiles, guess[0])
             products = guess[1](solution, self.columns)
-            residuals = [
-                task("update", TiledSystem._residual, node, i, x[i], products[i]) for i in range(count)
-            ]
-        halos = [
-            None if whitened else [residuals[j] for j in near] for near in self.preconditioner.neighbours
-        ]
-        sums = [
-            task("precondition", TiledSystem._begin, node, i, x[i], residuals[i], halos[i])
-            for i in range(count)
-        ]
+            residuals = [task("update", TiledSystem._residual, node, i, x[i], products[i]) for i in range(count)]
+        halos = [None if whitened else [residuals[j] for j in near] for near in self.preconditioner.neighbours]
+        sums = [task("precondition", TiledSystem._begin, node, i, x[i], residuals[i], halos[i]) for i in range(count)]
         return self.tiles.workspace.compute([tree_reduce(sums, _add_sums, _FANOUT)], "solve")[0]
 
     def _direction(self, tile: int, number: int, momentum: np.ndarray) -> np.ndarray:
         _, _, p, z = self.tiles.get(f"{self.name}-state{number}", tile)
-        spills = [
-            self.tiles.get(f"{self.name}-spill{number}", other)
-            for other in self.preconditioner.followers[tile]
-        ]
+        spills = [self.tiles.get(f"{self.name}-spill{number}", other) for other in self.preconditioner.followers[tile]]
         return self.preconditioner.collect(tile, z + momentum * p, spills)
 
     def _update(
@@ -123,8 +109,7 @@ class TiledSystem:
         node, tiles = constant(self), range(len(self.tiles))
         p = [task("direction", TiledSystem._direction, node, i, number, momentum=momentum) for i in tiles]
         q = [
-            task("update", TiledSystem._with_noise, node, i, p[i], kp)
-            for i, kp in enumerate(product(p, self.columns))
+            task("update", TiledSystem._with_noise, node, i, p[i], kp) for i, kp in enumerate(product(p, self.columns))
         ]
         curvature = tree_reduce([task("update", _dots, p[i], q[i]) for i in tiles], fan=_FANOUT)
         step = task("update", step_length, curvature, residual=residual)
@@ -141,9 +126,7 @@ class TiledSystem:
     def keep_solution(self, number: int, output: str) -> None:
         """Store the solution of state ``number`` as the tiles' array ``output``."""
         node = constant(self)
-        keep = [
-            task("update", TiledSystem._keep, node, i, number, output=output) for i in range(len(self.tiles))
-        ]
+        keep = [task("update", TiledSystem._keep, node, i, number, output=output) for i in range(len(self.tiles))]
         self.tiles.workspace.compute(keep, "solve")
 
     def clear(self) -> None:

@@ -51,9 +51,7 @@ def _prepare(rows: Rows, kernel: Kernel, frame: Frame) -> dict[str, np.ndarray]:
 def _columns(block: Any) -> np.ndarray:
     block = as_floats(block, "v")
     if not np.isfinite(block).all():
-        raise InputError(
-            "v has a NaN or infinite entry, which would spread to every row of K @ v. Replace it."
-        )
+        raise InputError("v has a NaN or infinite entry, which would spread to every row of K @ v. Replace it.")
     return block[:, None] if block.ndim == 1 else block
 
 
@@ -113,9 +111,7 @@ def _verified_product(tiles: Tiles, profile: Profile, pilot: np.ndarray, tol: fl
         tiles.workspace.release()
         budget *= tol / (3 * margin * error)
     if error > tol / 2:
-        raise AccuracyError(
-            f"The product reached a relative error of {error:.1e}, not tol={tol:g}. Loosen tol."
-        )
+        raise AccuracyError(f"The product reached a relative error of {error:.1e}, not tol={tol:g}. Loosen tol.")
     return product
 
 
@@ -163,9 +159,7 @@ class KernelOperator(LinearOperator):
         check_kernel(kernel)
         checks.one_of("geometry", geometry, GEOMETRIES)
         if discretization is not None and not isinstance(discretization, Discretization):
-            raise InputError(
-                f"discretization must be a dnsgp.Discretization or None; received {discretization!r}."
-            )
+            raise InputError(f"discretization must be a dnsgp.Discretization or None; received {discretization!r}.")
         if checks.tolerance(tol) < _TIGHTEST and discretization is None:
             raise AccuracyError(
                 f"tol={tol:g} is beyond double precision; the tightest that can be kept is {_TIGHTEST:g}."
@@ -173,9 +167,7 @@ class KernelOperator(LinearOperator):
         resources, source = Resources.find(memory_limit), Source(x)
         scan = scan_source(source, kernel, geometry, fingerprint=store is not None)
         if scan.dropped:
-            raise InputError(
-                f"{scan.dropped} row(s) of x have a NaN or infinite coordinate. Remove them from x and v."
-            )
+            raise InputError(f"{scan.dropped} row(s) of x have a NaN or infinite coordinate. Remove them from x and v.")
         super().__init__(np.float64, (scan.count, scan.count))
         self._lazy = source.lazy
         frame = scan.frame(kernel, geometry)
@@ -189,15 +181,11 @@ class KernelOperator(LinearOperator):
         workspace = Workspace.open(store, identity, resources, _BYTES_PER_POINT * scan.count)
         with workspace.discarded_on_error():
             prepare = functools.partial(_prepare, kernel=kernel, frame=frame)
-            tiles = build_tiles(
-                workspace, source.blocks, prepare, pilot, frame.dim, tile_count(scan.count, resources)
-            )
+            tiles = build_tiles(workspace, source.blocks, prepare, pilot, frame.dim, tile_count(scan.count, resources))
             if discretization is None:
                 self._product = _verified_product(tiles, kernel.profile, pilot, tol)
             else:
-                self._product = Product(
-                    tiles, paper_plan(discretization, kernel.profile, tiles.box, tiles.lengths)
-                )
+                self._product = Product(tiles, paper_plan(discretization, kernel.profile, tiles.box, tiles.lengths))
                 self._product.pipelines(1)
 
     def _graph(self, v: Any) -> tuple[list[Node], list[int]]:

@@ -52,9 +52,7 @@ def choose_layout(band: Band, grid: Grid, columns: int, sizes: Sequence[int], re
     if groups * slabs < resources.slots and lanes * transform > 0.01:
         slabs = math.ceil(resources.slots / groups)
     stored = 16 * lanes * grid.size > 0.2 * resources.usable
-    return Layout(
-        grid.slabs(slabs), [g.tolist() for g in np.array_split(np.arange(len(sizes)), groups)], stored
-    )
+    return Layout(grid.slabs(slabs), [g.tolist() for g in np.array_split(np.arange(len(sizes)), groups)], stored)
 
 
 class Pipeline:
@@ -93,11 +91,7 @@ class Pipeline:
 
     def load(self, coefficients: np.ndarray | str) -> np.ndarray:
         """A slab, from what its contraction returned."""
-        return (
-            self.disk.get(coefficients)
-            if self.disk and isinstance(coefficients, str)
-            else np.asarray(coefficients)
-        )
+        return self.disk.get(coefficients) if self.disk and isinstance(coefficients, str) else np.asarray(coefficients)
 
     def _type2(self, coefficients: np.ndarray | str, group: int, slab: int) -> np.ndarray:
         return self._transform(group, slab).gather(self.load(coefficients))
@@ -118,9 +112,7 @@ class Pipeline:
                 task("type1", Pipeline._type1, node, [vectors[tile] for tile in members], gate, group, slab)
                 for group, members in enumerate(self.layout.groups)
             ]
-            done.append(
-                task("contract", Pipeline._contract, node, tree_reduce(partial), slab, key=f"{name}.{slab}")
-            )
+            done.append(task("contract", Pipeline._contract, node, tree_reduce(partial), slab, key=f"{name}.{slab}"))
         return done
 
     def product(self, vectors: Sequence[Node]) -> tuple[list[Node], Node | None]:
@@ -130,21 +122,15 @@ class Pipeline:
         shares, sums = [], []
         for group, members in enumerate(self.layout.groups):
             sums.append(
-                tree_reduce(
-                    [task("type2", Pipeline._type2, node, c, group, i) for i, c in enumerate(slabs)], fan=4
-                )
+                tree_reduce([task("type2", Pipeline._type2, node, c, group, i) for i, c in enumerate(slabs)], fan=4)
             )
             ends = np.cumsum([0] + [self.tiles.sizes[tile] for tile in members]).tolist()
             spans = itertools.pairwise(ends)
-            shares += (
-                [task("type2", _rows, sums[-1], *span) for span in spans] if len(members) > 1 else sums[-1:]
-            )
+            shares += [task("type2", _rows, sums[-1], *span) for span in spans] if len(members) > 1 else sums[-1:]
         if self.disk is None:
             return shares, None
         finished = [task("clean", _rows, total, 0, 0) for total in sums]
-        return shares, task(
-            "clean", Pipeline._delete, node, finished, keys=[f"{name}.{i}" for i in range(len(slabs))]
-        )
+        return shares, task("clean", Pipeline._delete, node, finished, keys=[f"{name}.{i}" for i in range(len(slabs))])
 
 
 def _rows(array: np.ndarray, start: int, stop: int) -> np.ndarray:

@@ -68,9 +68,7 @@ class _ShortRange:
 
     def apply(self, tile: int, own: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
         halo, cache, key = self._halo(tile), self._tiles.workspace.cache, (self._name, tile)
-        vectors = np.concatenate(
-            [own, *(vector[rows] for vector, (rows, _) in zip(others, halo, strict=True))]
-        )
+        vectors = np.concatenate([own, *(vector[rows] for vector, (rows, _) in zip(others, halo, strict=True))])
         strips: Iterable[Strip] | None = cache.find(key)
         if strips is not None and not self._bands:
             return multiply(strips, vectors, len(own))
@@ -85,9 +83,7 @@ class _ShortRange:
         box = self._tiles.boxes[tile][:, : self._tiles.dim]
         for band in self._bands:
             close = distance_to_box(sources, box) <= band.reach
-            total += band.product(
-                band.surrounding_grid(box), targets, sources[close], vectors[close], ordered=True
-            )
+            total += band.product(band.surrounding_grid(box), targets, sources[close], vectors[close], ordered=True)
         return total
 
 
@@ -111,9 +107,7 @@ class Product:
         """One for each band that all tiles share. Raises if a grid cannot be cut to fit."""
         if columns not in self._pipelines:
             pairs = zip(self.plan.bands, self.plan.grids, strict=True)
-            self._pipelines[columns] = [
-                Pipeline(self.tiles, b, grid, columns) for b, grid in pairs if not b.local
-            ]
+            self._pipelines[columns] = [Pipeline(self.tiles, b, grid, columns) for b, grid in pairs if not b.local]
         return self._pipelines[columns]
 
     def __call__(self, vectors: Sequence[Node], columns: int) -> list[Node]:

@@ -86,9 +86,7 @@ class Resources:
         try:
             asked = parse_bytes(memory_limit) if isinstance(memory_limit, str) else memory_limit
         except ValueError as error:
-            raise InputError(
-                f"memory_limit must be bytes or a size like '2GB'; received {memory_limit!r}."
-            ) from error
+            raise InputError(f"memory_limit must be bytes or a size like '2GB'; received {memory_limit!r}.") from error
         return cls(min([checks.positive_number("memory_limit", asked), *limits]), threads, workers)
 
     @property
@@ -186,9 +184,7 @@ def compute(
         options: dict[str, Any] = {}
         if _is_synchronous():
             options["scheduler"] = "synchronous"
-        elif here and (
-            active_client() or dask.config.get("scheduler", None) in ("processes", "multiprocessing")
-        ):
+        elif here and (active_client() or dask.config.get("scheduler", None) in ("processes", "multiprocessing")):
             options["scheduler"] = "threads"
         if bar is not None:
             counted = {tick.key for tick in ticks}

@@ -97,9 +97,7 @@ def _scan_block(rows: Rows, kernel: Kernel, geometry: str, noise_std: float, fin
     random = np.random.default_rng(int(rows.index[0]) if count else 0)
     chosen = random.choice(count, min(count, _PILOT_ROWS), replace=False)
     with np.errstate(divide="ignore"):
-        precision = (
-            count * np.float64(noise_std) ** -2.0 if rows.noise is None and count else np.sum(noise**-2.0)
-        )
+        precision = count * np.float64(noise_std) ** -2.0 if rows.noise is None and count else np.sum(noise**-2.0)
     return Scan(
         count,
         rows.dropped,
@@ -147,9 +145,7 @@ def scan_source(
     block = functools.partial(
         _scan_block, kernel=kernel, geometry=geometry, noise_std=noise_std, fingerprint=fingerprint
     )
-    scan: Scan = source.map_blocks(
-        "scan", block, functools.partial(tree_reduce, combine=merge_scans, fan=_FANOUT)
-    )
+    scan: Scan = source.map_blocks("scan", block, functools.partial(tree_reduce, combine=merge_scans, fan=_FANOUT))
     if scan.count == 0:
         raise InputError(
             f"All {scan.dropped} rows have a missing value, coordinate or covariate, so none is left. "

@@ -42,9 +42,7 @@ class Rows(NamedTuple):
     def take(self, rows: Any) -> "Rows":
         """The rows that an index, mask or slice picks."""
         noise = None if self.noise is None else self.noise[rows]
-        return Rows(
-            self.x[rows], self.y[rows], noise, self.covariates[rows], self.index[rows], 0, self.calendars
-        )
+        return Rows(self.x[rows], self.y[rows], noise, self.covariates[rows], self.index[rows], 0, self.calendars)
 
     @staticmethod
     def join(blocks: Sequence["Rows"]) -> "Rows":
@@ -52,17 +50,13 @@ class Rows(NamedTuple):
         if len(blocks) == 1:
             return blocks[0]
         columns = list(zip(*blocks, strict=True))[:5]
-        arrays: Any = [
-            None if any(part is None for part in parts) else np.concatenate(parts) for parts in columns
-        ]
+        arrays: Any = [None if any(part is None for part in parts) else np.concatenate(parts) for parts in columns]
         return Rows._make([*arrays, sum(block.dropped for block in blocks), calendars_of(blocks)])
 
 
 def calendars_of(blocks: Sequence[Any]) -> Calendars:
     """The calendar of each column; a block with no dates in it does not know."""
-    return tuple(
-        next(filter(None, column), None) for column in zip(*(b.calendars for b in blocks), strict=True)
-    )
+    return tuple(next(filter(None, column), None) for column in zip(*(b.calendars for b in blocks), strict=True))
 
 
 class _MisalignedError(Exception):
@@ -105,9 +99,7 @@ def cut_rows(array: Any, sizes: Sequence[int]) -> list[Node]:
     if not isinstance(array, da.Array):
         ends = np.cumsum(sizes)
         return [constant(array[end - size : end], "input") for size, end in zip(sizes, ends, strict=True)]
-    return row_chunks(
-        array if array.chunks[0] == tuple(sizes) else array.rechunk({0: tuple(sizes)}, method="tasks")
-    )
+    return row_chunks(array if array.chunks[0] == tuple(sizes) else array.rechunk({0: tuple(sizes)}, method="tasks"))
 
 
 def block_sizes(chunks: Sequence[int], rows: int) -> list[int]:
@@ -143,9 +135,7 @@ def _clean(
     y, covariates = (a[:, None] if a.ndim == 1 else a for a in (y, covariates))
     check_calendars(found, expected or found, "x_more")
     noise = given.get("noise_std", None if noise_std is None else np.broadcast_to(noise_std, len(x)))
-    rows = Rows(
-        x, y, noise, covariates, np.arange(offset, offset + len(x)), 0, expected or calendars or found
-    )
+    rows = Rows(x, y, noise, covariates, np.arange(offset, offset + len(x)), 0, expected or calendars or found)
     keep = _finite_rows(x) & _finite_rows(y) & _finite_rows(covariates)
     if keep is not True:
         if np.isinf(y).any():
@@ -162,9 +152,7 @@ def _clean(
 
 def _refuse_transposed(x: tuple[Any, ...], y: tuple[Any, ...]) -> None:
     if len(x) == 2 and y and isinstance(x[0], int) and x[0] <= 3 and x[0] != y[0] == x[1]:
-        raise InputError(
-            f"x has shape {x} but y has shape {y}. Points are rows: pass x.T, of shape {x[::-1]}."
-        )
+        raise InputError(f"x has shape {x} but y has shape {y}. Points are rows: pass x.T, of shape {x[::-1]}.")
 
 
 class Source:
@@ -231,9 +219,7 @@ class Source:
             self.passes += 1
             self._check_shapes()
 
-    def follow(
-        self, count: int, calendars: Calendars, noise_std: float, earlier: Sequence[Node] = ()
-    ) -> None:
+    def follow(self, count: int, calendars: Calendars, noise_std: float, earlier: Sequence[Node] = ()) -> None:
         """Make these rows a sequel to ``count`` others, which the ``earlier`` blocks give if they are needed again."""
         if self._calendars is not None:
             check_calendars(self._calendars, calendars, "x_more")
@@ -252,9 +238,7 @@ class Source:
     def block_sizes(self, rows: int) -> list[int]:
         """The sizes of the `blocks`, dropped rows included."""
         whole = (self.n_rows,)
-        return block_sizes(
-            next((a.chunks[0] for a in self._arrays.values() if isinstance(a, da.Array)), whole), rows
-        )
+        return block_sizes(next((a.chunks[0] for a in self._arrays.values() if isinstance(a, da.Array)), whole), rows)
 
     def blocks(self, rows: int = BLOCK_ROWS) -> list[Node]:
         """Tasks that each give `Rows`, with about ``rows`` of them."""
@@ -262,9 +246,7 @@ class Source:
         self.passes += 1
         pieces = zip(*(cut_rows(array, sizes) for array in self._arrays.values()), strict=True)
         offsets = np.cumsum([0, *sizes]).tolist()
-        return self._earlier + [
-            self._block(parts, offset) for parts, offset in zip(pieces, offsets, strict=False)
-        ]
+        return self._earlier + [self._block(parts, offset) for parts, offset in zip(pieces, offsets, strict=False)]
 
     def map_blocks(
         self,
@@ -280,11 +262,7 @@ class Source:
             return values[: len(outputs)] if reduce is None else values[0], values[len(outputs) :]
 
         arrays = list(self._arrays.values())
-        if (
-            not self._earlier
-            and not any(map(has_known_rows, arrays))
-            and len({a.numblocks[0] for a in arrays}) == 1
-        ):
+        if not self._earlier and not any(map(has_known_rows, arrays)) and len({a.numblocks[0] for a in arrays}) == 1:
             # Columns of one table share their partitions, so this pass can count the rows as it goes.
             chunks = list(zip(*map(row_chunks, arrays), strict=True))
             blocks = [self._block(parts, i * _UNKNOWN_OFFSET) for i, parts in enumerate(chunks)]

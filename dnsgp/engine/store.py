@@ -159,18 +159,14 @@ class ZarrStore:
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (OSError, ValueError, KeyError, TypeError, ImportError) as error:
-            raise StoreError(
-                f"Could not read {self.url} as a Zarr group ({error}). Check the path."
-            ) from error
+            raise StoreError(f"Could not read {self.url} as a Zarr group ({error}). Check the path.") from error
 
     def write_attributes(self, attributes: dict[str, Any]) -> None:
         """Replace the group's attributes in one atomic write, creating the group if need be."""
         import zarr
 
         with _explained("write to", self.url):
-            group = zarr.open_group(
-                self.url, mode="a", zarr_format=3, attributes=attributes, use_consolidated=False
-            )
+            group = zarr.open_group(self.url, mode="a", zarr_format=3, attributes=attributes, use_consolidated=False)
             if dict(group.attrs) != attributes:
                 group.attrs.put(attributes)
 
@@ -188,9 +184,7 @@ def _explained(action: str, url: str) -> Iterator[None]:
     except (OSError, ImportError, ValueError) as error:
         full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = (
-            "The disk is full: free some space, or use a larger one"
-            if full
-            else "Check the path and its permissions"
+            "The disk is full: free some space, or use a larger one" if full else "Check the path and its permissions"
         )
         raise StoreError(f"Could not {action} {url} ({error}). {remedy}, and run again.") from error
 

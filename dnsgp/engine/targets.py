@@ -35,9 +35,7 @@ def read_targets(x: Any, covariates: Any, calendars: Calendars) -> tuple[np.ndar
     return points, extra[:, None] if extra.ndim == 1 else extra
 
 
-def _evaluate(
-    function: PointFunction, x: Any, covariates: Any, calendars: Calendars, width: int
-) -> np.ndarray:
+def _evaluate(function: PointFunction, x: Any, covariates: Any, calendars: Calendars, width: int) -> np.ndarray:
     """The function, a bounded number of rows at a time; NaN where a coordinate or covariate is missing."""
     points, extra = read_targets(x, covariates, calendars)
     out = np.full((len(points), width), np.nan)
@@ -67,15 +65,11 @@ class Targets:
         check_point_shape(x.shape, "x_new")
         check_calendars((None,) * math.prod(x.shape[1:]), calendars, "x_new")
         if covariates is not None:
-            covariates = (
-                covariates if isinstance(covariates, da.Array) else as_floats(covariates, "covariates")
-            )
+            covariates = covariates if isinstance(covariates, da.Array) else as_floats(covariates, "covariates")
             x, covariates = with_known_rows([x, covariates]) if covariates.ndim else (x, covariates)
         shape = None if covariates is None else covariates.shape
         allowed = (
-            [(x.shape[0], covariate_count)] + [(x.shape[0],)] * (covariate_count == 1)
-            if covariate_count
-            else [None]
+            [(x.shape[0], covariate_count)] + [(x.shape[0],)] * (covariate_count == 1) if covariate_count else [None]
         )
         if shape not in allowed:
             wanted = f"covariates of shape {allowed[0]}" if covariate_count else "no covariates"
@@ -107,9 +101,7 @@ class Targets:
         """``function`` of the whole `arrays` of each set, whose result has ``shape``."""
         if not any(targets.lazy for targets in sets):
             return function(*(targets.arrays() for targets in sets))
-        inputs = [
-            [None if a is None else cut_rows(a, a.shape[:1])[0] for a in (t._x, t._covariates)] for t in sets
-        ]
+        inputs = [[None if a is None else cut_rows(a, a.shape[:1])[0] for a in (t._x, t._covariates)] for t in sets]
         result = task(stage, _apply_jointly, inputs, call=function, calendars=sets[0]._calendars)
         return lazy_array(stage, [result], shape[:1], shape[1])
 
@@ -122,9 +114,7 @@ class Targets:
 
         if not self.lazy:
             points, extra = self.arrays()
-            groups = _compact_groups(
-                points, 1 if here and len(points) < _SMALLEST_BLOCK else Resources.find().slots
-            )
+            groups = _compact_groups(points, 1 if here and len(points) < _SMALLEST_BLOCK else Resources.find().slots)
             tasks = [evaluate(constant(points[rows]), constant(extra[rows])) for rows in groups]
             out = np.empty((len(points), width))
             for rows, values in zip(groups, compute(tasks, stage, here=here, watch=tasks), strict=True):
@@ -135,9 +125,7 @@ class Targets:
         if has_known_rows(self._x):
             chunks = next(a.chunks[0] for a in (self._x, self._covariates) if isinstance(a, da.Array))
             # The user's chunks are kept, so that a reshape back to their grid is free.
-            sizes = (
-                [size for size in chunks if size] if len(chunks) < 1000 else block_sizes(chunks, _BLOCK_ROWS)
-            )
+            sizes = [size for size in chunks if size] if len(chunks) < 1000 else block_sizes(chunks, _BLOCK_ROWS)
             blocks = cut_rows(self._x, sizes)
         else:
             sizes, blocks = list(self._x.chunks[0]), row_chunks(self._x)
@@ -145,9 +133,7 @@ class Targets:
         return lazy_array(stage, [evaluate(*pair) for pair in zip(blocks, extras, strict=True)], sizes, width)
 
 
-def _apply_jointly(
-    inputs: list[list[Any]], call: Callable[..., np.ndarray], calendars: Calendars
-) -> np.ndarray:
+def _apply_jointly(inputs: list[list[Any]], call: Callable[..., np.ndarray], calendars: Calendars) -> np.ndarray:
     with synchronous():
         return call(*(read_targets(x, covariates, calendars) for x, covariates in inputs))
 

@@ -99,9 +99,7 @@ class Tiles:
         """As `get`, for an array that never changes and is read again and again."""
         if self.workspace.store.in_memory:
             return self.get(name, tile)
-        return self.workspace.cache.get(
-            (name, tile), lambda: self.get(name, tile), lambda array: array.nbytes
-        )
+        return self.workspace.cache.get((name, tile), lambda: self.get(name, tile), lambda array: array.nbytes)
 
     def put(self, name: str, tile: int, array: np.ndarray) -> None:
         self.workspace.store.put(f"{name}.{tile}", array)
@@ -141,9 +139,7 @@ def _scatter(
     return list(parts), {name: array.shape[1] for name, array in arrays.items()}
 
 
-def _assemble(
-    tile: int, pieces: list[str], widths: dict[str, int], store: Store
-) -> tuple[int, list[list[float]]]:
+def _assemble(tile: int, pieces: list[str], widths: dict[str, int], store: Store) -> tuple[int, list[list[float]]]:
     table = np.concatenate([store.get(piece) for piece in pieces])
     arrays = dict(zip(widths, np.split(table, np.cumsum(list(widths.values()))[:-1], axis=1), strict=True))
     order = build_tree(arrays["sites"]).order

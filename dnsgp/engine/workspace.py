@@ -66,9 +66,7 @@ def _open(url: str, identity: dict[str, Any]) -> tuple[ZarrStore, dict[str, Any]
             f"Upgrade dnsgp to resume from it. {remedy}"
         )
     if different := [name for name in identity if record["identity"].get(name) != identity[name]]:
-        raise StoreError(
-            f"The store {url} belongs to another job: it differs in {', '.join(different)}. {remedy}"
-        )
+        raise StoreError(f"The store {url} belongs to another job: it differs in {', '.join(different)}. {remedy}")
     return store, record
 
 
@@ -88,9 +86,7 @@ class Workspace:
         self._disk = store if isinstance(store, ZarrStore) else None
 
     @classmethod
-    def open(
-        cls, url: Any, identity: dict[str, Any], resources: Resources, size: float | None
-    ) -> "Workspace":
+    def open(cls, url: Any, identity: dict[str, Any], resources: Resources, size: float | None) -> "Workspace":
         """The workspace at ``url``, else in memory, else in a temporary store.
 
         Parameters

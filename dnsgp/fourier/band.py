@@ -14,9 +14,7 @@ SPECTRUM_DEGREE = 7
 
 
 @jit
-def _contract(
-    table: Table, spacing: np.ndarray, volume: float, start: int, grid: np.ndarray, out: np.ndarray
-) -> None:
+def _contract(table: Table, spacing: np.ndarray, volume: float, start: int, grid: np.ndarray, out: np.ndarray) -> None:
     """out[k, :, n] = volume · A(|ω|²) grid[k, :, n]; each A serves the frequencies mirrored about the axes."""
     coefficients, shift, offset = table
     columns, channels, rows, height, width = grid.shape
@@ -94,6 +92,4 @@ class Band:
     ) -> np.ndarray:
         """The band between ``targets`` and a tile of ``sources``, times ``vectors``, on one whole grid."""
         spread = self.transform(grid, grid.whole, sources, ordered=True).spread(vectors)
-        return self.transform(grid, grid.whole, targets, ordered).gather(
-            self.contract(grid, grid.whole, spread)
-        )
+        return self.transform(grid, grid.whole, targets, ordered).gather(self.contract(grid, grid.whole, spread))

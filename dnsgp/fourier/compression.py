@@ -23,9 +23,7 @@ def cross_spectrum(part: Part, dim: int, w2: np.ndarray, nodes: np.ndarray) -> n
     """(2π ℓ_k ℓ_l)^(d/2) S(ω; s²) for all pairs of length scales, with shape ``(len(w2), N, N)``."""
     rows, columns = np.triu_indices(len(nodes))
     first, second = nodes[rows], nodes[columns]
-    upper = part.spectrum(w2[:, None], (first**2 + second**2) / 2, dim) * (2 * np.pi * first * second) ** (
-        dim / 2
-    )
+    upper = part.spectrum(w2[:, None], (first**2 + second**2) / 2, dim) * (2 * np.pi * first * second) ** (dim / 2)
     matrices = np.empty((len(w2), len(nodes), len(nodes)))
     matrices[:, rows, columns] = matrices[:, columns, rows] = upper
     return matrices

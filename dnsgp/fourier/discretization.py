@@ -47,18 +47,14 @@ class Discretization:
             checks.positive_number("spacing", self.spacing)
         ends = self.t_range
         if ends is not None and not (np.shape(ends) == (2,) and -math.inf < ends[0] < ends[1] < math.inf):
-            raise InputError(
-                f"t_range must be two finite numbers (t_min, t_max), ascending; received {ends!r}."
-            )
+            raise InputError(f"t_range must be two finite numbers (t_min, t_max), ascending; received {ends!r}.")
 
     def mixture(self, profile: Profile) -> MixtureProfile:
         """The Gaussians that stand for ``profile``: χ(t_j) and their trapezoid weights."""
         if not isinstance(profile, MaternProfile):
             return profile
         if self.n_t < 1:
-            raise InputError(
-                f"A Matérn kernel needs n_t of at least 1; received {self.n_t}. The default is 20."
-            )
+            raise InputError(f"A Matérn kernel needs n_t of at least 1; received {self.n_t}. The default is 20.")
         nu = profile.nu
         t, step = np.linspace(*(self.t_range or _default_range(nu)), self.n_t + 1, retstep=True)
         weights = step * np.exp(nu * t - np.exp(t) - special.gammaln(nu))

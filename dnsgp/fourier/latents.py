@@ -107,9 +107,7 @@ class Latents:
 def make_latents(profile: Profile, grid: Grid, nodes: np.ndarray, threshold: float) -> Latents:
     """Every feature of ``grid`` above ``threshold``."""
     axes = np.ix_(np.arange(grid.whole.stop), *(np.arange(-m, m + 1) for m in grid.modes[1:]))
-    w2 = np.sum(
-        np.broadcast_arrays(*((n / period) ** 2 for n, period in zip(axes, grid.period, strict=True))), axis=0
-    )
+    w2 = np.sum(np.broadcast_arrays(*((n / period) ** 2 for n, period in zip(axes, grid.period, strict=True))), axis=0)
     # In row-major order, the half space starts at frequency zero.
     zero = grid.plane_size // 2
     radii, radius_of = np.unique(w2.ravel()[zero:], return_inverse=True)

@@ -38,9 +38,7 @@ class Lattice:
         self.shape = shape
         # Frequencies that no feature has are left out of all but the last transform.
         self._spectrum_shape = (*shape[:-1], int(index[:, 0].max()) + 1)
-        self._flat = np.ravel_multi_index(
-            tuple(np.roll(index, -1, axis=1).T), self._spectrum_shape, mode="wrap"
-        )
+        self._flat = np.ravel_multi_index(tuple(np.roll(index, -1, axis=1).T), self._spectrum_shape, mode="wrap")
         self._options = {
             "norm": "forward",
             "workers": min(os.cpu_count() or 1, 1 + math.prod(shape) // _THREADED_FROM),
@@ -63,11 +61,7 @@ class Lattice:
     def to_spectrum(self, field: np.ndarray, count: int) -> np.ndarray:
         """The Fourier coefficients of ``field``, with ``count`` frequencies on the last axis."""
         spectrum = fft.rfft(field, **self._options)[..., :count]
-        return (
-            fft.fftn(spectrum, axes=range(spectrum.ndim - 1), **self._options)
-            if spectrum.ndim > 1
-            else spectrum
-        )
+        return fft.fftn(spectrum, axes=range(spectrum.ndim - 1), **self._options) if spectrum.ndim > 1 else spectrum
 
     def field(self, weight: np.ndarray, beta: np.ndarray) -> np.ndarray:
         """Σ 2 weight Re(β exp(2πi ω·x))."""

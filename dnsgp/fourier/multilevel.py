@@ -49,14 +49,10 @@ class _Level:
                 fine.wrap(half, held, modes),
             )
             for i, j in pairs:
-                spectra[i, j] = spectra[i, j] + wrapped * fine.to_spectrum(
-                    bumps[i] * bumps[j], wrapped.shape[-1]
-                )
+                spectra[i, j] = spectra[i, j] + wrapped * fine.to_spectrum(bumps[i] * bumps[j], wrapped.shape[-1])
         curvature = np.empty((*self._lattice.shape, rank, rank))
         for (i, j), spectrum in spectra.items():
-            curvature[..., i, j] = curvature[..., j, i] = fine.to_space(spectrum)[
-                (slice(None, None, 2),) * len(modes)
-            ]
+            curvature[..., i, j] = curvature[..., j, i] = fine.to_space(spectrum)[(slice(None, None, 2),) * len(modes)]
         curvature *= _OVERLAP / np.sum(weights[:, 0] ** 2)
         if rank == 1:
             inverse = 1 / (1 + np.maximum(curvature, 0))

@@ -67,9 +67,7 @@ class Convolution:
 class BlockJacobi:
     """U with UᵀU ≈ (I + ΦᵀD⁻¹Φ)⁻¹: a dense factor on the strongest features, the diagonal on the rest."""
 
-    def __init__(
-        self, latents: Latents, density: np.ndarray, held: tuple[int, ...], factor: np.ndarray
-    ) -> None:
+    def __init__(self, latents: Latents, density: np.ndarray, held: tuple[int, ...], factor: np.ndarray) -> None:
         self._factor, self._size = factor, len(factor)
         total = density[(slice(None), 0, *held[1:])].real
         diagonal = 1 + 2 * np.maximum(latents.amplitude[self._size // 2 :] ** 2 @ total, 0)

@@ -17,9 +17,7 @@ from dnsgp.kernels.profiles import Part, Profile
 _PRECISION = 1e-9
 
 
-def paper_plan(
-    settings: Discretization, profile: Profile, box: np.ndarray, lengths: tuple[float, float]
-) -> Plan:
+def paper_plan(settings: Discretization, profile: Profile, box: np.ndarray, lengths: tuple[float, float]) -> Plan:
     """The plan for points within ``box`` ``(2, d)`` whose length scales span ``lengths``."""
     dim, (shortest, longest) = box.shape[1], lengths
     half_extent = float((box[1] - box[0]).max()) / 2 or longest
@@ -39,6 +37,4 @@ def paper_plan(
 
     corner = math.sqrt(dim) * settings.modes / period
     spectrum = tabulate(matrices, 0.5 / period**2, 1.01 * corner**2, 2, SPECTRUM_DEGREE)
-    return Plan(
-        lengths, None, (Band(basis, spectrum, np.full(count, _PRECISION), corner, math.inf),), (grid,)
-    )
+    return Plan(lengths, None, (Band(basis, spectrum, np.full(count, _PRECISION), corner, math.inf),), (grid,))

@@ -42,6 +42,4 @@ class Plan:
     @property
     def short_reach(self) -> float:
         """How far the parts that each tile applies by itself reach."""
-        return max(
-            [band.reach for band in self.bands if band.local] + [self.near.radius if self.near else 0.0]
-        )
+        return max([band.reach for band in self.bands if band.local] + [self.near.radius if self.near else 0.0])

@@ -95,9 +95,7 @@ class Outline(NamedTuple):
 
     def grids(self, work: Workload) -> tuple[tuple[tuple[int, ...], int], ...]:
         """The shape of each grid, with about how many channels it will have."""
-        return tuple(
-            (span.grid(work).full_shape, count) for span, count in zip(self.spans, self.channels, strict=True)
-        )
+        return tuple((span.grid(work).full_shape, count) for span, count in zip(self.spans, self.channels, strict=True))
 
 
 def row_norm(profile: Profile, length: float, crowding: Crowding) -> float:
@@ -120,9 +118,7 @@ class _Widths:
     def __init__(self, profile: Profile, work: Workload, budget: float) -> None:
         (shortest, longest), dim, crowding = work.lengths, len(work.extent), work.crowding
         narrowest, widest = profile.width_range()
-        finest = (
-            max(narrowest * shortest, min(crowding.radius(0.1) / 30, shortest / 30), 1e-12 * shortest) / 1.1
-        )
+        finest = max(narrowest * shortest, min(crowding.radius(0.1) / 30, shortest / 30), 1e-12 * shortest) / 1.1
         steps = math.ceil(2 * math.log2(max(1.1 * widest * longest / finest, 2)))
         self.cuts = np.concatenate([[0.0], finest * 2 ** (np.arange(steps + 1) / 2), [np.inf]])
         radii = finest * 2 ** (np.arange(-48, 12 * steps + 90) / 24)
@@ -142,9 +138,7 @@ class _Widths:
             self.norm_above = np.maximum(self.norm_above, ~narrower @ norms)
         self.reach = _first_within(radii, beyond * _SHELL * np.sqrt(crowding(radii)), budget)
         self.reach[(self.reach == 0) & (self.norm_below > budget)] = radii[0]
-        self.cutoff = _first_within(
-            frequencies, tail * _RINGING * np.sqrt(crowding(COHERENCE / frequencies)), budget
-        )
+        self.cutoff = _first_within(frequencies, tail * _RINGING * np.sqrt(crowding(COHERENCE / frequencies)), budget)
         # Of equivalent cuts, as between the terms of a finite mixture, one is enough.
         self.usable = np.append(True, np.diff(self.norm_below) + np.abs(np.diff(self.norm_above)) > 0)
         self.usable[-1] = True
@@ -229,11 +223,7 @@ def outline(profile: Profile, work: Workload, budget: float) -> Outline:
         following[i], rest[i] = len(cuts) - 1 - options[::-1].argmin(), options.min()
     # Only a cut through a continuous mixture, with a varying ℓ, needs a table with several terms.
     spread = math.log(work.lengths[1] / work.lengths[0]) if isinstance(profile, MaternProfile) else 0.0
-    terms = (
-        -math.log10(min(share, 0.1))
-        * min(spread, 0.3 + 0.4 * spread)
-        * np.minimum(0.3 + cuts / work.lengths[0], 1)
-    )
+    terms = -math.log10(min(share, 0.1)) * min(spread, 0.3 + 0.4 * spread) * np.minimum(0.3 + cuts / work.lengths[0], 1)
     total = _near_seconds(work, reaches, np.where(np.isinf(cuts), 0.0, terms)) + rest
     i = int(total.argmin())
     seconds, near = float(total[i]), None
@@ -256,9 +246,7 @@ def refuse_if_absurd(cuts: Outline, work: Workload) -> None:
     points = max(work.crowding.count, work.targets or 0)
     each = cuts.seconds / (work.products * work.columns)
     if each > max(_ABSURD_SECONDS, _ABSURD_SECONDS_PER_POINT * points):
-        crowded = (
-            f"about {cuts.near.neighbours:,.0f} close neighbours a point" if cuts.near else "a huge grid"
-        )
+        crowded = f"about {cuts.near.neighbours:,.0f} close neighbours a point" if cuts.near else "a huge grid"
         raise TooLargeError(
             f"One product with this kernel on {points:,} points would take about {each:,.0f} core-seconds, "
             f"because it needs {crowded}. The usual cause is a very tight cluster among sparse points, or a "

@@ -137,9 +137,7 @@ class PriorDraws:
     seed : int
     """
 
-    def __init__(
-        self, profile: Profile, dim: int, lengths: tuple[float, float], n_samples: int, seed: int
-    ) -> None:
+    def __init__(self, profile: Profile, dim: int, lengths: tuple[float, float], n_samples: int, seed: int) -> None:
         self._profile, self._dim = profile, dim
         self._unit, self._spread = float(lengths[0]), float(lengths[1] / lengths[0])
         self._n_samples = checks.whole_number("n_samples", n_samples, minimum=0)

@@ -86,9 +86,7 @@ class Basin:
         np.multiply(columns.T, inverse, out=vectors[1:])
 
         def spread(grid: Grid, vectors: np.ndarray) -> np.ndarray:
-            return Transform(grid, grid.whole, position, weights, np.full(self.nodes, self.precision)).spread(
-                vectors.T
-            )
+            return Transform(grid, grid.whole, position, weights, np.full(self.nodes, self.precision)).spread(vectors.T)
 
         if self.nodes == 1 and len(vectors) % 2 == 0:
             # The density would leave half a transform empty, so the data rides along on the wide grid.

@@ -79,9 +79,7 @@ class GriddedField(StoredField):
         from scipy.ndimage import map_coordinates
 
         if x.shape[1] != len(self.axes):
-            raise InputError(
-                f"A gridded field has {len(self.axes)} dimensions, but the points have {x.shape[1]}."
-            )
+            raise InputError(f"A gridded field has {len(self.axes)} dimensions, but the points have {x.shape[1]}.")
         columns = list(x.T)
         west, east = self.axes[0][[0, -1]]
         if self.longitude and east - west <= 360:

@@ -18,9 +18,7 @@ def canonical(x: np.ndarray, geometry: str) -> np.ndarray:
     if geometry != "sphere":
         return x
     if x.shape[1] < 2:
-        raise InputError(
-            f"geometry='sphere' needs (longitude, latitude) columns, but the points have shape {x.shape}."
-        )
+        raise InputError(f"geometry='sphere' needs (longitude, latitude) columns, but the points have shape {x.shape}.")
     if len(x) and np.abs(x[:, 1]).max() > 90 + 1e-5:
         worst = x[np.abs(x[:, 1]).argmax(), 1]
         raise InputError(
@@ -69,9 +67,7 @@ class Frame:
     matrix: np.ndarray
 
     @classmethod
-    def around(
-        cls, low: np.ndarray, high: np.ndarray, geometry: str, anisotropy: np.ndarray | None
-    ) -> "Frame":
+    def around(cls, low: np.ndarray, high: np.ndarray, geometry: str, anisotropy: np.ndarray | None) -> "Frame":
         """The frame for data whose embedded coordinates span ``low`` to ``high``."""
         origin = (low + high) / 2
         dim = min(len(origin), 3)

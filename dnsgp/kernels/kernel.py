@@ -242,9 +242,7 @@ class ScaleMixture(Kernel):
         anisotropy: Any = None,
     ) -> None:
         widths = [checks.positive_number("Each scale", v) for v in np.ravel(scales).tolist()]
-        shares = [
-            checks.positive_number("Each weight", v, allow_zero=True) for v in np.ravel(weights).tolist()
-        ]
+        shares = [checks.positive_number("Each weight", v, allow_zero=True) for v in np.ravel(weights).tolist()]
         if len(widths) != len(shares) or not sum(shares):
             raise InputError(
                 "A ScaleMixture needs one weight per scale, and one of them positive; "

@@ -27,9 +27,7 @@ class SmoothField(StoredField):
 
     kind = "smooth"
 
-    def __init__(
-        self, coefficients: np.ndarray, origin: np.ndarray, matrix: np.ndarray, geometry: str
-    ) -> None:
+    def __init__(self, coefficients: np.ndarray, origin: np.ndarray, matrix: np.ndarray, geometry: str) -> None:
         self.coefficients, self.origin, self.matrix, self.geometry = coefficients, origin, matrix, geometry
 
     def __call__(self, x: Any) -> np.ndarray:

@@ -130,9 +130,7 @@ def match_coordinates(wanted: Sequence[tuple[str, str | None]], candidates: Cand
         found = same_names(name, candidates)
         if its_role in _UNITS:
             # A target's "x" may be an index or metres, although the data's "x" was a longitude.
-            found = with_role(its_role, {n: candidates[n] for n in found}) or (
-                with_role(its_role, candidates) or found
-            )
+            found = with_role(its_role, {n: candidates[n] for n in found}) or (with_role(its_role, candidates) or found)
         elif its_role and not found:
             found = with_role(its_role, candidates)
         if len(found) != 1:

@@ -63,9 +63,7 @@ def _step(value: Any, axis: Axis) -> float:
         try:
             value = pd.Timedelta(value)
         except ValueError as error:
-            raise InputError(
-                f"The spacing {value!r} is no time span. Give days, or a form like '6h'."
-            ) from error
+            raise InputError(f"The spacing {value!r} is no time span. Give days, or a form like '6h'.") from error
     return checks.positive_number(f"The spacing of {axis.name!r}", as_days(value))
 
 
@@ -78,9 +76,7 @@ def _limit(value: Any, axis: Axis) -> float:
     except ValueError as error:
         raise InputError(f"The region's limit {value!r} does not suit {axis.name!r}: {error}") from error
     if calendar not in (None, axis.calendar) or not np.isfinite(points).all():
-        raise InputError(
-            f"The region's limit {value!r} must be finite and of the same kind as {axis.name!r}."
-        )
+        raise InputError(f"The region's limit {value!r} must be finite and of the same kind as {axis.name!r}.")
     return float(points[0, 0])
 
 
@@ -93,13 +89,9 @@ def _read_region(region: Sequence[Any], axes: Sequence[Axis], geometry: str) -> 
     if geometry == "sphere":
         box[0, 1] += 360 * (box[0, 1] < box[0, 0])
         if abs(box[1]).max() > 90 or box[0, 1] - box[0, 0] > 360:
-            raise InputError(
-                f"region must be (west, east, south, north) in degrees; received {list(limits)}."
-            )
+            raise InputError(f"region must be (west, east, south, north) in degrees; received {list(limits)}.")
     if (box[:, 1] < box[:, 0]).any():
-        raise InputError(
-            f"region must give the least and then the greatest of each axis; received {list(limits)}."
-        )
+        raise InputError(f"region must give the least and then the greatest of each axis; received {list(limits)}.")
     return box
 
 
@@ -123,9 +115,7 @@ def regular_grid(
         raise InputError(f"spacing must be one value, or one for each of {names}; received {spacing!r}.")
     steps = np.array([_step(value, axis) for value, axis in zip(spacings * len(axes), axes, strict=False)])
     if region is None:
-        box = np.column_stack(
-            [np.floor(covered[:, 0] / steps + _ROUNDING), np.ceil(covered[:, 1] / steps - _ROUNDING)]
-        )
+        box = np.column_stack([np.floor(covered[:, 0] / steps + _ROUNDING), np.ceil(covered[:, 1] / steps - _ROUNDING)])
         if geometry == "sphere":
             pole = np.floor(90 / steps[1] + _ROUNDING)
             box[1] = np.clip(box[1], -pole, pole)

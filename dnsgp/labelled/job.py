@@ -31,8 +31,7 @@ class Job:
     ) -> None:
         if unknown := [key for key in options if key not in _LEARN_OPTIONS + _FIT_OPTIONS]:
             raise InputError(
-                f"There is no option {cf.listing(unknown)}. Choose from "
-                f"{cf.listing(_LEARN_OPTIONS + _FIT_OPTIONS)}."
+                f"There is no option {cf.listing(unknown)}. Choose from {cf.listing(_LEARN_OPTIONS + _FIT_OPTIONS)}."
             )
         self.learn_options = {key: options[key] for key in _LEARN_OPTIONS if key in options}
         self.fit_options = {key: options[key] for key in _FIT_OPTIONS if key in options}

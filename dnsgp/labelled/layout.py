@@ -42,9 +42,7 @@ def _calendar(variable: xr.Variable, name: str) -> str | None:
         return None
     if variable.dtype.kind == "M":
         return "standard"
-    return read_points(variable[(slice(0, 1),) * variable.ndim].values.ravel(), f"The coordinate {name!r}")[
-        1
-    ][0]
+    return read_points(variable[(slice(0, 1),) * variable.ndim].values.ravel(), f"The coordinate {name!r}")[1][0]
 
 
 def _as_numbers(values: np.ndarray, name: str, scale: float) -> np.ndarray:
@@ -66,9 +64,7 @@ def _possible_positions(points: np.ndarray) -> np.ndarray:
             "that longitude and latitude are not swapped, or choose geometry 'euclidean' if they are "
             "not degrees."
         )
-    warnings.warn(
-        f"{wrong.sum():,} impossible position(s), such as {example}, count as missing.", stacklevel=1
-    )
+    warnings.warn(f"{wrong.sum():,} impossible position(s), such as {example}, count as missing.", stacklevel=1)
     return np.where(wrong[:, None], np.nan, points)
 
 
@@ -108,9 +104,7 @@ class Layout:
         for index, (name, variable) in enumerate(self.variables.items()):
             calendar = _calendar(variable, name)
             role = "time" if calendar else cf.role(name, variable.attrs)
-            attrs = {
-                k: str(v) for k, v in variable.attrs.items() if k in ("standard_name", "long_name", "units")
-            }
+            attrs = {k: str(v) for k, v in variable.attrs.items() if k in ("standard_name", "long_name", "units")}
             if self.geometry == "sphere" and index < 2:
                 role, units = (("longitude", "degrees_east"), ("latitude", "degrees_north"))[index]
                 if not attrs.get("standard_name", "").startswith("grid_"):
@@ -207,9 +201,7 @@ def find_layout(data: xr.DataArray, coords: str | Sequence[str] | None, geometry
             names = first + [name for name in names if name not in first]
     layout = Layout.of(data, names, geometry)
     if not layout.sizes:
-        raise InputError(
-            f"The coordinates {names} are single values. Name ones that vary with coords (--coords)."
-        )
+        raise InputError(f"The coordinates {names} are single values. Name ones that vary with coords (--coords).")
     return layout
 
 
@@ -222,19 +214,14 @@ def match_layout(template: xr.DataArray | xr.Dataset, axes: Sequence[Axis], geom
         )
     candidates = _candidates(template)
     # A dimension without values is only an index, which must not pass for the data's coordinate.
-    valued = {
-        name: attrs
-        for name, attrs in candidates.items()
-        if name not in template.dims or name in template.coords
-    }
+    valued = {name: attrs for name, attrs in candidates.items() if name not in template.dims or name in template.coords}
     names = cf.match_coordinates([(axis.name, axis.role) for axis in axes], valued)
     layout = Layout.of(template, names, geometry)
     for ours, theirs in zip(axes, layout.axes(), strict=True):
         if ours.calendar != theirs.calendar:
             held = [f"{a.calendar} dates" if a.calendar else "plain numbers" for a in (theirs, ours)]
             raise InputError(
-                f"The targets' {theirs.name!r} holds {held[0]}, but the data's holds {held[1]}. "
-                "Convert it to match."
+                f"The targets' {theirs.name!r} holds {held[0]}, but the data's holds {held[1]}. Convert it to match."
             )
         lengths = [_LENGTHS.get(axis.attrs.get("units", "").lower()) for axis in (ours, theirs)]
         if None not in lengths and lengths[0] != lengths[1]:

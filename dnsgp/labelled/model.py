@@ -87,9 +87,7 @@ class Model:
         usual = ["longitude", "latitude", "z"] if on_sphere else ["x", "y", "z"]
         units = {"longitude": {"units": "degrees_east"}, "latitude": {"units": "degrees_north"}}
         names = ["time" if dated else name for name, dated in zip(usual, posterior.calendars, strict=False)]
-        axes = [
-            Axis(n, n, dated, units.get(n, {})) for n, dated in zip(names, posterior.calendars, strict=True)
-        ]
+        axes = [Axis(n, n, dated, units.get(n, {})) for n, dated in zip(names, posterior.calendars, strict=True)]
         shape = posterior.predict(posterior.bounds[:1]).shape[1:]
         labels = Labels("value", {}, axes, dict(zip(["field"], shape, strict=False)), xr.Dataset())
         group = slices.Group(list(range(labels.n_slices)), posterior)
@@ -119,9 +117,7 @@ class Model:
         """The posterior, for covariances and samples. Slices are its fields, and must have the same gaps."""
         self.groups = self.groups or list(self.fitted())
         if len(self.groups[0].slices) != self.labels.n_slices:
-            raise InputError(
-                "The slices have different gaps, and so no one posterior. Select a slice and fit it."
-            )
+            raise InputError("The slices have different gaps, and so no one posterior. Select a slice and fit it.")
         return self.groups[0].posterior
 
     @property
@@ -134,9 +130,7 @@ class Model:
         observed = self.observed
         small = observed is not None and not observed.is_large and len(targets) <= slices.TASK_CELLS
         if self.groups is None and observed and observed.is_lazy and small:
-            return slices.predict_in_tasks(
-                self.gp, observed.points, observed.values, self.fit_options, targets, wanted
-            )
+            return slices.predict_in_tasks(self.gp, observed.points, observed.values, self.fit_options, targets, wanted)
         return slices.predict_groups(self.fitted(hint), self.labels.n_slices, targets, wanted)
 
     def predict(self, x_new: Any, *, return_std: bool = False) -> Any:
@@ -147,14 +141,10 @@ class Model:
         else:
             x_new = x_new.compute_chunk_sizes() if np.isnan(x_new.shape[0]) else x_new
             x_new = x_new.reshape(len(x_new), -1)
-        mean, std = (
-            v.T.reshape(len(x_new), *self.labels.slice_sizes.values()) for v in self._estimate(x_new)
-        )
+        mean, std = (v.T.reshape(len(x_new), *self.labels.slice_sizes.values()) for v in self._estimate(x_new))
         return (mean, std) if return_std else mean
 
-    def grid(
-        self, *, like: Any = None, spacing: Any = None, region: Sequence[Any] | None = None
-    ) -> xr.Dataset:
+    def grid(self, *, like: Any = None, spacing: Any = None, region: Sequence[Any] | None = None) -> xr.Dataset:
         """The field and its standard deviation on a grid, or at any labelled points.
 
         Parameters

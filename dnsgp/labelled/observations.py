@@ -33,9 +33,7 @@ class Observations:
     def __init__(self, data: xr.DataArray, coords: str | Sequence[str] | None, geometry: str | None) -> None:
         self.data, self.name = data, "value" if data.name is None else str(data.name)
         if data.dtype.kind not in "biuf":
-            raise InputError(
-                f"{self.name!r} must hold real numbers, but its dtype is {data.dtype}. Convert it."
-            )
+            raise InputError(f"{self.name!r} must hold real numbers, but its dtype is {data.dtype}. Convert it.")
         if not data.size:
             raise InputError(f"{self.name!r} has no observations: its shape is {data.shape}.")
         self.layout = find_layout(data, coords, geometry)
@@ -68,22 +66,17 @@ class Observations:
         if not isinstance(where, xr.DataArray):
             if np.shape(where) != self.data.shape[self.data.ndim - np.ndim(where) :]:
                 raise InputError(
-                    f"where has shape {np.shape(where)}, but the data has {self.data.shape}. Pass a "
-                    "DataArray."
+                    f"where has shape {np.shape(where)}, but the data has {self.data.shape}. Pass a DataArray."
                 )
             where = xr.DataArray(where, dims=self.data.dims[self.data.ndim - np.ndim(where) :])
         if where.dtype.kind != "b":
             raise InputError(f"where must be boolean, but its dtype is {where.dtype}. Compare it: mask == 1.")
         if extra := set(where.dims) - set(self.data.dims):
-            raise InputError(
-                f"where has dimensions that the data lacks: {cf.listing(extra)}. Select from them."
-            )
+            raise InputError(f"where has dimensions that the data lacks: {cf.listing(extra)}. Select from them.")
         try:
             xr.align(self.data, where, join="exact", copy=False)
         except ValueError as error:
-            raise InputError(
-                f"where must have the data's own coordinates, in their order: {error}"
-            ) from error
+            raise InputError(f"where must have the data's own coordinates, in their order: {error}") from error
         inside = where.variable.set_dims(self.data.sizes)
         inside = inside.chunk() if self.is_lazy else inside.compute()
         return missing & self.layout.flatten(inside, self.chunks)
@@ -104,12 +97,8 @@ class Observations:
         from dnsgp.learning.learn import learn
 
         if not np.ptp(self.extent, axis=1).any():
-            others = [
-                name for name, c in self.data.coords.items() if c.ndim and name not in self.layout.variables
-            ]
-            place = ", ".join(
-                f"{n} = {v:g}" for n, v in zip(self.layout.variables, self.extent[:, 0], strict=True)
-            )
+            others = [name for name, c in self.data.coords.items() if c.ndim and name not in self.layout.variables]
+            place = ", ".join(f"{n} = {v:g}" for n, v in zip(self.layout.variables, self.extent[:, 0], strict=True))
             raise InputError(
                 f"All the observations are at one place ({place}), so no field can be learned from them. "
                 f"For a series, name its time with coords (--coords {others[0] if others else 'time'})."

@@ -55,9 +55,7 @@ def make_result(
     encoding = {"grid_mapping": mappings[0]} if len(mappings) == 1 else {}
     return xr.Dataset(
         {
-            name: xr.Variable(
-                mean.dims, mean.data, {**attrs, "ancillary_variables": f"{name}_std"}, encoding
-            ),
+            name: xr.Variable(mean.dims, mean.data, {**attrs, "ancillary_variables": f"{name}_std"}, encoding),
             f"{name}_std": xr.Variable(std.dims, std.data, std_attrs, encoding),
         },
         coords={renamed.get(key, key): coord.variable for key, coord in coords.items()},

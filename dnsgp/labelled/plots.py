@@ -44,9 +44,7 @@ def _choose_slice(model: "Model", result: xr.Dataset, indices: Mapping[Any, int]
     if set(indices) - set(result.dims):
         raise InputError(f"A slice is chosen by {cf.listing(sizes)}; received {cf.listing(indices)}.")
     if any(result.sizes.get(dim) != size for dim, size in sizes.items()):
-        raise InputError(
-            "Pass the whole result, and choose its slice by keyword: model.plot(result, time=3)."
-        )
+        raise InputError("Pass the whole result, and choose its slice by keyword: model.plot(result, time=3).")
     first: Any = [0] * len(sizes)
     if model.observed is not None and not model.observed.is_lazy and sizes:
         counts = np.isfinite(model.observed.values).sum(axis=1)
@@ -55,9 +53,7 @@ def _choose_slice(model: "Model", result: xr.Dataset, indices: Mapping[Any, int]
     return {**dict(zip(sizes, map(int, first), strict=True)), **indices}
 
 
-def _draw_series(
-    figure: Any, model: "Model", mean: xr.DataArray, std: xr.DataArray, seen: Any, name: str
-) -> None:
+def _draw_series(figure: Any, model: "Model", mean: xr.DataArray, std: xr.DataArray, seen: Any, name: str) -> None:
     def position(array: xr.DataArray, coord: str) -> np.ndarray:
         values = array[coord].values.ravel()
         return values if values.dtype.kind == "M" else Layout.of(array, [coord], "euclidean").points()[:, 0]
@@ -95,14 +91,10 @@ class _Map:
         if not self.is_mesh:
             size = float(np.clip(60_000 / len(self.x), 0.6, 25))
             shown = np.isfinite(values.ravel())
-            return axes.scatter(
-                self.x[shown], self.y[shown], size, values.ravel()[shown], linewidths=0, **style
-            )
+            return axes.scatter(self.x[shown], self.y[shown], size, values.ravel()[shown], linewidths=0, **style)
         x, y, values = (np.moveaxis(v.reshape(self.shape), self.x_axis, 1) for v in (self.x, self.y, values))
         columns, rows = np.argsort(x[0]), np.argsort(y[:, 0])
-        return axes.pcolormesh(
-            x[0, columns], y[rows, 0], values[rows][:, columns], shading="nearest", **style
-        )
+        return axes.pcolormesh(x[0, columns], y[rows, 0], values[rows][:, columns], shading="nearest", **style)
 
 
 def _cut(data: xr.DataArray, axis: Axis, layout: Layout, level: float, reach: float) -> xr.DataArray:
@@ -116,9 +108,7 @@ def _cut(data: xr.DataArray, axis: Axis, layout: Layout, level: float, reach: fl
     return data.where(distance <= reach)
 
 
-def _draw_maps(
-    figure: Any, model: "Model", mean: xr.DataArray, std: xr.DataArray, seen: Any, layout: Layout
-) -> None:
+def _draw_maps(figure: Any, model: "Model", mean: xr.DataArray, std: xr.DataArray, seen: Any, layout: Layout) -> None:
     labels, geometry = model.labels, model.gp.geometry
     points = layout.points()
     region = grids.extent(points, geometry)

@@ -31,9 +31,7 @@ def _coord_to_json(variable: xr.Variable) -> dict[str, Any]:
         variable = coder.encode(variable)
     values = variable.values
     if values.dtype.kind in "OS":
-        values = np.vectorize(lambda v: v.decode(errors="replace") if isinstance(v, bytes) else str(v))(
-            values
-        )
+        values = np.vectorize(lambda v: v.decode(errors="replace") if isinstance(v, bytes) else str(v))(values)
     attrs = {key: np.asarray(value).tolist() for key, value in variable.attrs.items()}
     return {
         "dims": [str(dim) for dim in variable.dims],
@@ -78,8 +76,7 @@ def _check_version(record: Any, path: str) -> None:
         raise StoreError(f"The labels of the model {path} are damaged. Fit and save it again.")
     if record["version"] > VERSION:
         raise StoreError(
-            f"{path} has labels of version {record['version']}, but this dnsgp reads up to {VERSION}. "
-            "Upgrade it."
+            f"{path} has labels of version {record['version']}, but this dnsgp reads up to {VERSION}. Upgrade it."
         )
 
 
@@ -107,9 +104,7 @@ def save(model: Model, path: str, overwrite: bool) -> None:
     attrs = {_LABELS: {**record, "slices": first.slices}}
     if not is_local:
         if not is_whole:
-            raise InputError(
-                f"Slices with different gaps are saved to a local path, not to {path}. Copy it there."
-            )
+            raise InputError(f"Slices with different gaps are saved to a local path, not to {path}. Copy it there.")
         first.posterior.save(path, overwrite=overwrite, attrs=attrs)
         return
     with staged(path, overwrite) as temporary:

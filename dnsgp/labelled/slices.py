@@ -113,9 +113,7 @@ def predict_in_tasks(
     most = max(8 * TASK_CELLS // max(len(points), len(targets)), 1)
     values = dask.array.asarray(values)
     values = values.rechunk((values.chunks[0] if values.chunksize[0] <= most else most, -1))
-    mask = (
-        (None, None) if wanted is None else (dask.array.asarray(wanted).rechunk((values.chunks[0], -1)), "sm")
-    )
+    mask = (None, None) if wanted is None else (dask.array.asarray(wanted).rechunk((values.chunks[0], -1)), "sm")
     return dask.array.blockwise(
         _fit_and_predict,
         "rsm",

@@ -41,8 +41,7 @@ class Targets:
         """Refuse arguments that name no grid, or two."""
         if (like is None) == (spacing is None) or (like is not None and region is not None):
             raise InputError(
-                "Give either a template (like, --like or TARGETS), or a spacing (--spacing) and "
-                "perhaps a region."
+                "Give either a template (like, --like or TARGETS), or a spacing (--spacing) and perhaps a region."
             )
 
     @classmethod

@@ -215,9 +215,7 @@ def differentiate(
                     change[i, AMPLITUDE, n] += value[j, n]
                     change[j, AMPLITUDE, n] += value[j, n]
                 for n in range(lanes):
-                    part[n] = (local[i, LENGTH, n] ** 2 / s2[j, n] - 1) * (
-                        0.5 * dim * value[j, n] + slope[j, n]
-                    )
+                    part[n] = (local[i, LENGTH, n] ** 2 / s2[j, n] - 1) * (0.5 * dim * value[j, n] + slope[j, n])
                 for n in range(lanes):
                     change[i, LENGTH, n] -= slope[j, n] + part[n]
                     change[j, LENGTH, n] -= slope[j, n] - part[n]

@@ -18,9 +18,7 @@ def _tree(points: np.ndarray) -> KDTree:
     return KDTree(points, balanced_tree=False, compact_nodes=False)
 
 
-def _between(
-    points: np.ndarray, centre: np.ndarray | None, count: int, random: np.random.Generator
-) -> np.ndarray:
+def _between(points: np.ndarray, centre: np.ndarray | None, count: int, random: np.random.Generator) -> np.ndarray:
     """Stand-in targets, spread over the convex hull of the data."""
     first, second = points[random.integers(len(points), size=(2, count))]
     between = first + random.random((count, 1)) * (second - first)
@@ -42,9 +40,7 @@ def _move(pattern: np.ndarray, old: np.ndarray, new: np.ndarray, centre: np.ndar
     return centre + arms
 
 
-def probe_members(
-    problem: Problem, whitening: np.ndarray, targets: np.ndarray | None, count: int
-) -> np.ndarray:
+def probe_members(problem: Problem, whitening: np.ndarray, targets: np.ndarray | None, count: int) -> np.ndarray:
     """The members of ``count`` probes, as `Terms` takes them. ``targets`` are canonical points."""
     random = np.random.default_rng([problem.seed, 1])
     points = problem.untied @ whitening.T

@@ -106,11 +106,7 @@ def learn(
     # Refuses bad parameters before any data is read.
     Matern(**given)
     per_point = np.ndim(noise_std) > 0
-    noise = (
-        None
-        if per_point or noise_std is None
-        else checks.positive_number("noise_std", noise_std, allow_zero=True)
-    )
+    noise = None if per_point or noise_std is None else checks.positive_number("noise_std", noise_std, allow_zero=True)
 
     sample = draw(Source(x, y, noise_std if per_point else None, covariates), geometry, seed)
     problem = Problem(sample, given, noise, trend, geometry, seed)

@@ -146,9 +146,7 @@ class Objective:
         if estimate.level:
             assert self.splines is not None
             self._prepare(estimate.level)
-            weight = (
-                np.bincount(self.terms.predicted, self.terms.shares, minlength=len(self._position)) + 1e-9
-            )
+            weight = np.bincount(self.terms.predicted, self.terms.shares, minlength=len(self._position)) + 1e-9
             counts = self.splines.split(weight @ self._design, estimate.level)
             seen = np.concatenate([count.ravel() for count in counts])
             information = 2 * fields * seen * 0.55 ** counts[0].ndim + _LAYER_STD**-2
@@ -164,9 +162,7 @@ class Objective:
         low[SHEARS], high[SHEARS] = -_LARGEST_SHEAR, _LARGEST_SHEAR
         return low, high
 
-    def optimise(
-        self, start: Estimate, evaluations: int, gain: float = 0.02, fields: bool = True
-    ) -> Estimate:
+    def optimise(self, start: Estimate, evaluations: int, gain: float = 0.02, fields: bool = True) -> Estimate:
         """Improve ``start`` until three iterations together gain under ``gain`` in log likelihood.
 
         Without ``fields``, only the scalars move.

@@ -85,9 +85,7 @@ class Problem:
         if not self.typical_amplitude:
             raise InputError("The given amplitude is zero at every point, which leaves no field to learn.")
         noise = noise_std if sample.noise is None else sample.noise
-        self.noise_variance = (
-            None if noise is None else np.broadcast_to((noise / self.unit) ** 2, len(self.x))
-        )
+        self.noise_variance = None if noise is None else np.broadcast_to((noise / self.unit) ** 2, len(self.x))
 
         random = np.random.default_rng(seed)
         # The few early terms span long distances and alone fix the range, so they are likelier to be kept.

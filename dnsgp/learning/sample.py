@@ -25,9 +25,7 @@ def hashed(index: np.ndarray, seed: int) -> np.ndarray:
 
 def _trimmed(rows: Rows) -> Rows:
     fields = rows.y.shape[1]
-    return rows._replace(
-        y=rows.y[:, np.linspace(0, fields - 1, min(fields, _MOST_FIELDS)).round().astype(int)]
-    )
+    return rows._replace(y=rows.y[:, np.linspace(0, fields - 1, min(fields, _MOST_FIELDS)).round().astype(int)])
 
 
 def _share_of(rows: Rows, *, share: float, seed: int, trim: bool) -> Rows:
@@ -42,9 +40,7 @@ def _shuffled(blocks: list[Rows], geometry: str, seed: int) -> Rows:
     return rows._replace(x=canonical(rows.x, geometry))
 
 
-def scatter(
-    source: Source, count: int, whole: int, geometry: str, seed: int, trim: bool = False
-) -> tuple[Rows, float]:
+def scatter(source: Source, count: int, whole: int, geometry: str, seed: int, trim: bool = False) -> tuple[Rows, float]:
     """About ``count`` random rows, or all if there are at most ``whole``, and the share that they are."""
     share = 1.0 if source.n_rows <= whole else count / source.n_rows
     while True:

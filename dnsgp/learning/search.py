@@ -70,9 +70,7 @@ def _choose_smoothness(objective: Objective, probes: Objective, first: Estimate)
     # must win region by region; the points are in spatial order, and errors in one hole go together.
     regions = min(_REGIONS, len(scores[0]))
     regional = [np.array([part.mean() for part in np.array_split(own, regions)]) for own in scores]
-    return next(
-        f for f, own in zip(fits, regional, strict=True) if advantage(regional[safest], own) < SIGNIFICANT
-    )
+    return next(f for f, own in zip(fits, regional, strict=True) if advantage(regional[safest], own) < SIGNIFICANT)
 
 
 def _only_noise(objective: Objective, best: Estimate) -> Estimate | None:

@@ -162,9 +162,7 @@ def cross_validate(
         With ``rmse``, ``mae``, ``crps`` and ``coverage``.
     """
     if not isinstance(gp, GaussianProcess):
-        raise InputError(
-            f"gp must be a GaussianProcess, such as dnsgp.learn returns; received a {type(gp).__name__}."
-        )
+        raise InputError(f"gp must be a GaussianProcess, such as dnsgp.learn returns; received a {type(gp).__name__}.")
     seed = checks.whole_number("seed", seed, minimum=0)
     count = checks.whole_number("folds", folds, minimum=2)
     source, noise = open_source(x, y, noise_std, covariates, gp.noise_std)

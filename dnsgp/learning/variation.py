@@ -66,9 +66,7 @@ def _pays(dearer: _Fit, cheaper: _Fit, costly: bool) -> bool:
     return advantage(dearer.losses + costly * _WORTHWHILE, cheaper.losses) > SIGNIFICANT
 
 
-def _try_fields(
-    folds: _Folds, stationary: Estimate, names: list[str], level: int, costly: bool
-) -> _Fit | None:
+def _try_fields(folds: _Folds, stationary: Estimate, names: list[str], level: int, costly: bool) -> _Fit | None:
     """The fit with the fields that predict best, or None if none clearly beats ``stationary``."""
     baseline = folds.fit([stationary] * 2, [], 0)
     best, *others = (folds.fit([stationary] * 2, [name], level) for name in names)

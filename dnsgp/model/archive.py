@@ -36,17 +36,13 @@ def _check_destination(root: ZarrStore, overwrite: bool) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def replacing(
-    path: Any, overwrite: bool, attrs: Mapping[str, Any]
-) -> Iterator[tuple[ZarrStore, dict[str, Any]]]:
+def replacing(path: Any, overwrite: bool, attrs: Mapping[str, Any]) -> Iterator[tuple[ZarrStore, dict[str, Any]]]:
     """A store and a record to fill, which become the model at ``path`` when the block ends."""
     root = ZarrStore(normalise_url(path, "path"))
     try:
         record = {"attrs": json.loads(json.dumps(dict(attrs), allow_nan=False)), "arrays": unique("arrays")}
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"attrs must hold only strings, finite numbers, lists and dicts, but {error}."
-        ) from error
+        raise InputError(f"attrs must hold only strings, finite numbers, lists and dicts, but {error}.") from error
     name = record["arrays"]
     if not _check_destination(root, overwrite):
         root.write_attributes({"format": FORMAT, "version": VERSION})
@@ -67,9 +63,7 @@ def open_archive(path: Any) -> tuple[ZarrStore, dict[str, Any]]:
     root = ZarrStore(normalise_url(path, "path"))
     attributes = root.read_attributes()
     if attributes is None or attributes.get("format") != FORMAT:
-        raise StoreError(
-            f"There is no saved dnsgp model at {root.url}. Give the path that was passed to save."
-        )
+        raise StoreError(f"There is no saved dnsgp model at {root.url}. Give the path that was passed to save.")
     if attributes.get("version") != VERSION:
         raise StoreError(
             f"The model at {root.url} has format version {attributes.get('version')}, but this dnsgp reads "
@@ -77,9 +71,7 @@ def open_archive(path: Any) -> tuple[ZarrStore, dict[str, Any]]:
         )
     record = attributes.get("model")
     if record is None:
-        raise StoreError(
-            f"The save to {root.url} was interrupted before it was complete. Save the model again."
-        )
+        raise StoreError(f"The save to {root.url} was interrupted before it was complete. Save the model again.")
     if attributes.get("crc32") != _checksum(record) or not _SUBGROUP.fullmatch(str(record.get("arrays"))):
         raise StoreError(
             f"The description of the model at {root.url} is damaged: its checksum is wrong. Restore it from a copy."

@@ -79,9 +79,7 @@ def log_likelihood(solution: Solution) -> float:
     """The restricted log likelihood, summed over the fields (Rasmussen and Williams, equation 2.45)."""
     design, count = solution.problem.design, solution.problem.scan.count
     mixing = detrending(solution.gram, design.fields) * design.trend.scale
-    trend_volume = 2 * (
-        np.log(np.diag(_trend_factor(solution, design.fields))).sum() + design.trend.log_volume
-    )
+    trend_volume = 2 * (np.log(np.diag(_trend_factor(solution, design.fields))).sum() + design.trend.log_volume)
     constant = solution.log_determinant() + trend_volume + (count - design.terms) * math.log(2 * math.pi)
     return -0.5 * float(np.sum(mixing * (solution.gram @ mixing)) + design.fields * constant)
 
@@ -100,9 +98,7 @@ def joint_covariance(solution: Solution, *sets: tuple[np.ndarray, np.ndarray]) -
     return matrix
 
 
-def joint_samples(
-    solution: Solution, normal: np.ndarray, targets: tuple[np.ndarray, np.ndarray]
-) -> np.ndarray:
+def joint_samples(solution: Solution, normal: np.ndarray, targets: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
     """Draws from the covariance matrix of a few targets, given standard ``normal`` numbers."""
     covariance, out = joint_covariance(solution, targets), np.full(normal.shape, np.nan)
     if (known := ~np.isnan(np.diag(covariance))).any():

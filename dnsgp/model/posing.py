@@ -27,9 +27,7 @@ class Prior(NamedTuple):
     geometry: str
 
 
-def open_source(
-    x: Any, y: Any, noise_std: Any, covariates: Any, default_noise: float
-) -> tuple[Source, float]:
+def open_source(x: Any, y: Any, noise_std: Any, covariates: Any, default_noise: float) -> tuple[Source, float]:
     """The data, and the noise of its points unless they have their own."""
     if y is None:
         raise InputError("y is None, but must hold the observed values, with shape (n,) or (n, k).")
@@ -50,14 +48,10 @@ def job_identity(prior: Prior, scan: Scan, tol: float, hint: Scan | None) -> dic
     }
 
 
-def pose(
-    prior: Prior, source: Source, tol: float, resources: Resources, store: Any, targets: Any = None
-) -> Problem:
+def pose(prior: Prior, source: Source, tol: float, resources: Resources, store: Any, targets: Any = None) -> Problem:
     """Scan the data, and set the problem up."""
     if checks.tolerance(tol) < _TIGHTEST:
-        raise AccuracyError(
-            f"tol={tol:g} is beyond double precision, which reaches {_TIGHTEST:g} at best. Loosen tol."
-        )
+        raise AccuracyError(f"tol={tol:g} is beyond double precision, which reaches {_TIGHTEST:g} at best. Loosen tol.")
     store = None if store is None else normalise_url(store)
     scan = scan_source(source, prior.kernel, prior.geometry, prior.noise_std, fingerprint=store is not None)
     hint = None
@@ -66,6 +60,4 @@ def pose(
         check_calendars(hint.calendars, scan.calendars, "targets")
     frame = scan.frame(prior.kernel, prior.geometry)
     design = Design(prior.kernel, frame, prior.noise_std, Trend.fit(prior.trend, scan, frame))
-    return Problem(
-        design, scan, float(tol), resources, hint, store, job_identity(prior, scan, float(tol), hint)
-    )
+    return Problem(design, scan, float(tol), resources, hint, store, job_identity(prior, scan, float(tol), hint))

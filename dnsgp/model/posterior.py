@@ -40,9 +40,7 @@ def condition(gp: Any, problem: Problem, source: Source, solver: str) -> "Poster
     """Solve ``problem`` with the named solver or, for "auto", the best that can keep its tolerance."""
     estimates = rank_solvers(problem, solver)
     patience = max(_FALLBACK_SECONDS, _FALLBACK_RATIO * estimates[0].seconds)
-    spare = [
-        e.solver for e in estimates[1:] if not e.refusal and e.seconds < patience and problem.store is None
-    ]
+    spare = [e.solver for e in estimates[1:] if not e.refusal and e.seconds < patience and problem.store is None]
     failures = []
     for name in (estimates[0].solver, *spare):
         try:
@@ -173,9 +171,7 @@ class Posterior:
         try:
             random = np.random.default_rng(seed)
         except (TypeError, ValueError) as error:
-            raise InputError(
-                f"seed must be a non-negative integer or a Generator; received {seed!r}."
-            ) from error
+            raise InputError(f"seed must be a non-negative integer or a Generator; received {seed!r}.") from error
         targets, solution, design = (
             self._targets(x_new, covariates),
             self._solution,
@@ -193,9 +189,7 @@ class Posterior:
             values = targets.map("sample", draw, width, solution.local)
         if self._flat:
             return values
-        return np.stack(
-            [values[:, start : start + n_samples] for start in range(0, width, n_samples)], axis=1
-        )
+        return np.stack([values[:, start : start + n_samples] for start in range(0, width, n_samples)], axis=1)
 
     def _refuse_large(self, what: str, size: int) -> None:
         if size > (usable := self._solution.problem.resources.usable):
@@ -216,9 +210,7 @@ class Posterior:
         """
         return self._log_likelihood
 
-    def update(
-        self, x_more: Any, y_more: Any, *, noise_std: Any = None, covariates: Any = None
-    ) -> "Posterior":
+    def update(self, x_more: Any, y_more: Any, *, noise_std: Any = None, covariates: Any = None) -> "Posterior":
         """The posterior given more data as well. This one is unchanged.
 
         A streaming fit adds to its statistics, and reads only the new data. The other solvers refit
@@ -248,18 +240,14 @@ class Posterior:
         if isinstance(solution, StreamingSolution):
             scan = merge_scans([old.scan, scan_source(source, self.gp.kernel, self.gp.geometry)])
             # The columns keep the scale of the first fit, so tol is restated in it.
-            before_and_after = [
-                min(1.0, (field_scales(s) / old.design.trend.scale).min()) for s in (old.scan, scan)
-            ]
+            before_and_after = [min(1.0, (field_scales(s) / old.design.trend.scale).min()) for s in (old.scan, scan)]
             tol = float(old.tol * before_and_after[1] / before_and_after[0])
             problem = dataclasses.replace(old, scan=scan, tol=tol, resources=resources, store=store)
             updated = solution.updated(problem, source)
             posterior = Posterior(self.gp, updated, _report(updated, source.passes), self._flat, self._solver)
         else:
             prior = Prior(self.gp.kernel, old.design.noise_std, self.gp.trend, self.gp.geometry)
-            posterior = condition(
-                self.gp, pose(prior, source, old.tol, resources, store), source, self._solver
-            )
+            posterior = condition(self.gp, pose(prior, source, old.tol, resources, store), source, self._solver)
         posterior._flat, posterior.attrs = self._flat, dict(self.attrs)
         return posterior
 
@@ -276,9 +264,7 @@ class Posterior:
     @classmethod
     def _from_record(cls, gp: Any, record: dict[str, Any], store: Any) -> "Posterior":
         solution = records.read_solution(gp.kernel, gp.geometry, record, store)
-        return cls(
-            gp, solution, Report(**record["report"]), record["flat"], record["asked_solver"], record["attrs"]
-        )
+        return cls(gp, solution, Report(**record["report"]), record["flat"], record["asked_solver"], record["attrs"])
 
     def save(self, path: Any, *, overwrite: bool = False, attrs: Mapping[str, Any] | None = None) -> None:
         """Write the model as a Zarr store, which `dnsgp.load` reads without the original data.

@@ -55,8 +55,7 @@ def _write(store: Store, prefix: str, values: Mapping[str, Any]) -> dict[str, An
 
 def _read(store: Store, prefix: str, record: Mapping[str, Any]) -> dict[str, Any]:
     return {
-        name: store.get(f"{prefix}-{name}") if value == {"array": True} else value
-        for name, value in record.items()
+        name: store.get(f"{prefix}-{name}") if value == {"array": True} else value for name, value in record.items()
     }
 
 
@@ -193,9 +192,7 @@ def read_solution(kernel: Kernel, geometry: str, record: Mapping[str, Any], stor
         for tile in range(len(tiles)):
             for name in _TILE:
                 tiles.put(name, tile, store.get(f"{name}.{tile}"))
-    solution = (DenseSolution if report["solver"] == DenseSolution.name else IterativeSolution)(
-        problem, tiles
-    )
+    solution = (DenseSolution if report["solver"] == DenseSolution.name else IterativeSolution)(problem, tiles)
     solution.gram, solution.squares = state["gram"], state["squares"]
     solution.iterations, solution.error = outcome
     return solution

@@ -93,11 +93,7 @@ class FitPlan:
             else f"{other.solver} would take about {other.seconds / best.seconds:.2g} times as long"
             for other in estimates[1:]
         ]
-        reason = (
-            "chosen because " + ("; ".join(others) or "there are few points")
-            if asked == "auto"
-            else "as asked"
-        )
+        reason = "chosen because " + ("; ".join(others) or "there are few points") if asked == "auto" else "as asked"
         passes = scans + (best.solver != "dense" or scan.count > len(scan.pilot.x))
         shapes, channels = zip(*best.grids, strict=True) if best.grids else ((), ())
         return cls(

@@ -12,10 +12,7 @@ _MOST_CELLS = 2**20
 
 def cell_shape(box: np.ndarray, side: float) -> tuple[int, ...]:
     """The number of cells on each axis of ``box``, about ``side`` wide unless that would be too many."""
-    while (
-        math.prod(shape := tuple(max(1, math.ceil(extent / side)) for extent in box[1] - box[0]))
-        > _MOST_CELLS
-    ):
+    while math.prod(shape := tuple(max(1, math.ceil(extent / side)) for extent in box[1] - box[0])) > _MOST_CELLS:
         side *= 1.05
     return shape
 
@@ -28,9 +25,7 @@ def _accumulate(
     for i in range(len(position)):
         cell, weight = 0, (amplitude[i] / noise[i]) ** 2
         for axis in range(len(shape)):
-            cell = cell * shape[axis] + min(
-                max(int((position[i, axis] - low[axis]) * scale[axis]), 0), shape[axis] - 1
-            )
+            cell = cell * shape[axis] + min(max(int((position[i, axis] - low[axis]) * scale[axis]), 0), shape[axis] - 1)
         sums[cell, 0] += weight
         sums[cell, 1] += weight * length[i]
         for axis in range(len(shape)):

@@ -26,9 +26,7 @@ def overlap(first: float, second: float, inverse_s2: float, dim: int) -> float:
 
 
 @jit
-def _fill(
-    table: Table, dim: int, rows: np.ndarray, columns: np.ndarray, lower: bool, out: np.ndarray
-) -> None:
+def _fill(table: Table, dim: int, rows: np.ndarray, columns: np.ndarray, lower: bool, out: np.ndarray) -> None:
     """``columns`` is transposed, so that the first loop over it is vectorised."""
     scaled = np.empty(columns.shape[1])
     xs, ys, zs, lengths, amplitudes = columns[0], columns[1], columns[2], columns[LENGTH], columns[AMPLITUDE]
@@ -39,15 +37,11 @@ def _fill(
         for j in range(count):
             inverse_s2 = 2 / (own * own + lengths[j] ** 2)
             scaled[j] = ((xs[j] - x) ** 2 + (ys[j] - y) ** 2 + (zs[j] - z) ** 2) * inverse_s2
-            row[j] = (
-                amplitude * amplitudes[j] * (1.0 if stationary else overlap(own, lengths[j], inverse_s2, dim))
-            )
+            row[j] = amplitude * amplitudes[j] * (1.0 if stationary else overlap(own, lengths[j], inverse_s2, dim))
         multiply_by_quintic(table, scaled[:count], row)
 
 
-def kernel_matrix(
-    profile: Profile, dim: int, rows: np.ndarray, columns: np.ndarray | None = None
-) -> np.ndarray:
+def kernel_matrix(profile: Profile, dim: int, rows: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
     """The matrix ``(len(rows), len(columns))``; without ``columns``, the lower triangle of the square one."""
     rows = np.ascontiguousarray(rows)
     others = np.ascontiguousarray((rows if columns is None else columns).T)

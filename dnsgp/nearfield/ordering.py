@@ -84,9 +84,7 @@ def _level(tree: Tree, rank: np.ndarray, rows: np.ndarray, wanted: np.ndarray, o
         r2 = 1.1 * needed if needed else r2
 
 
-def earlier_neighbours(
-    sites: np.ndarray, rank: np.ndarray, count: int, rows: int | None = None
-) -> np.ndarray:
+def earlier_neighbours(sites: np.ndarray, rank: np.ndarray, count: int, rows: int | None = None) -> np.ndarray:
     """For each of the first ``rows`` sites, the ``count`` nearest of lower ``rank``.
 
     Returns

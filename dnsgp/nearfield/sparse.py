@@ -129,9 +129,7 @@ def _multiply(strip: Strip, vectors: np.ndarray, out: np.ndarray) -> None:
 class NearField:
     """A part of a profile within ``radius``, tabulated as Σ f(r²) g(s²) with entries good to ``precision``."""
 
-    def __init__(
-        self, part: Part, dim: int, lengths: tuple[float, float], radius: float, precision: float
-    ) -> None:
+    def __init__(self, part: Part, dim: int, lengths: tuple[float, float], radius: float, precision: float) -> None:
         self._dim, self.radius = dim, radius
         self._by_length: Table | None = None
         if math.isinf(part.high):

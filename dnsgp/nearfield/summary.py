@@ -140,9 +140,7 @@ def build_cells(sites: np.ndarray, noise_variance: np.ndarray | float) -> Cells 
     return cells
 
 
-def summarise(
-    sites: np.ndarray, noise_variance: np.ndarray | float, count: int
-) -> tuple[np.ndarray, np.ndarray]:
+def summarise(sites: np.ndarray, noise_variance: np.ndarray | float, count: int) -> tuple[np.ndarray, np.ndarray]:
     """About ``count`` observations, from cells of like size, that stand for these in a posterior variance.
 
     Parameters

@@ -152,9 +152,7 @@ def _cost(count: int, targets: int) -> float:
     return 2e6 + count**2 * (count / 3 + 80) + targets * count * (count + 120)
 
 
-def _groups(
-    search: _Search, targets: np.ndarray, angle: float
-) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+def _groups(search: _Search, targets: np.ndarray, angle: float) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
     """Halve the targets while that saves work. Yields rows, their nodes, and the angle they got."""
     order, position, span, _ = build_tree(targets, leaf_size=1)
 
@@ -172,9 +170,7 @@ def _groups(
             continue
         if stop - start > 1:
             halves = [group(2 * node + 1, used), group(2 * node + 2, used)]
-            if too_many or sum(_cost(half[3], middle - start) for half in halves) < _cost(
-                count, stop - start
-            ):
+            if too_many or sum(_cost(half[3], middle - start) for half in halves) < _cost(count, stop - start):
                 stack += halves
                 continue
         yield order[start:stop], chosen, used
@@ -216,9 +212,7 @@ class LocalVariance:
         The diagonal of D. It may be zero.
     """
 
-    def __init__(
-        self, profile: Profile, dim: int, sites: np.ndarray, noise_variance: np.ndarray | float
-    ) -> None:
+    def __init__(self, profile: Profile, dim: int, sites: np.ndarray, noise_variance: np.ndarray | float) -> None:
         self._profile, self._dim = profile, dim
         cells = build_cells(sites, noise_variance)
         self._data = None if cells is None else (cells, _search(profile, dim, cells))

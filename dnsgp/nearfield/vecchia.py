@@ -42,9 +42,7 @@ def _covariances(table: Table, dim: int, local: np.ndarray, matrix: np.ndarray) 
             for k in range(x.shape[1]):
                 row[j, k] = amplitude[i, k] * amplitude[j, k]
             for k in range(0 if stationary else x.shape[1]):
-                row[j, k] *= overlap(
-                    length[i, k], length[j, k], 2 / (length[i, k] ** 2 + length[j, k] ** 2), dim
-                )
+                row[j, k] *= overlap(length[i, k], length[j, k], 2 / (length[i, k] ** 2 + length[j, k] ** 2), dim)
         multiply_by_quintic(table, scaled[: i + 1].reshape(-1), row.reshape(-1))
 
 
@@ -89,9 +87,7 @@ def _last_rows_of_inverse(m: np.ndarray, out: np.ndarray) -> None:
 
 
 @jit
-def _rows(
-    table: Table, dim: int, sites: np.ndarray, noise: np.ndarray, earlier: np.ndarray, out: Factor
-) -> None:
+def _rows(table: Table, dim: int, sites: np.ndarray, noise: np.ndarray, earlier: np.ndarray, out: Factor) -> None:
     columns, values = out
     size = columns.shape[1]
     local, matrix = np.empty((SITE_COLUMNS, size, _LANES)), np.empty((size, size, _LANES))

@@ -37,18 +37,14 @@ def rank_solvers(problem: Problem, solver: str) -> list[Estimate]:
             break
     # A store is resumed by the solver that began it, whatever the cluster looks like now.
     begun = problem.solver_in_store() if solver == "auto" else None
-    estimates.sort(
-        key=lambda estimate: (estimate.refusal is not None, estimate.solver != begun, estimate.seconds)
-    )
+    estimates.sort(key=lambda estimate: (estimate.refusal is not None, estimate.solver != begun, estimate.seconds))
     if estimates[0].refusal is None:
         return estimates
     if solver == "streaming" and problem.scan.least_noise == 0:
         raise InputError(
             "solver='streaming' needs a positive noise_std at every point; received zero. Use solver='auto'."
         )
-    reasons = " ".join(
-        f"The {estimate.solver} solver cannot run: {estimate.refusal}." for estimate in estimates
-    )
+    reasons = " ".join(f"The {estimate.solver} solver cannot run: {estimate.refusal}." for estimate in estimates)
     otherwise = "fit a smaller region" if solver == "auto" else "use solver='auto'"
     raise TooLargeError(
         f"{reasons} The memory limit is {format_bytes(int(problem.resources.memory))} a worker. "

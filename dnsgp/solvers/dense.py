@@ -19,9 +19,7 @@ from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending
 
 # The error of an entry of the matrix, relative to the squared amplitude.
 _ROUNDING = 4e-16
-_REMEDY = (
-    "Raise noise_std (a millionth of the amplitude is usually enough), or use a rougher or shorter kernel."
-)
+_REMEDY = "Raise noise_std (a millionth of the amplitude is usually enough), or use a rougher or shorter kernel."
 
 
 def cholesky_seconds(size: float) -> float:
@@ -36,16 +34,12 @@ def estimate_dense(problem: Problem) -> Estimate:
     return Estimate("dense", 1e-8 * count**2 + cholesky_seconds(count), memory, refusal)
 
 
-def _whitened(
-    factor: np.ndarray, profile: Profile, dim: int, data: np.ndarray, sites: np.ndarray
-) -> np.ndarray:
+def _whitened(factor: np.ndarray, profile: Profile, dim: int, data: np.ndarray, sites: np.ndarray) -> np.ndarray:
     cross = kernel_matrix(profile, dim, sites, data).T
     return linalg.solve_triangular(factor, cross, lower=True, overwrite_b=True, check_finite=False)
 
 
-def _variance(
-    sites: np.ndarray, factor: np.ndarray, profile: Profile, dim: int, data: np.ndarray
-) -> np.ndarray:
+def _variance(sites: np.ndarray, factor: np.ndarray, profile: Profile, dim: int, data: np.ndarray) -> np.ndarray:
     variance, step = sites[:, AMPLITUDE] ** 2, max(256, 2**20 // len(data))
     for start in range(0, len(sites), step):
         whitened = _whitened(factor, profile, dim, data, sites[start : start + step])
@@ -63,9 +57,7 @@ class DenseSolution(DualSolution):
         scan, design = problem.scan, problem.design
         # The pilot sample of a small data set is the data set.
         rows = (
-            scan.pilot
-            if len(scan.pilot.x) == scan.count
-            else Rows.join(source.map_blocks("read", lambda rows: rows))
+            scan.pilot if len(scan.pilot.x) == scan.count else Rows.join(source.map_blocks("read", lambda rows: rows))
         )
         tiles = single_tile(design.tile_arrays(rows), design.frame.dim, problem.resources)
         if scan.least_noise == 0:
@@ -112,17 +104,11 @@ class DenseSolution(DualSolution):
 
     def variance(self) -> SiteFunction:
         data = self.tiles.get("sites", 0)
-        return functools.partial(
-            _variance, factor=self._factor, profile=self.profile, dim=self.tiles.dim, data=data
-        )
+        return functools.partial(_variance, factor=self._factor, profile=self.profile, dim=self.tiles.dim, data=data)
 
     def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        whitened = functools.partial(
-            _whitened, self._factor, self.profile, self.tiles.dim, self.tiles.get("sites", 0)
-        )
-        return kernel_matrix(self.profile, self.tiles.dim, first, second) - whitened(first).T @ whitened(
-            second
-        )
+        whitened = functools.partial(_whitened, self._factor, self.profile, self.tiles.dim, self.tiles.get("sites", 0))
+        return kernel_matrix(self.profile, self.tiles.dim, first, second) - whitened(first).T @ whitened(second)
 
     def log_determinant(self) -> float:
         return float(2 * np.log(np.diag(self._factor)).sum())

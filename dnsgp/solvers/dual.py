@@ -36,14 +36,10 @@ def check_noise_free(tiles: Tiles, tile: int, coordinates: int) -> None:
             f"one of at least {len(repeated)} that repeat with zero noise. Give a positive noise_std, or average them."
         )
     if np.any(sites[:, -1] == 0):
-        raise InputError(
-            "The amplitude and noise_std are both zero at some points. Make one of them positive."
-        )
+        raise InputError("The amplitude and noise_std are both zero at some points. Make one of them positive.")
 
 
-def _put_covariances(
-    tiles: Tiles, tile: int, name: str, profile: Profile, sites: np.ndarray, unit: float
-) -> None:
+def _put_covariances(tiles: Tiles, tile: int, name: str, profile: Profile, sites: np.ndarray, unit: float) -> None:
     tiles.put(name, tile, kernel_matrix(profile, tiles.dim, tiles.get("sites", tile), sites) / unit)
 
 
@@ -96,9 +92,7 @@ class DualSolution:
         mixing = detrending(self.gram, fields) if name == WEIGHTS else np.eye(fields)
         size = np.sqrt(np.abs(np.diag(squares)) / self.tiles.count) @ np.abs(mixing)
         budget = min(0.1 * tol / max(size.max() * self.problem.scan.amplitude**2, 1e-300), 1e-3)
-        return Expansion(
-            self.tiles, self.profile, self.problem.crowding, name, len(squares), max(budget, 1e-13)
-        )
+        return Expansion(self.tiles, self.profile, self.problem.crowding, name, len(squares), max(budget, 1e-13))
 
     @functools.cached_property
     def _mean(self) -> Expansion:

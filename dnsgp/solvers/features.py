@@ -22,7 +22,9 @@ _MOST_ITERATIONS = 20_000
 # The mean is compared at iteration counts that grow by this factor.
 _CHECK_GROWTH = 1.2
 _REMEDY = "Raise noise_std or tol, or use solver='iterative'."
-_INDEFINITE = f"The noise is too small for the streaming solver: rounding in its statistics outweighs the prior. {_REMEDY}"
+_INDEFINITE = (
+    f"The noise is too small for the streaming solver: rounding in its statistics outweighs the prior. {_REMEDY}"
+)
 
 
 class Solved(NamedTuple):
@@ -65,8 +67,7 @@ class FeatureSystem:
             self._statistics.density,
             np.prod(
                 np.minimum(
-                    np.diff(self._basin.box, axis=0)[0, self._basin.grid.axes] / self._basin.grid.period
-                    + 0.2,
+                    np.diff(self._basin.box, axis=0)[0, self._basin.grid.axes] / self._basin.grid.period + 0.2,
                     1,
                 )
             ),
@@ -77,9 +78,7 @@ class FeatureSystem:
     def _refined(self, residuals: np.ndarray) -> np.ndarray:
         return self._multilevel.add(residuals, self.preconditioner(residuals))
 
-    def _steps(
-        self, rhs: np.ndarray, precondition: Operator
-    ) -> Iterator[tuple[Recurrence, np.ndarray, np.ndarray]]:
+    def _steps(self, rhs: np.ndarray, precondition: Operator) -> Iterator[tuple[Recurrence, np.ndarray, np.ndarray]]:
         """Conjugate gradients. Yields the recurrence, the solution, and the preconditioned residual."""
         r, x, p = np.array(rhs, order="C"), np.zeros(rhs.shape), np.zeros(rhs.shape)
         z = precondition(r)
@@ -96,9 +95,7 @@ class FeatureSystem:
             r -= step[:, None] * q
             z = precondition(r)
             recurrence.record(step, np.vecdot(r, z))
-        raise AccuracyError(
-            f"The streaming solve had not reached tol after {_MOST_ITERATIONS} iterations. {_REMEDY}"
-        )
+        raise AccuracyError(f"The streaming solve had not reached tol after {_MOST_ITERATIONS} iterations. {_REMEDY}")
 
     def solve(
         self,
@@ -129,9 +126,7 @@ class FeatureSystem:
                     continue
                 history[done] = watched = watch(start + x)
                 before = history.get(max((n for n in history if n <= done / 1.4), default=-1), np.inf)
-                error = (
-                    0.0 if exhausted else 2 * float(np.sqrt(np.mean((watched - before) ** 2, axis=1)).max())
-                )
+                error = 0.0 if exhausted else 2 * float(np.sqrt(np.mean((watched - before) ** 2, axis=1)).max())
                 if error <= tol:
                     break
         return Solved(start + x, done, watched, error)
@@ -142,9 +137,7 @@ class FeatureSystem:
 
     def _lanczos(self, start: np.ndarray) -> Recurrence:
         return next(
-            recurrence
-            for recurrence, _, _ in self._whitened_steps(start)
-            if recurrence.reduced_by(LANCZOS_REDUCTION)
+            recurrence for recurrence, _, _ in self._whitened_steps(start) if recurrence.reduced_by(LANCZOS_REDUCTION)
         )
 
     def log_determinant(self, points: int) -> float:

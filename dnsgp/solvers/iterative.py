@@ -33,9 +33,7 @@ _MOST_ITERATIONS, _PATIENCE = 5000, 600
 # The tightest relative error of a product, and the tightest that leaves room for a check by a tighter one.
 _FLOOR, _FIRST_FLOOR = 3e-14, 1e-12
 _SETUP_SECONDS_PER_POINT, _STEP_SECONDS_PER_POINT, _STEP_SECONDS = 2e-5, 2e-7, 5e-3
-_REMEDY = (
-    "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
-)
+_REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
 
 
 def _stored_bytes(problem: Problem) -> float:
@@ -72,23 +70,17 @@ def estimate_iterative(problem: Problem) -> Estimate:
     except TooLargeError as error:
         refusal = str(error).removesuffix(".")
     if (short := problem.disk_shortfall(_stored_bytes(problem))) is not None:
-        refusal = (
-            f"its tiles and factor need {format_bytes(int(_stored_bytes(problem)))} of storage, and {short}"
-        )
+        refusal = f"its tiles and factor need {format_bytes(int(_stored_bytes(problem)))} of storage, and {short}"
     work_seconds = cuts.seconds + count * (
         _SETUP_SECONDS_PER_POINT + _STEP_SECONDS_PER_POINT * iterations * design.width
     )
     seconds = work_seconds / min(tiles, resources.slots) + _STEP_SECONDS * (iterations + 20)
     memory = min(2 * _stored_bytes(problem), resources.usable)
-    return Estimate(
-        "iterative", seconds, memory, refusal, cuts.grids(work), cuts.near.neighbours if cuts.near else 0
-    )
+    return Estimate("iterative", seconds, memory, refusal, cuts.grids(work), cuts.near.neighbours if cuts.near else 0)
 
 
 def _put_signs(tiles: Tiles, tile: int, name: str, seed: int, columns: int) -> None:
-    tiles.put(
-        name, tile, np.random.default_rng([seed, tile]).choice([-1.0, 1.0], (tiles.sizes[tile], columns))
-    )
+    tiles.put(name, tile, np.random.default_rng([seed, tile]).choice([-1.0, 1.0], (tiles.sizes[tile], columns)))
 
 
 @dataclasses.dataclass
@@ -105,9 +97,7 @@ class _Progress:
 
     def to_json(self) -> dict[str, Any]:
         plain = {**vars(self), "recurrence": list(vars(self.recurrence).values())}
-        arrays = {
-            name: [np.asarray(part).tolist() for part in plain[name]] for name in ("recurrence", "sums")
-        }
+        arrays = {name: [np.asarray(part).tolist() for part in plain[name]] for name in ("recurrence", "sums")}
         return {**plain, **arrays, "probed": None if self.probed is None else self.probed.tolist()}
 
     @classmethod
@@ -136,9 +126,7 @@ class IterativeSolution(DualSolution):
         workspace = problem.workspace(cls.name, _stored_bytes(problem))
         with workspace.discarded_on_error():
             parts = tile_count(count, problem.resources)
-            tiles = build_tiles(
-                workspace, source.blocks, design.tile_arrays, problem.pilot, design.frame.dim, parts
-            )
+            tiles = build_tiles(workspace, source.blocks, design.tile_arrays, problem.pilot, design.frame.dim, parts)
             if problem.scan.least_noise == 0:
                 tiles.map("check", check_noise_free, coordinates=len(problem.scan.calendars))
             self = cls(problem, tiles)
@@ -160,9 +148,7 @@ class IterativeSolution(DualSolution):
 
     @functools.cached_property
     def _mean(self) -> Expansion:
-        return self._prepare(
-            self._expansion(WEIGHTS, self.squares, self.problem.design.fields, self.problem.tol)
-        )
+        return self._prepare(self._expansion(WEIGHTS, self.squares, self.problem.design.fields, self.problem.tol))
 
     @functools.cached_property
     def _preconditioner(self) -> Preconditioner:
@@ -191,8 +177,7 @@ class IterativeSolution(DualSolution):
         size = math.sqrt(np.diag(squares).max() / self.tiles.count)
         # The second bound keeps the matrix positive definite when the weights happen to be small.
         budget = (
-            min(0.3 * tol / max(size * self._leverage, 1e-300), 0.003 * self._preconditioner.surprise**2)
-            / variance
+            min(0.3 * tol / max(size * self._leverage, 1e-300), 0.003 * self._preconditioner.surprise**2) / variance
         )
         return max(min(budget, 1e-3), _FIRST_FLOOR * self._row_norm)
 
@@ -201,25 +186,19 @@ class IterativeSolution(DualSolution):
         mixing = np.abs(detrending(state.sums.gram, fields))
         return float((self.problem.scan.amplitude * state.recurrence.error_energy() @ mixing).max())
 
-    def _iterate(
-        self, system: TiledSystem, state: _Progress, fields: int, tol: float, stage: str | None
-    ) -> bool:
+    def _iterate(self, system: TiledSystem, state: _Progress, fields: int, tol: float, stage: str | None) -> bool:
         """Run conjugate gradients to ``tol``. False means negative curvature: the product is too coarse."""
         recurrence, best = state.recurrence, (math.inf, 0)
         with progress.bar("solve", None) as bar:
             while (error := self._solver_error(state, fields)) > tol or not recurrence.iterations:
                 best = min(best, (error, recurrence.iterations))
-                if recurrence.iterations > min(
-                    _MOST_ITERATIONS, 2 * best[1] + _PATIENCE
-                ) or not math.isfinite(error):
+                if recurrence.iterations > min(_MOST_ITERATIONS, 2 * best[1] + _PATIENCE) or not math.isfinite(error):
                     raise AccuracyError(
                         f"After {recurrence.iterations} iterations the mean's error had only reached {best[0]:.1e}, "
                         f"above tol={self.problem.tol:g}: the noise is tiny for points this dense. {_REMEDY}"
                     )
                 product = self._product_within(state.budget, system.columns)
-                step, sums = system.step(
-                    product, recurrence.iterations, recurrence.residuals[-1], recurrence.momentum
-                )
+                step, sums = system.step(product, recurrence.iterations, recurrence.residuals[-1], recurrence.momentum)
                 if np.any(step < 0):
                     return False
                 recurrence.record(step, sums.residual)
@@ -237,9 +216,7 @@ class IterativeSolution(DualSolution):
     def _product_error(self, rhs: str, weights: str, mixing: np.ndarray) -> float:
         """The mean's error from the residual that a few exact rows reveal."""
         rows = choose_rows(self.tiles)
-        sites, *chosen = (
-            rows_of(rows, stored(self.tiles, name)) for name in ("sites", rhs, weights, "noise")
-        )
+        sites, *chosen = (rows_of(rows, stored(self.tiles, name)) for name in ("sites", rhs, weights, "noise"))
         (exact, _), wanted, alpha, noise = self.tiles.workspace.compute(
             [self._exact(weights, sites), *chosen], "verify"
         )
@@ -272,15 +249,11 @@ class IterativeSolution(DualSolution):
                     # That bound can be far too cautious. How far a tighter product moves the mean is a direct measure.
                     tighten = max(30.0, 6 * error / tol)
                     probed = (
-                        workspace.compute(
-                            [self._exact(output, constant(self.problem.probes[::4]))], "verify"
-                        )[0][0]
+                        workspace.compute([self._exact(output, constant(self.problem.probes[::4]))], "verify")[0][0]
                         @ mixing
                     )
                     if state.probed is not None:
-                        error = min(
-                            error, float(np.sqrt(np.mean((probed - state.probed) ** 2, axis=0)).max())
-                        )
+                        error = min(error, float(np.sqrt(np.mean((probed - state.probed) ** 2, axis=0)).max()))
                     state.probed = probed
             finished = state.attempt
             if error <= tol / 2:
@@ -300,9 +273,7 @@ class IterativeSolution(DualSolution):
                 sums = system(finished + 1).start(
                     (output, self._product_within(budget, columns)) if converged else None
                 )
-                state = _Progress(
-                    finished + 1, budget, Recurrence([sums.residual]), sums, state.longest, state.probed
-                )
+                state = _Progress(finished + 1, budget, Recurrence([sums.residual]), sums, state.longest, state.probed)
             if stage:
                 workspace.remember(stage, state.to_json())
             system(finished).clear()
@@ -327,9 +298,7 @@ class IterativeSolution(DualSolution):
             system = TiledSystem(self._preconditioner, name, name, columns)
             recurrence = Recurrence([system.start(whitened=True).residual])
             while not recurrence.reduced_by(LANCZOS_REDUCTION):
-                step, sums = system.step(
-                    product, recurrence.iterations, recurrence.residuals[-1], recurrence.momentum
-                )
+                step, sums = system.step(product, recurrence.iterations, recurrence.residuals[-1], recurrence.momentum)
                 if np.any(step < 0) or recurrence.iterations > _MOST_ITERATIONS:
                     raise AccuracyError(f"The estimate of the log likelihood did not converge. {_REMEDY}")
                 recurrence.record(step, sums.residual)
@@ -338,6 +307,4 @@ class IterativeSolution(DualSolution):
         return recurrence
 
     def log_determinant(self) -> float:
-        return self._preconditioner.log_determinant + estimate_log_determinant(
-            self._lanczos, self.tiles.count
-        )
+        return self._preconditioner.log_determinant + estimate_log_determinant(self._lanczos, self.tiles.count)

@@ -46,9 +46,7 @@ def signal_to_noise(problem: Problem) -> float:
 
 def truncation(problem: Problem, period: np.ndarray, nodes: np.ndarray) -> Truncation:
     amplitude = problem.scan.amplitude or problem.scale
-    return Truncation(
-        problem.design.kernel.profile, period, nodes, problem.crowding, amplitude, problem.surprise()
-    )
+    return Truncation(problem.design.kernel.profile, period, nodes, problem.crowding, amplitude, problem.surprise())
 
 
 def threshold_for(problem: Problem, model: Truncation, share: float) -> float:
@@ -85,9 +83,7 @@ def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
     # is known about the trend is a small difference of sums as large as the signal-to-noise ratio.
     ratio = signal_to_noise(problem)
     precision = float(
-        np.clip(
-            min(0.01 * problem.tol, (10 * problem.tol if problem.design.terms else 3) / ratio), 1e-14, 1e-5
-        )
+        np.clip(min(0.01 * problem.tol, (10 * problem.tol if problem.design.terms else 3) / ratio), 1e-14, 1e-5)
     )
 
     def squared_amplitudes(nodes: np.ndarray) -> np.ndarray:
@@ -110,9 +106,7 @@ def _bytes_per_row(problem: Problem, basin: Basin) -> float:
 def block_rows(problem: Problem, basin: Basin) -> int:
     """Enough points in a block that spreading them outweighs the FFT, which every block repeats."""
     resources = problem.resources
-    balance = cost.fft_seconds(8.0 * basin.wide.size) / cost.spreading_seconds(
-        basin.precision, basin.grid.dim
-    )
+    balance = cost.fft_seconds(8.0 * basin.wide.size) / cost.spreading_seconds(basin.precision, basin.grid.dim)
     wanted = min(
         np.clip(3 * balance, _FEWEST_ROWS, _MOST_ROWS),
         max(problem.scan.count / resources.slots, balance, 20_000),
@@ -147,30 +141,19 @@ def estimate_streaming(problem: Problem, caution: float = 1.0) -> Estimate:
         refusal = f"its grid of {size} frequencies with {nodes} channel(s) needs {format_bytes(int(min(memory, 1e18)))}"
         return Estimate("streaming", math.inf, memory, refusal, grids)
     blocks = math.ceil(count / block_rows(problem, basin))
-    each = [
-        cost.transform_seconds(count / blocks, 2.0 * size, basin.precision, grid.dim)
-        for size in (wide, grid.size)
-    ]
+    each = [cost.transform_seconds(count / blocks, 2.0 * size, basin.precision, grid.dim) for size in (wide, grid.size)]
     one_pass = blocks * nodes * (each[0] + width * each[1]) / 2 + count * 1e-7
     block = unknowns if unknowns <= WHOLE_BLOCK else STRONG_BLOCK
     # What the dense block leaves to the diagonal sets the condition number.
     weaker = [t for t in threshold * 2.0 ** np.arange(80) if model.count(t) >= block]
     contrast = max(weaker, default=0) * signal_to_noise(problem)
     # The multilevel correction undoes nearly all of it for a constant ℓ, and less for a varying one.
-    iterations = (
-        1 if unknowns <= WHOLE_BLOCK else 12 + (12 * contrast**0.25 if nodes == 1 else 20 * contrast**0.4)
-    )
+    iterations = 1 if unknowns <= WHOLE_BLOCK else 12 + (12 * contrast**0.25 if nodes == 1 else 20 * contrast**0.4)
     cells = (
-        math.prod(product_shape(grid.modes))
-        * (model.cutoff(threshold) / model.cutoff(sizing.threshold)) ** grid.dim
+        math.prod(product_shape(grid.modes)) * (model.cutoff(threshold) / model.cutoff(sizing.threshold)) ** grid.dim
     )
     step = (nodes + 1) * 0.7 * cost.fft_seconds(cells) + 1e-9 * block**2
     solve = (
-        cholesky_seconds(block)
-        + block**2 * nodes * 5e-10
-        + 1.5 * iterations * width * step
-        + unknowns * nodes * 1e-7
+        cholesky_seconds(block) + block**2 * nodes * 5e-10 + 1.5 * iterations * width * step + unknowns * nodes * 1e-7
     )
-    return Estimate(
-        "streaming", float(0.05 + one_pass / min(blocks, resources.slots) + solve), memory, None, grids
-    )
+    return Estimate("streaming", float(0.05 + one_pass / min(blocks, resources.slots) + solve), memory, None, grids)

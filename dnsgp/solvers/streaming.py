@@ -70,9 +70,7 @@ def _within_period(basin: Basin, sites: np.ndarray) -> np.ndarray:
     return inside
 
 
-def _evaluate(
-    sites: np.ndarray, basin: Basin, grid: Grid, coefficients: np.ndarray, precision: float
-) -> np.ndarray:
+def _evaluate(sites: np.ndarray, basin: Basin, grid: Grid, coefficients: np.ndarray, precision: float) -> np.ndarray:
     """The fields ``(m, k)`` of ``coefficients`` ``(k, nodes, ...)``, and zero beyond the period."""
     inside, out = _within_period(basin, sites), np.zeros((len(sites), len(coefficients)))
     weights = basin.basis.weights(sites[inside])
@@ -180,9 +178,7 @@ class StreamingSolution:
         if problem.scan.least_noise == 0:
             raise InputError("A streaming update needs a positive noise_std at every point; received zero.")
         gather = functools.partial(_block_sums, design=problem.design, sizing=self.sizing)
-        more = accumulate(
-            problem.workspace(self.name, None), "statistics", source, block_rows(problem, basin), gather
-        )
+        more = accumulate(problem.workspace(self.name, None), "statistics", source, block_rows(problem, basin), gather)
         try:
             return self._solve(problem, self.sizing, add_arrays([self.sums, more]), 1.0)
         except _GridTooCoarseError as coarse:
@@ -210,13 +206,10 @@ class StreamingSolution:
                 explained = rhs @ beta.T
                 exact = system.preconditioner.is_exact
                 grams.append(
-                    statistics.gram
-                    - (explained if exact else explained + explained.T - beta @ system.multiply(beta).T)
+                    statistics.gram - (explained if exact else explained + explained.T - beta @ system.multiply(beta).T)
                 )
                 coefficients = system.latents.synthesise(detrending(grams[-1], fields).T @ beta)
-                means = _evaluate(
-                    problem.probes, basin, system.latents.grid, coefficients, _precision(problem)
-                ).T
+                means = _evaluate(problem.probes, basin, system.latents.grid, coefficients, _precision(problem)).T
                 means += (problem.probe_terms @ -detrending(grams[-1], fields)[fields:]).T
                 information = (
                     np.log(np.abs(np.diag(grams[-1])[fields:, None]))
@@ -226,9 +219,7 @@ class StreamingSolution:
                 )
                 return np.vstack([means, np.broadcast_to(information, (len(information), means.shape[1]))])
 
-            return system.solve(
-                rhs, watch, _SOLVER_SHARE * problem.tol, None if guess is None else guess.beta
-            )
+            return system.solve(rhs, watch, _SOLVER_SHARE * problem.tol, None if guess is None else guess.beta)
 
         coarser = model.threshold(_COARSER * model.error(threshold))
         coarse = solve(coarser, None)
@@ -243,9 +234,7 @@ class StreamingSolution:
             caution = truncated * problem.scale / modelled
             if threshold <= sizing.threshold:
                 raise _GridTooCoarseError(error, caution)
-            finer = model.threshold(
-                min(FIRST_SHARE * problem.tol * problem.scale / caution, modelled / _COARSER)
-            )
+            finer = model.threshold(min(FIRST_SHARE * problem.tol * problem.scale / caution, modelled / _COARSER))
             coarse, coarser, threshold = fine, threshold, max(finer, sizing.threshold)
         latents, gram = every.above(threshold), (grams[-1] + grams[-1].T) / 2
         return cls(
@@ -286,17 +275,10 @@ class StreamingSolution:
 
     @functools.cached_property
     def _variance(self) -> SiteFunction:
-        if (
-            self.grid.size <= 2 * _EXACT_VARIANCE
-            and 2 * len((system := self._system).latents.index) <= _EXACT_VARIANCE
-        ):
+        if self.grid.size <= 2 * _EXACT_VARIANCE and 2 * len((system := self._system).latents.index) <= _EXACT_VARIANCE:
             whiten = system.preconditioner.whiten
-            return functools.partial(
-                _exact_variance, basin=self.sizing.basin, latents=system.latents, whiten=whiten
-            )
-        return LocalVariance(
-            self.problem.design.kernel.profile, self.grid.dim, *cell_averages(self.sums["cells"])
-        )
+            return functools.partial(_exact_variance, basin=self.sizing.basin, latents=system.latents, whiten=whiten)
+        return LocalVariance(self.problem.design.kernel.profile, self.grid.dim, *cell_averages(self.sums["cells"]))
 
     def variance(self) -> SiteFunction:
         return self._variance

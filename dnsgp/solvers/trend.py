@@ -59,10 +59,7 @@ class Trend:
         moments = scan.scatter / scan.count + (np.outer(scan.mean, scan.mean) if kind is None else 0)
         products = select.T @ moments[:inputs, :inputs] @ select
         spread = np.sqrt(np.diag(products))
-        if (
-            not spread.all()
-            or np.linalg.eigvalsh(products / np.outer(spread, spread)).min(initial=1) < _COLLINEAR
-        ):
+        if not spread.all() or np.linalg.eigvalsh(products / np.outer(spread, spread)).min(initial=1) < _COLLINEAR:
             raise InputError(
                 f"With trend={kind!r} and {covariates} covariate(s), the {scan.count} point(s) cannot determine every "
                 "coefficient: a coordinate or covariate is constant, or a combination of the others, as for points "

@@ -50,9 +50,7 @@ def cloudy():
         "lat": np.arange(50.0, 44, -1),
         "lon": np.arange(8.0),
     }
-    data = xr.DataArray(
-        np.random.default_rng(1).normal(size=(3, 6, 8)), coords, name="t", attrs={"units": "K"}
-    )
+    data = xr.DataArray(np.random.default_rng(1).normal(size=(3, 6, 8)), coords, name="t", attrs={"units": "K"})
     data[:, 0, 0] = data[0, 2:4, 2:4] = data[2, 4] = np.nan
     data.to_dataset().assign(sea=data.lon > 2).to_netcdf("cloudy.nc")
     return data
@@ -62,9 +60,7 @@ def cloudy():
 def test_grid(dense, output):
     summary = run(f"grid in.csv --value t --spacing 1 -o {output} {FIXED}").stdout
     assert re.search(r"39 observations.*dropped 1 without a value\n.*Matern.*\n.*estimated error", summary)
-    rows = (
-        pd.read_csv(output) if output == "out.csv" else xr.load_dataset(output).to_dataframe().reset_index()
-    )
+    rows = pd.read_csv(output) if output == "out.csv" else xr.load_dataset(output).to_dataframe().reset_index()
     assert len(rows) == 11 * 6
     np.testing.assert_allclose(rows.t, dense.mean(rows[["lon", "lat"]].to_numpy()), atol=1e-4)
     np.testing.assert_allclose(rows.t_std, dense.std(rows[["lon", "lat"]].to_numpy()), rtol=1e-3)
@@ -90,9 +86,7 @@ def test_fill_keeps_a_tables_rows_and_text(stations, dense):
     assert list(out) == [*stations, "t_std"]
     pd.testing.assert_frame_equal(out.drop(index=3, columns="t_std"), stations.drop(index=3))
     assert out.id[3] == "'=SUM(A1)"
-    np.testing.assert_allclose(
-        out.t[3], dense.mean(stations.loc[[3], ["lon", "lat"]].to_numpy())[0], atol=1e-4
-    )
+    np.testing.assert_allclose(out.t[3], dense.mean(stations.loc[[3], ["lon", "lat"]].to_numpy())[0], atol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -211,12 +205,8 @@ def test_errors_take_one_line_and_leave_nothing(line, status, message):
 
 
 def test_help_imports_nothing_heavy():
-    code = (
-        "import sys; from dnsgp.cli import main\ntry: main(['grid', '--help'])\nfinally: print(*sys.modules)"
-    )
-    words = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    ).stdout.split()
+    code = "import sys; from dnsgp.cli import main\ntry: main(['grid', '--help'])\nfinally: print(*sys.modules)"
+    words = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "--spacing" in words
     assert not {"numba", "finufft", "zarr", "matplotlib", "distributed", "scipy.special"} & set(words)
 

@@ -29,18 +29,14 @@ def regular(lon=None, times=0):
     lat = xr.DataArray(np.arange(-8.0, 9, 2), dims="lat")
     data = wave(lon, lat).assign_coords(lon=lon, lat=lat).T.rename("sst")
     if times:
-        data = data * xr.DataArray(
-            1.0 + np.arange(times), {"time": pd.date_range("2020-01-01", periods=times)}
-        )
+        data = data * xr.DataArray(1.0 + np.arange(times), {"time": pd.date_range("2020-01-01", periods=times)})
         data = data.transpose("time", ...).rename("sst")
     data[..., 3:6, 4:7] = np.nan
     return data.assign_attrs(units="K", standard_name="sea_surface_temperature", valid_range=[0, 1])
 
 
 def points(data, names=("lon", "lat")):
-    return np.column_stack(
-        [data[name].broadcast_like(data).transpose(*data.dims).values.ravel() for name in names]
-    )
+    return np.column_stack([data[name].broadcast_like(data).transpose(*data.dims).values.ravel() for name in names])
 
 
 def expected(data, at, spec=SPEC, names=("lon", "lat")):
@@ -205,9 +201,7 @@ def test_where_limits_the_filling():
 
 def test_attributes_and_no_packing(tmp_path):
     data = regular()
-    data.to_netcdf(
-        tmp_path / "in.nc", encoding={"sst": {"dtype": "i2", "scale_factor": 4e-4, "_FillValue": -1}}
-    )
+    data.to_netcdf(tmp_path / "in.nc", encoding={"sst": {"dtype": "i2", "scale_factor": 4e-4, "_FillValue": -1}})
     filled = xr.load_dataarray(tmp_path / "in.nc").dnsgp.fill(GP)
     filled.sst[0, 0] = 400.0
     filled.to_netcdf(tmp_path / "out.nc")
@@ -222,9 +216,7 @@ def test_attributes_and_no_packing(tmp_path):
 @pytest.mark.parametrize("calendar", ["standard", "noleap", "360_day"])
 def test_time_as_a_coordinate(calendar):
     days = np.array([0, 1, 2, 5, 6, 9.0])
-    dates = xr.date_range(
-        "2020-02-25", periods=19, freq="12h", calendar=calendar, use_cftime=calendar != "standard"
-    )
+    dates = xr.date_range("2020-02-25", periods=19, freq="12h", calendar=calendar, use_cftime=calendar != "standard")
     data = xr.DataArray(np.sin(days), {"time": dates[(2 * days).astype(int)]}, name="v")
     gp = dnsgp.GaussianProcess(FLAT.kernel(), 0.1)
     out = data.dnsgp.grid(gp, spacing="12h")

@@ -97,9 +97,7 @@ def test_degrees_west_count_westward(read):
 @pytest.mark.parametrize("row", [0, 1, 3])
 def test_words_for_missing(read, word, row):
     values = read(CLEAN.replace(f",{TEMP[row]}\n", f",{word}\n")).values
-    np.testing.assert_array_equal(
-        np.where(np.isfinite(values), values, 7), [*TEMP[:row], 7, *TEMP[row + 1 :]]
-    )
+    np.testing.assert_array_equal(np.where(np.isfinite(values), values, 7), [*TEMP[:row], 7, *TEMP[row + 1 :]])
 
 
 REFUSED = {

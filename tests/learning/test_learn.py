@@ -53,9 +53,7 @@ def test_learned_fields_are_solved_and_saved(patchy, tmp_path):
     posterior = gp.fit(x, y)
     posterior.save(tmp_path / "model.zarr")
     targets = np.array([[0.3, 0.4], [1.1, -0.1]])
-    np.testing.assert_allclose(
-        dnsgp.load(tmp_path / "model.zarr").predict(targets), posterior.predict(targets)
-    )
+    np.testing.assert_allclose(dnsgp.load(tmp_path / "model.zarr").predict(targets), posterior.predict(targets))
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(gp)).kernel(targets), gp.kernel(targets))
 
 
@@ -122,9 +120,7 @@ def test_replicates_measure_the_noise():
 def test_given_parameters_stay_fixed(small):
     x, y = small
     gp = dnsgp.learn(x, y, nu=0.8, length_scale=0.3, amplitude=1.5, noise_std=0.25, trend=None)
-    assert repr(gp) == repr(
-        dnsgp.GaussianProcess(dnsgp.Matern(0.8, length_scale=0.3, amplitude=1.5), 0.25, trend=None)
-    )
+    assert repr(gp) == repr(dnsgp.GaussianProcess(dnsgp.Matern(0.8, length_scale=0.3, amplitude=1.5), 0.25, trend=None))
 
     per_axis = dnsgp.learn(x, y, length_scale=[0.2, 0.25])
     np.testing.assert_array_equal(per_axis.kernel.anisotropy, np.diag([0.2, 0.25]) ** 2)
@@ -154,9 +150,7 @@ def test_noise_per_point_discounts_the_bad_points():
 def test_several_fields_pool_their_evidence():
     gp = dnsgp.learn(*simulate(Spec(1.5, 0.2, 2.0), 100, 0.3, fields=(20,)))
     assert gp.kernel.nu == 1.5
-    assert (gp.kernel.length_scale, gp.kernel.amplitude, gp.noise_std) == pytest.approx(
-        (0.2, 2, 0.3), rel=0.15
-    )
+    assert (gp.kernel.length_scale, gp.kernel.amplitude, gp.noise_std) == pytest.approx((0.2, 2, 0.3), rel=0.15)
 
 
 def test_the_trend_and_covariates_are_no_part_of_the_kernel(small):
@@ -220,9 +214,7 @@ def test_pure_noise_is_called_noise(n, dim):
     assert gp.fit(x, y).predict(x).std() < 0.2 * y.std()
 
 
-@pytest.mark.parametrize(
-    ("value", "trend"), [(0.0, "constant"), (0.1, "linear"), (-3e8, "constant"), (4.0, None)]
-)
+@pytest.mark.parametrize(("value", "trend"), [(0.0, "constant"), (0.1, "linear"), (-3e8, "constant"), (4.0, None)])
 def test_constant_values_are_predicted(small, value, trend):
     x, y = small[0], np.full(200, value)
     mean, std = dnsgp.learn(x, y, trend=trend).fit(x, y).predict([[0.5, 0.5]], return_std=True)

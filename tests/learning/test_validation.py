@@ -41,9 +41,7 @@ def test_scores_match_the_oracle_when_each_block_is_a_fold(data):
         oracle = DenseGP(SPEC, x[~held], y[~held], noise[~held], covariates=height[~held])
         errors[held] = y[held] - oracle.mean(x[held], height[held])
         std[held, 0] = np.hypot(oracle.std(x[held], height[held]), noise[held])
-    scores = dnsgp.cross_validate(
-        gp, x, y, block_size=[0.5, 0.34], folds=9, noise_std=noise, covariates=height
-    )
+    scores = dnsgp.cross_validate(gp, x, y, block_size=[0.5, 0.34], folds=9, noise_std=noise, covariates=height)
     assert (scores.n_points, scores.n_blocks) == (400, 6)
     assert (scores.rmse, scores.mae) == pytest.approx((rms(errors), np.abs(errors).mean()), rel=1e-6)
     assert scores.crps == pytest.approx(crps(errors, std).mean(), rel=1e-6)

@@ -23,9 +23,7 @@ _GROUPED = {
 _EITHER_MARK = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _SPACED_THOUSANDS = re.compile(r"[+-]?\d{1,3}([ '’]\d{3})+([.,]\d*)?")
 _PART = r"(\d+(?:[.,]\d+)?)\s*"
-_ANGLE = re.compile(
-    rf"([NSEW+-]?)\s*{_PART}(?:[°o]\s*(?:{_PART}['′]\s*(?:{_PART}(?:\"|''|′′))?)?)?\s*([NSEW]?)"
-)
+_ANGLE = re.compile(rf"([NSEW+-]?)\s*{_PART}(?:[°o]\s*(?:{_PART}['′]\s*(?:{_PART}(?:\"|''|′′))?)?)?\s*([NSEW]?)")
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?(\s*[ap]m)?", re.I)
 _SHORT_DATE = re.compile(r"(\d{1,2})([./-])(\d{1,2})\2(\d{4}|\d\d)(?!\d),?(.*)")
 _MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -222,9 +220,7 @@ def _year_first(cell: str, order: str | None) -> str:
     return f"{year}-{part['m']:0>2}-{part['d']:0>2}{found[5]}" if int(part["m"]) <= 12 else "invalid"
 
 
-def read_dates(
-    cells: Sequence[str], *, order: str | None, missing: Sequence[str]
-) -> tuple[np.ndarray, list[int]]:
+def read_dates(cells: Sequence[str], *, order: str | None, missing: Sequence[str]) -> tuple[np.ndarray, list[int]]:
     """The dates in a column as UTC datetime64, NaT where missing, and the rows that are unreadable."""
     codes, distinct = pd.factorize(np.array(cells, dtype=object))
     texts = pd.Series([_year_first(tidy(cell), order) for cell in distinct], dtype=object)

@@ -69,9 +69,7 @@ def _find_encoding(path: str) -> str | None:
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError("This is a spreadsheet or an archive. Save the table as CSV.")
     if len(re.findall(rb"[\x01-\x08]", head[:4096])) > 8:
-        raise InputError(
-            "This is a binary file, but not NetCDF, Zarr or Parquet. Convert it to one of those."
-        )
+        raise InputError("This is a binary file, but not NetCDF, Zarr or Parquet. Convert it to one of those.")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
@@ -236,9 +234,7 @@ def _data_columns(rows: Sequence[Row], width: int) -> list[int]:
     later = [row for _, row in rows[len(rows) // 2 :] if len(row) == width]
     later = later or [row for _, row in rows if len(row) == width]
     present = [[row[i] for row in later if not cells.is_missing(row[i])] for i in range(width)]
-    return [
-        i for i, column in enumerate(present) if column and 2 * sum(map(_is_datum, column)) >= len(column)
-    ]
+    return [i for i, column in enumerate(present) if column and 2 * sum(map(_is_datum, column)) >= len(column)]
 
 
 def _tally(row: list[str], columns: Sequence[int]) -> tuple[int, int]:
@@ -295,9 +291,7 @@ def sniff(path: str, hints: Sequence[str], options: ReadOptions) -> Dialect:
     header = _find_header(rows, columns, hints)
     units: list[str] = []
     if header is None:
-        first = next(
-            i for i, (_, row) in enumerate(rows) if len(row) >= width - 1 and _tally(row, columns)[1]
-        )
+        first = next(i for i, (_, row) in enumerate(rows) if len(row) >= width - 1 and _tally(row, columns)[1])
         skipped = rows[first][0] - 1
         names = _commented_header(lines[:skipped], separator, width)
     else:

@@ -79,8 +79,7 @@ def join_variables(parts: Sequence[xr.DataArray]) -> xr.DataArray:
     differing = [
         name
         for name, coord in first.coords.items()
-        if coord.ndim <= 1
-        and not all(name in p.coords and coord.variable.equals(p[name].variable) for p in parts)
+        if coord.ndim <= 1 and not all(name in p.coords and coord.variable.equals(p[name].variable) for p in parts)
     ]
     dims = {first[name].dims[0] for name in differing if first[name].ndim}
     try:
@@ -90,8 +89,6 @@ def join_variables(parts: Sequence[xr.DataArray]) -> xr.DataArray:
         dim = dims.pop() if dims else differing[0] if differing else "file"
         joined = xr.concat(parts, dim, coords="different", compat="equals", join="exact")
     except ValueError as error:
-        raise InputError(
-            f"The files cannot be joined into one array ({error}). Give them one by one."
-        ) from error
+        raise InputError(f"The files cannot be joined into one array ({error}). Give them one by one.") from error
     in_order = dim not in joined.indexes or joined.indexes[dim].is_monotonic_increasing
     return joined if in_order or cf.role(str(dim), joined[dim].attrs) != "time" else joined.sortby(dim)

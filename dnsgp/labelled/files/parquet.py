@@ -77,9 +77,7 @@ def spool(batches: Iterator[dict[str, np.ndarray]], path: str) -> ParquetTable:
     writer = None
     try:
         for batch in batches:
-            table = pa.table(
-                {k: pa.array(v, pa.string() if v.dtype == object else None) for k, v in batch.items()}
-            )
+            table = pa.table({k: pa.array(v, pa.string() if v.dtype == object else None) for k, v in batch.items()})
             writer = writer or pq.ParquetWriter(path, table.schema, compression="none", use_dictionary=False)
             if len(table):
                 writer.write_table(table)

@@ -33,9 +33,7 @@ _DAMAGE = (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile, pa
 def _expand(pattern: str) -> list[str]:
     if "://" in pattern:
         system, inner = fsspec.core.url_to_fs(pattern)
-        paths = (
-            [system.unstrip_protocol(p) for p in sorted(system.glob(inner))] if "*" in inner else [pattern]
-        )
+        paths = [system.unstrip_protocol(p) for p in sorted(system.glob(inner))] if "*" in inner else [pattern]
     else:
         pattern = os.path.expanduser(pattern)
         paths = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
@@ -87,8 +85,7 @@ def _screen(values: np.ndarray, name: str, missing: Sequence[str]) -> np.ndarray
     if "none" not in missing and (found := find_sentinels(values)):
         flags = " ".join(f"--missing={value:.7g}" for value in found)
         raise InputError(
-            f"{describe_sentinels(name, found)} Pass {flags} to drop such values, or --missing=none "
-            "to keep them."
+            f"{describe_sentinels(name, found)} Pass {flags} to drop such values, or --missing=none to keep them."
         )
     return values
 
@@ -138,9 +135,7 @@ class Reader:
             names = {tables.find_column(table, coord): coord for coord in coords}
         else:
             found = tables.find_coordinates(table, column)
-            names = {
-                name: name if others else "_".join(cf.split_units(name)[0].lower().split()) for name in found
-            }
+            names = {name: name if others else "_".join(cf.split_units(name)[0].lower().split()) for name in found}
         if column in names or len(names) < len(coords):
             raise InputError("The value and the coordinates must all be different columns.")
         kinds = dict.fromkeys(table.columns if others else (), "text")
@@ -149,9 +144,7 @@ class Reader:
         # The spelling that was asked for, so that files that differ in case give one result.
         return rows.rename({**names, column: value}), list(names.values())
 
-    def read(
-        self, patterns: Sequence[str], value: str, coords: Sequence[str] = (), *, others: bool = False
-    ) -> Input:
+    def read(self, patterns: Sequence[str], value: str, coords: Sequence[str] = (), *, others: bool = False) -> Input:
         """The variable or column ``value`` of all the files. ``others`` keeps a table's other columns."""
         paths = list(dict.fromkeys(path for pattern in patterns for path in _expand(pattern)))
         parts: list[Any] = []
@@ -165,9 +158,7 @@ class Reader:
                 else:
                     rows, found = self._read_rows(path, form, value, coords, others)
                     if parts and len(found) != len(names):
-                        raise InputError(
-                            "Its coordinates differ from the first file's. Name them with --coords."
-                        )
+                        raise InputError("Its coordinates differ from the first file's. Name them with --coords.")
                     names = names or found
                     parts.append(rows.rename(dict(zip(found, names, strict=True))))
         if sources and len(sources) < len(parts):

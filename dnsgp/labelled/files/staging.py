@@ -26,13 +26,9 @@ def check_destination(path: str, formats: Sequence[str], overwrite: bool) -> Non
     if os.path.isdir(path):
         is_store = any(os.path.exists(os.path.join(path, marker)) for marker in ZARR_MARKERS)
         if not is_store and os.listdir(path):
-            raise InputError(
-                f"{path} is a folder and not a Zarr store, so it is never replaced. Choose another."
-            )
+            raise InputError(f"{path} is a folder and not a Zarr store, so it is never replaced. Choose another.")
     if os.path.lexists(path) and not overwrite:
-        raise InputError(
-            f"{path} exists. Pass --overwrite (overwrite=True) to replace it, or choose another."
-        )
+        raise InputError(f"{path} exists. Pass --overwrite (overwrite=True) to replace it, or choose another.")
 
 
 @contextmanager

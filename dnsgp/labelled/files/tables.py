@@ -48,15 +48,12 @@ def find_coordinates(table: Table, value: str) -> list[str]:
         found = found if len(found) == 1 else []
     if not found:
         raise InputError(
-            f"The coordinates cannot be told from the columns {cf.listing(table.columns)}. "
-            "Name them with --coords."
+            f"The coordinates cannot be told from the columns {cf.listing(table.columns)}. Name them with --coords."
         )
     return found
 
 
-def _gather(
-    batches: Iterator[dict[str, np.ndarray]], scratch: str, kinds: Mapping[str, str]
-) -> dict[str, Any]:
+def _gather(batches: Iterator[dict[str, np.ndarray]], scratch: str, kinds: Mapping[str, str]) -> dict[str, Any]:
     held, size = [], 0
     for batch in batches:
         held.append(batch)
@@ -93,9 +90,7 @@ def stack_tables(parts: Sequence[xr.Dataset]) -> xr.Dataset:
         columns = [part[name] for part in parts]
         units = {column.attrs["units"] for column in columns if "units" in column.attrs}
         if len(units) > 1 or len({column.dtype.kind for column in columns}) > 1:
-            raise InputError(
-                f"The files disagree on the units or the type of {name!r}. Convert them to agree."
-            )
+            raise InputError(f"The files disagree on the units or the type of {name!r}. Convert them to agree.")
         join = dask.array.concatenate if any(column.chunks for column in columns) else np.concatenate
         stacked[name] = (first[name].dims, join([column.data for column in columns]), first[name].attrs)
     return xr.Dataset(stacked)

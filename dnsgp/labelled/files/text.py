@@ -54,9 +54,7 @@ class TextTable:
         if sample and cf.role(name, {}) == "time" and all(map(cells.is_compact_date, sample)):
             return "date"
         tests = {"number": cells.is_number, "date": cells.is_date, "clock": cells.is_clock}
-        return next(
-            (kind for kind, test in tests.items() if 2 * sum(map(test, sample)) >= len(sample)), "text"
-        )
+        return next((kind for kind, test in tests.items() if 2 * sum(map(test, sample)) >= len(sample)), "text")
 
     def _remark(self, what: str, line: int) -> None:
         self._remarks.setdefault(what, [line, 0])[1] += 1
@@ -111,9 +109,7 @@ class TextTable:
             if is_comment(row):
                 if len(row) == width and sum(map(cells.is_number, row)) >= 2:
                     self._remark("left out as comments", line)
-            elif (
-                start == names[0] and self.dialect.has_header and list(map(cells.tidy, row[:width])) == names
-            ):
+            elif start == names[0] and self.dialect.has_header and list(map(cells.tidy, row[:width])) == names:
                 continue
             elif start or any(map(cells.tidy, row)):
                 rows.append((line, row))
@@ -195,8 +191,7 @@ class TextTable:
                     converted[name], unreadable = self._numbers(name, column, kind == "coordinate")
             except cells.AmbiguousCell as cell:
                 raise InputError(
-                    f"Line {lines[cell.row]} has {column[cell.row].as_py()!r} in column {name!r}: "
-                    f"{cell.remedy}."
+                    f"Line {lines[cell.row]} has {column[cell.row].as_py()!r} in column {name!r}: {cell.remedy}."
                 ) from None
             for row in unreadable:
                 if keep[row]:

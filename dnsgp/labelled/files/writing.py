@@ -86,9 +86,7 @@ def _write_csv(result: xr.Dataset, path: str, order: Sequence[Any]) -> None:
     first = next(iter(result.data_vars.values()))
     indexed = [dim for dim in first.dims[:-1] if not any(dim in c.dims for c in first.coords.values())]
     result = result.assign_coords({dim: np.arange(result.sizes[dim]) for dim in indexed})
-    coords = [
-        name for name, coord in result.coords.items() if coord.ndim > 0 and set(coord.dims) <= set(first.dims)
-    ]
+    coords = [name for name, coord in result.coords.items() if coord.ndim > 0 and set(coord.dims) <= set(first.dims)]
     names = [*coords, *result.data_vars]
     names = [name for name in order if name in names] + [name for name in names if name not in order]
     with open(path, "w", encoding="utf-8", newline="") as file:
@@ -133,9 +131,7 @@ def write_result(result: xr.Dataset, path: str, *, overwrite: bool, column_order
                 result.to_netcdf(temporary, engine="netcdf4")
                 return
             if result.chunks:
-                result = result.chunk(
-                    {dim: max(sizes) for dim, sizes in result.unify_chunks().chunks.items()}
-                )
+                result = result.chunk({dim: max(sizes) for dim, sizes in result.unify_chunks().chunks.items()})
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "(?s).*(Zarr V3|Zarr format 3) specification")
                 result.to_zarr(temporary, mode="w-")
