@@ -79,7 +79,8 @@ def grid_fit(_):
         for band, g in zip(*[getattr(post._solution._product.plan, n) for n in ("bands", "grids")], strict=True)
     )
     say(
-        f"grids of {size / 1e6:.0f} MB under a limit of 30 MB: {seconds:.0f} s, error {distance(mean, exact, y):.1e}, {post.report}"
+        f"grids of {size / 1e6:.0f} MB under a limit of 30 MB: {seconds:.0f} s, "
+        f"error {distance(mean, exact, y):.1e}, {post.report}"
     )
 
 
@@ -96,7 +97,8 @@ def tiled(options):
             plan, stored = post._solution._product.plan, collections.Counter()
             say(f"{seconds:.0f} s, {len(post._solution.tiles)} tiles, {post.report}")
             say(
-                f"  {plan.near.neighbours:.0f} neighbours; (grid, local): {[(g.full_shape, b.local) for g, b in zip(plan.grids, plan.bands, strict=True)]}"
+                f"  {plan.near.neighbours:.0f} neighbours; (grid, local): "
+                f"{[(g.full_shape, b.local) for g, b in zip(plan.grids, plan.bands, strict=True)]}"
             )
         for file in Path(folder, "store").glob("*/c*"):
             stored[file.parent.name.split(".")[0]] += file.stat().st_size / 1e6
@@ -125,7 +127,8 @@ def scaling(options):
                 seconds["product", number] = timed(lambda matrix=matrix, v=v: (matrix @ v).sum().compute())[1]
     for job in ("product", "streaming fit"):
         say(
-            f"{job}: {seconds[job, 1]:.1f} s on one worker, {seconds[job, 2]:.1f} s on two: {seconds[job, 1] / seconds[job, 2]:.2f} times"
+            f"{job}: {seconds[job, 1]:.1f} s on one worker, {seconds[job, 2]:.1f} s on two: "
+            f"{seconds[job, 1] / seconds[job, 2]:.2f} times"
         )
 
 

@@ -45,7 +45,8 @@ def run(count, options):
     targets = np.random.default_rng(1).random((2000, 2))
     truth = np.sqrt(np.mean((post.predict(targets) - wave(targets)) ** 2))
     say(
-        f"{count:.0e} points: fit {seconds:.1f} s, peak {peak.own:.2f} GB, {truth:.1e} from the noise-free function, {post.report}"
+        f"{count:.0e} points: fit {seconds:.1f} s, peak {peak.own:.2f} GB, "
+        f"{truth:.1e} from the noise-free function, {post.report}"
     )
     if options.bare and passes:
         basin = post._solution.sizing.basin
@@ -53,8 +54,8 @@ def run(count, options):
         tasks = [dask.delayed(lambda a, b: bare_type1(a, b, basin))(*chunk) for chunk in chunks[: options.bare]]
         bare = timed(lambda: dask.compute(*tasks))[1] * len(chunks) / len(tasks)
         say(
-            f"  bare type 1 on {basin.wide.full_shape} at {basin.precision:.0e}: {bare:.1f} s, scaled from {len(tasks)} "
-            f"of {len(chunks)} chunks; the pass takes {passes[0] / bare:.2f} times that"
+            f"  bare type 1 on {basin.wide.full_shape} at {basin.precision:.0e}: {bare:.1f} s, "
+            f"scaled from {len(tasks)} of {len(chunks)} chunks; the pass takes {passes[0] / bare:.2f} times that"
         )
 
 

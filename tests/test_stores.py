@@ -73,7 +73,7 @@ def test_a_killed_client_resumes_without_repeating_finished_stages(solver, tmp_p
     if solver == "iterative":
         assert steps[0][2] == 3
     else:
-        assert min(rows.index[0] for (rows,) in blocks) == pytest.approx(len(X) / 3, abs=1)
+        assert min(rows.number[0] for (rows,) in blocks) == pytest.approx(len(X) / 3, abs=1)
     del steps[:], blocks[:]
     again = GP.fit(X, Y, solver=solver, store=tmp_path)
     assert (again.report.passes, steps, blocks) == (1, [], [])

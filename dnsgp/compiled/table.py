@@ -7,7 +7,7 @@ value at x = 0 and serves everything below the table; the last row is zero and s
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -59,7 +59,7 @@ def tabulate(function: Callable[[np.ndarray], np.ndarray], low: float, high: flo
 @inline
 def locate(x: float, shift: int, offset: int, rows: int) -> tuple[np.uint64, float]:
     """The row of ``x >= 0`` and its position in [−1, 1) there."""
-    bits = np.float64(x).view(np.int64)
+    bits: Any = np.float64(x).view(np.int64)
     row = min(max((bits >> shift) - offset, 0), rows - 1)
     # The position's bits, as the mantissa of a float in [2, 4).
     mantissa = (bits << (_MANTISSA_BITS - shift)) & ((1 << _MANTISSA_BITS) - 1)

@@ -74,7 +74,8 @@ def row_chunks(array: da.Array) -> list[Node]:
 def graph_of(outputs: Sequence[Node], name: str, aliases: Sequence[Any] = ()) -> HighLevelGraph:
     """Everything that ``outputs`` need, as the layer ``name``. ``aliases`` are further keys for the outputs."""
     layer: dict[Any, Any] = {key: Alias(key, node.key) for key, node in zip(aliases, outputs, strict=False)}
-    arrays, stack = {}, list(outputs)
+    arrays: dict[str, Any] = {}
+    stack = list(outputs)
     while stack:
         node = stack.pop()
         if node.array is not None:

@@ -45,7 +45,7 @@ _TIGHTEST, _ATTEMPTS = 1e-12, 3
 
 
 def _prepare(rows: Rows, kernel: Kernel, frame: Frame) -> dict[str, np.ndarray]:
-    return {"sites": kernel.sites(rows.x, frame), "index": rows.index[:, None].astype(float)}
+    return {"sites": kernel.sites(rows.x, frame), "index": rows.number[:, None].astype(float)}
 
 
 def _columns(block: Any) -> np.ndarray:

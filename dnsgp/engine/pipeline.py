@@ -38,9 +38,10 @@ def choose_layout(band: Band, grid: Grid, columns: int, sizes: Sequence[int], re
     planes = int(resources.task_bytes // plane_bytes)
     least = max(plane_bytes, 16 * _THINNEST_FINE_GRID * grid.plane_size * 1.25 ** (grid.dim - 1))
     if least > resources.task_bytes or grid.whole.stop > planes * _MOST_SLABS:
+        needed = max(least, plane_bytes * grid.whole.stop / _MOST_SLABS)
         raise TooLargeError(
             f"A grid of {' × '.join(map(str, grid.full_shape))} frequencies with {lanes} channel(s) needs at least "
-            f"{format_bytes(int(max(least, plane_bytes * grid.whole.stop / _MOST_SLABS)))} in each task, but a memory_limit of "
+            f"{format_bytes(int(needed))} in each task, but a memory_limit of "
             f"{format_bytes(int(resources.memory))} leaves {format_bytes(int(resources.task_bytes))}. "
             "Raise memory_limit, use fewer threads a worker, or ask for fewer modes or a looser tol."
         )

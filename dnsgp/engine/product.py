@@ -117,10 +117,8 @@ class Product:
         cleanups = [cleanup for _, cleanup in results if cleanup is not None]
         if self.plan.short_reach > 0 or not terms:
             node = constant(self._short)
-            terms.append([
-                task("near-field", _ShortRange.apply, node, tile, own, [vectors[j] for j in self._short.neighbours(tile)])
-                for tile, own in enumerate(vectors)
-            ])  # fmt: skip
+            halos = [[vectors[j] for j in self._short.neighbours(tile)] for tile in range(len(vectors))]
+            terms.append([task("near-field", _ShortRange.apply, node, i, v, halos[i]) for i, v in enumerate(vectors)])
         if len(terms) == 1 and not cleanups:
             return terms[0]
         return [task("reduce", _total, list(parts), cleanups) for parts in zip(*terms, strict=True)]

@@ -94,7 +94,7 @@ def _scan_block(rows: Rows, kernel: Kernel, geometry: str, noise_std: float, fin
     columns -= first[:, None]
     offset = columns.sum(axis=1) / max(count, 1)
     columns -= offset[:, None]
-    random = np.random.default_rng(int(rows.index[0]) if count else 0)
+    random = np.random.default_rng(int(rows.number[0]) if count else 0)
     chosen = random.choice(count, min(count, _PILOT_ROWS), replace=False)
     with np.errstate(divide="ignore"):
         precision = count * np.float64(noise_std) ** -2.0 if rows.noise is None and count else np.sum(noise**-2.0)
@@ -111,7 +111,7 @@ def _scan_block(rows: Rows, kernel: Kernel, geometry: str, noise_std: float, fin
         columns @ columns.T,
         rows.take(chosen),
         (np.arange(len(chosen)) + random.random(len(chosen))) / max(count, 1),
-        _digest([rows.index, *x.T, *rows.y.T, *rows.covariates.T, *fields]) if fingerprint else 0,
+        _digest([rows.number, *x.T, *rows.y.T, *rows.covariates.T, *fields]) if fingerprint else 0,
     )
 
 

@@ -25,7 +25,7 @@ class Rows(NamedTuple):
     x, y, covariates : ndarray of shapes (n, d), (n, k) and (n, q)
     noise : ndarray of shape (n,) or None
         Standard deviations, where they were given per point.
-    index : ndarray of shape (n,)
+    number : ndarray of shape (n,)
         Each row's number in the input.
     dropped : int
         How many rows of the block were left out.
@@ -35,14 +35,14 @@ class Rows(NamedTuple):
     y: np.ndarray
     noise: np.ndarray | None
     covariates: np.ndarray
-    index: np.ndarray
+    number: np.ndarray
     dropped: int
     calendars: Calendars
 
     def take(self, rows: Any) -> "Rows":
         """The rows that an index, mask or slice picks."""
         noise = None if self.noise is None else self.noise[rows]
-        return Rows(self.x[rows], self.y[rows], noise, self.covariates[rows], self.index[rows], 0, self.calendars)
+        return Rows(self.x[rows], self.y[rows], noise, self.covariates[rows], self.number[rows], 0, self.calendars)
 
     @staticmethod
     def join(blocks: Sequence["Rows"]) -> "Rows":

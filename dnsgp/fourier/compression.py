@@ -73,7 +73,7 @@ def make_band(
         return weighted.reshape(-1, len(nodes)).T
 
     nodes, rows = resolve(stacked, lengths, budget)
-    left, singular, _ = np.linalg.svd(np.linalg.qr(rows.T, mode="r").T)
+    left, singular, _ = np.linalg.svd(np.transpose(np.linalg.qr(rows.T, mode="r")))
     contribution = left * singular
     remainder = np.sqrt(np.cumsum(contribution[:, ::-1] ** 2, axis=1)[:, ::-1]).max(axis=0)
     channels = max(1, int(np.sum(remainder > max(budget, _ROUNDING * remainder[0]))))

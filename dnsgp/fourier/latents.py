@@ -86,7 +86,9 @@ class Latents:
 
     def analyse(self, spread: np.ndarray, modes: tuple[int, ...]) -> np.ndarray:
         """Φᵀv ``(k, 2L)``, from the type-1 transforms ``(k, nodes, ...)`` of v on a grid with ``modes``."""
-        picked = spread[(slice(None), slice(None), *self.positions(modes))]
+        picked = spread.reshape(*spread.shape[:2], -1)[
+            ..., np.ravel_multi_index(self.positions(modes), spread.shape[2:])
+        ]
         return np.ascontiguousarray(2 * np.einsum("jkl,lk->jl", picked, self.amplitude)).view(float)
 
     def synthesise(self, beta: np.ndarray) -> np.ndarray:

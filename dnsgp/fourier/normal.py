@@ -11,7 +11,7 @@ from scipy import linalg
 from dnsgp.compiled.jit import jit
 from dnsgp.fourier.latents import Latents
 from dnsgp.fourier.lattice import Lattice, product_shape
-from dnsgp.fourier.statistics import crop
+from dnsgp.fourier.statistics import crop, node_totals
 
 
 @jit
@@ -67,9 +67,9 @@ class Convolution:
 class BlockJacobi:
     """U with UᵀU ≈ (I + ΦᵀD⁻¹Φ)⁻¹: a dense factor on the strongest features, the diagonal on the rest."""
 
-    def __init__(self, latents: Latents, density: np.ndarray, held: tuple[int, ...], factor: np.ndarray) -> None:
+    def __init__(self, latents: Latents, density: np.ndarray, factor: np.ndarray) -> None:
         self._factor, self._size = factor, len(factor)
-        total = density[(slice(None), 0, *held[1:])].real
+        total = node_totals(density)
         diagonal = 1 + 2 * np.maximum(latents.amplitude[self._size // 2 :] ** 2 @ total, 0)
         self._scale = np.repeat(diagonal**-0.5, 2)
 

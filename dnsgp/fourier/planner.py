@@ -266,8 +266,10 @@ def automatic_plan(profile: Profile, work: Workload, budget: float) -> Plan:
             work.extent,
             work.crowding,
             _SHARE * budget,
-            *rest,
+            cutoff,
+            reach,
+            local,
         )
-        for low, high, *rest in cuts.spans
+        for low, high, cutoff, reach, local in cuts.spans
     )
     return Plan(work.lengths, cuts.near, bands, tuple(span.grid(work) for span in cuts.spans), budget)

@@ -1,7 +1,7 @@
 """The sufficient statistics of a block of points, for a kernel on one Fourier grid. They add across blocks."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,7 +34,13 @@ class Statistics(NamedTuple):
 def crop(array: np.ndarray, held: tuple[int, ...], wanted: tuple[int, ...]) -> np.ndarray:
     """From the array of a grid with ``held`` modes, the part that a grid with ``wanted`` modes has."""
     centred = (slice(big - small, big + small + 1) for big, small in zip(held[1:], wanted[1:], strict=True))
-    return array[(..., slice(wanted[0] + 1), *centred)]
+    index: tuple[Any, ...] = (..., slice(wanted[0] + 1), *centred)
+    return array[index]
+
+
+def node_totals(density: np.ndarray) -> np.ndarray:
+    """Σ P_k a² / η² for each node: the ``density`` at frequency zero."""
+    return density[:, 0].reshape(len(density), -1)[:, density[0, 0].size // 2].real
 
 
 @dataclass(frozen=True, eq=False)

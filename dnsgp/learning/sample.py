@@ -29,14 +29,14 @@ def _trimmed(rows: Rows) -> Rows:
 
 
 def _share_of(rows: Rows, *, share: float, seed: int, trim: bool) -> Rows:
-    rows = rows.take(hashed(rows.index, seed) < share)
+    rows = rows.take(hashed(rows.number, seed) < share)
     return _trimmed(rows) if trim else rows
 
 
 def _shuffled(blocks: list[Rows], geometry: str, seed: int) -> Rows:
     """The blocks as one, with canonical points, in an order that does not depend on the chunks."""
     rows = Rows.join(blocks)
-    rows = rows.take(np.argsort(hashed(rows.index, seed)))
+    rows = rows.take(np.argsort(hashed(rows.number, seed)))
     return rows._replace(x=canonical(rows.x, geometry))
 
 
@@ -72,7 +72,7 @@ class _Patches:
     def __call__(self, rows: Rows) -> Rows:
         points = embed(canonical(rows.x, self.geometry), self.geometry) / self.scale
         distance, patch = KDTree(self.centres).query(points, distance_upper_bound=self.radii.max() + 1e-12)
-        keys = hashed(rows.index, self.seed)
+        keys = hashed(rows.number, self.seed)
         inside = np.flatnonzero((distance <= np.append(self.radii, -1)[patch]) & (keys >= self.share))
         # Tracks and repeated locations fill a ball beyond what was expected, so each block has a quota.
         quota = int(4 * self.share * len(keys)) + _ROWS_PER_PATCH

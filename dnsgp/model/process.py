@@ -149,7 +149,8 @@ class GaussianProcess(Immutable):
         return FitPlan.of(problem, rank_solvers(problem, solver), solver, source.passes)
 
     def __repr__(self) -> str:
-        return f"GaussianProcess({self.kernel!r}, noise_std={self.noise_std:.6g}, trend={self.trend!r}, geometry={self.geometry!r})"
+        settings = f"noise_std={self.noise_std:.6g}, trend={self.trend!r}, geometry={self.geometry!r}"
+        return f"GaussianProcess({self.kernel!r}, {settings})"
 
     def _repr_html_(self) -> str:
         return html_table("GaussianProcess", vars(self))

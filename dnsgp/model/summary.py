@@ -13,7 +13,8 @@ from dnsgp.solvers.problem import Estimate, Problem
 def html_table(title: str, rows: Mapping[str, Any]) -> str:
     """A two-column table for Jupyter. Everything in it is escaped."""
     cells = "".join(
-        f'<tr><th style="text-align:left">{html.escape(name)}</th><td style="text-align:left">{html.escape(str(value))}</td></tr>'
+        f'<tr><th style="text-align:left">{html.escape(name)}</th>'
+        f'<td style="text-align:left">{html.escape(str(value))}</td></tr>'
         for name, value in rows.items()
     )
     return f'<table><caption style="text-align:left;font-weight:bold">{html.escape(title)}</caption>{cells}</table>'

@@ -19,8 +19,8 @@ def cell_shape(box: np.ndarray, side: float) -> tuple[int, ...]:
 
 @jit
 def _accumulate(
-    position: np.ndarray, length: np.ndarray, amplitude: np.ndarray, noise: np.ndarray, low: np.ndarray, scale: np.ndarray,
-    shape: np.ndarray, sums: np.ndarray,
+    position: np.ndarray, length: np.ndarray, amplitude: np.ndarray, noise: np.ndarray,
+    low: np.ndarray, scale: np.ndarray, shape: np.ndarray, sums: np.ndarray,
 ) -> None:  # fmt: skip
     for i in range(len(position)):
         cell, weight = 0, (amplitude[i] / noise[i]) ** 2

@@ -55,7 +55,7 @@ def _keep_nearest(gaps: np.ndarray, points: np.ndarray, best: np.ndarray, who: n
 
 @jit
 def _level(tree: Tree, rank: np.ndarray, rows: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
-    """Fill ``out`` for the ``wanted`` points of the tree. A leaf shares candidates within the radius that the last needed."""
+    """Fill ``out`` for the ``wanted`` points. A leaf shares candidates within the radius that the last needed."""
     _, position, span, box = tree
     count, r2 = out.shape[1], 0.0
     found, near = np.empty(_LEAF_CANDIDATES * count, np.int64), np.empty((4, _LEAF_CANDIDATES * count))
@@ -94,7 +94,7 @@ def earlier_neighbours(sites: np.ndarray, rank: np.ndarray, count: int, rows: in
     """
     out = np.full((len(sites) if rows is None else rows, count), -1, dtype=np.int32)
     rank, members = np.asarray(rank, dtype=float), np.arange(len(sites))
-    # The later half of the points searches a tree of all, then that half is dropped: no search wades through later points.
+    # The later half searches a tree of all and is then dropped, so that no search wades through later points.
     while len(members) and count:
         tree = build_tree(sites[members, :3], leaf_size=32)
         members = members[tree.order]

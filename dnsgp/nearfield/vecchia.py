@@ -69,9 +69,9 @@ def _last_rows_of_inverse(m: np.ndarray, out: np.ndarray) -> None:
                         + m[i, c, k] * m[j, c, k]
                         + m[i, d, k] * m[j, d, k]
                     )
-            for a in range(np.uint64(j // 4 * 4), np.uint64(j)):
+            for rest in range(np.uint64(j // 4 * 4), np.uint64(j)):
                 for k in range(lanes):
-                    total[k] -= m[i, a, k] * m[j, a, k]
+                    total[k] -= m[i, rest, k] * m[j, rest, k]
             for k in range(lanes if i == j else 0):
                 inverse[j, k] = 1 / math.sqrt(max(total[k], _JITTER * m[j, j, k], 1e-300))
             for k in range(lanes):

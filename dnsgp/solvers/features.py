@@ -12,7 +12,7 @@ from dnsgp.errors import AccuracyError
 from dnsgp.fourier.latents import Latents
 from dnsgp.fourier.multilevel import Multilevel
 from dnsgp.fourier.normal import BlockJacobi, Convolution, dense_factor
-from dnsgp.fourier.statistics import Basin, Statistics
+from dnsgp.fourier.statistics import Basin, Statistics, node_totals
 from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
 from dnsgp.solvers.sizing import STRONG_BLOCK, WHOLE_BLOCK
 
@@ -54,7 +54,7 @@ class FeatureSystem:
         self.latents, self._basin, self._statistics = latents, basin, statistics
         size, self._covered = 2 * len(latents.index), len(factor) // 2
         leading = factor if len(factor) <= size else np.asfortranarray(factor[:size, :size])
-        self.preconditioner = BlockJacobi(latents, statistics.density, basin.wide.modes, leading)
+        self.preconditioner = BlockJacobi(latents, statistics.density, leading)
 
     @functools.cached_property
     def multiply(self) -> Convolution:
@@ -72,7 +72,7 @@ class FeatureSystem:
                 )
             ),
         )
-        total = density[(slice(None), 0, *self._basin.wide.modes[1:])].real.sum()
+        total = node_totals(density).sum()
         return Multilevel(self.latents, density, self._basin.wide.modes, self._covered, total / filled)
 
     def _refined(self, residuals: np.ndarray) -> np.ndarray:

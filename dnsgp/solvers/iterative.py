@@ -267,7 +267,8 @@ class IterativeSolution(DualSolution):
                         else "the matrix is singular to rounding"
                     )
                     raise AccuracyError(
-                        f"With the most accurate product, {reached}, so tol={self.problem.tol:g} cannot be kept. {_REMEDY}"
+                        f"With the most accurate product, {reached}, so tol={self.problem.tol:g} cannot be kept. "
+                        + _REMEDY
                     )
                 budget = max(state.budget / tighten, floor if state.budget < 40 * floor else 30 * floor)
                 sums = system(finished + 1).start(

@@ -69,7 +69,7 @@ class Design:
             "sites": self.kernel.sites(rows.x, self.frame),
             "noise": self.noise(rows)[:, None] ** 2,
             "columns": self.columns(rows),
-            "index": rows.index[:, None].astype(float),
+            "index": rows.number[:, None].astype(float),
             "rows": np.hstack([rows.x, rows.y, rows.covariates]),
         }
 

@@ -65,7 +65,7 @@ def _within_period(basin: Basin, sites: np.ndarray) -> np.ndarray:
     if stray.any():
         raise InputError(
             f"A target has the length scale {length[stray][0]:.4g}, outside the range {shortest:.4g} to {longest:.4g} "
-            "that this streaming fit covers. Fit again with targets= the points to predict at, or with solver='iterative'."
+            "that this streaming fit covers. Fit again with targets= the points to predict at, or solver='iterative'."
         )
     return inside
 
@@ -184,7 +184,7 @@ class StreamingSolution:
         except _GridTooCoarseError as coarse:
             raise AccuracyError(
                 f"With the new points the posterior has outgrown the grid of the first fit: its error would be "
-                f"{coarse.error:.1e}, above tol={problem.tol:g}. A tighter tol in the first fit leaves more room. {remedy}"
+                f"{coarse.error:.1e}, above tol={problem.tol:g}. A tighter tol at first leaves more room. {remedy}"
             ) from None
 
     @classmethod

@@ -33,18 +33,18 @@ def test_the_sample_keeps_coverage_and_close_pairs(large, geometry):
     data = source.Source(x, y)
     rows = sample.draw(data, geometry, 0)
     assert data.passes == 2
-    assert 4000 < len(np.unique(rows.index)) == len(rows.x) < 7000
-    np.testing.assert_array_equal(rows.y[:, 0], y[rows.index])
+    assert 4000 < len(np.unique(rows.number)) == len(rows.x) < 7000
+    np.testing.assert_array_equal(rows.y[:, 0], y[rows.number])
     assert np.histogram2d(*rows.x.T, bins=12)[0].min() > 0
     typical = 0.47 / np.sqrt(len(x))
     assert np.mean(nearest(rows.x) < typical) > 0.12
 
 
 def test_the_chunks_do_not_change_the_sample(large, monkeypatch):
-    expected = sample.draw(source.Source(*large), "euclidean", 1).index
+    expected = sample.draw(source.Source(*large), "euclidean", 1).number
     monkeypatch.setattr(source.Source.blocks, "__defaults__", (70_000,))
     lazy = source.Source(*(da.from_array(array, 70_000) for array in large))
-    np.testing.assert_array_equal(sample.draw(lazy, "euclidean", 1).index, expected)
+    np.testing.assert_array_equal(sample.draw(lazy, "euclidean", 1).number, expected)
 
 
 def test_a_mostly_empty_grid_still_fills_the_sample(large):

@@ -74,10 +74,7 @@ def read_columns(table: Table, kinds: Mapping[str, str], scratch: str) -> xr.Dat
                 f"Column {name!r} holds plain numbers, not dates, so lengths along it are in its own units.",
                 stacklevel=1,
             )
-    if isinstance(table, ParquetTable):
-        columns = table.lazy(kinds)
-    else:
-        columns = _gather(table.read(kinds), scratch, kinds)
+    columns = table.lazy(kinds) if isinstance(table, ParquetTable) else _gather(table.read(kinds), scratch, kinds)
     dim = next(name for name in ("row" + "_" * i for i in itertools.count()) if name not in table.columns)
     return xr.Dataset({name: (dim, columns[name], table.columns[name]) for name in kinds})
 
