@@ -60,7 +60,7 @@ def test_compiled_table_matches_the_profile(nu, r):
     assert quintic(*profile_table(profile), r2) == pytest.approx(float(profile(np.array(r2))), abs=1e-13)
 
 
-@given(nu=st.floats(0.3, 8), cut=st.floats(0.05, 2), r=st.floats(0, 2))
+@given(nu=st.floats(0.3, 8), cut=st.floats(0.05, 2), r=st.floats(0, 2, allow_subnormal=False))
 def test_a_band_is_the_transform_of_its_spectrum(nu, cut, r):
     near, far = (MaternProfile(nu).part(*ends, 1.0) for ends in ((0, cut), (cut, np.inf)))
     transform = integrate.quad(

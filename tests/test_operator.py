@@ -67,7 +67,7 @@ def test_symmetric_semidefinite_and_accepted_by_scipy(random):
     # Differences of close neighbours are where the matrix is nearest to singular.
     vectors[:, 2] = 0
     vectors[np.argsort(np.linalg.norm(x - x[0], axis=1))[:2], 2] = [1, -1]
-    products = vectors.T @ (matrix @ vectors)
+    products = np.array([vectors.T @ (matrix @ vector) for vector in vectors.T])
     np.testing.assert_allclose(products, products.T, atol=1e-12 * products.max())
     assert np.linalg.eigvalsh(products)[0] > -1e-6
     small = dnsgp.KernelOperator(spec.kernel(), x[:300])

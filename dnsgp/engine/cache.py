@@ -1,5 +1,7 @@
 """What a process keeps between products: things that a task can always make again."""
 
+import contextlib
+import ctypes
 import threading
 import uuid
 import weakref
@@ -63,3 +65,6 @@ class Cache:
 
     def clear(self) -> None:
         _forget(self._owner)
+        # glibc keeps what threads have freed, which would count against the next stage's memory.
+        with contextlib.suppress(AttributeError, OSError, TypeError):
+            ctypes.CDLL(None).malloc_trim(0)

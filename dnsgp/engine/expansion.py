@@ -1,6 +1,7 @@
 """A sum of kernels centred on the tiled points, evaluated anywhere: the posterior mean of the dual solvers."""
 
 import dataclasses
+import math
 import weakref
 
 import numpy as np
@@ -19,19 +20,25 @@ from dnsgp.kernels.sites import LENGTH, bounds, distance_to_box
 from dnsgp.nearfield.exact import direct_product
 from dnsgp.nearfield.sparse import NearField, multiply
 
-_ENTRY_SECONDS = 15e-9
+_ENTRY_SECONDS = 8e-9
 # Planning takes about this long, so anything quicker is not worth a plan of its own.
-_PLANNING_SECONDS = 0.15
+_PLANNING_SECONDS = 0.1
+# The prepared grids serve targets this far outside the data, as a share of its extent.
+_MARGIN = 0.3
 
 
 class _Field:
-    """A plan with its contracted grids, wide enough to be right at any distance from the data."""
+    """A plan with its contracted grids, which are right within ``margin`` of the data's box."""
 
-    def __init__(self, tiles: Tiles, name: str, columns: int, plan: Plan, near: NearField | None) -> None:
+    def __init__(
+        self, tiles: Tiles, name: str, columns: int, plan: Plan, near: NearField | None, margin: float = math.inf
+    ) -> None:
         self.tiles, self.name, self.plan, self._near = tiles, name, plan, near
         shared = [band for band in plan.bands if not band.local]
+        self.margin = margin if any(band.reach > margin for band in shared) else math.inf
         self._pipelines = [
-            Pipeline(tiles, band, band.surrounding_grid(tiles.box), columns, lasting=True) for band in shared
+            Pipeline(tiles, band, band.surrounding_grid(tiles.box, margin), columns, 1 / len(shared), lasting=True)
+            for band in shared
         ]
         vectors = stored(tiles, name)
         graphs = [pipeline.coefficients(vectors, unique(f"{name}-grid")) for pipeline in self._pipelines]
@@ -72,7 +79,8 @@ class Expansion:
     """x ↦ k(x, tiles) @ the tiles' array ``name``, for a block of targets inside one task.
 
     Targets that the prepared plan does not suit, because there is none, their length scale is outside
-    its range, or they far outnumber the data, get a direct sum or a plan of their own.
+    its range, they lie far outside the data, or they far outnumber the data, get a direct sum or a plan
+    of their own.
 
     Attributes
     ----------
@@ -93,7 +101,9 @@ class Expansion:
         if plan is None:
             plan = automatic_plan(self.profile, self._workload(self.tiles.lengths, self.tiles.count), self.budget)
             near = near_field(plan, self.tiles.dim)
-        self._field = _Field(self.tiles, self.name, self.columns, plan, near)
+        self._field = _Field(
+            self.tiles, self.name, self.columns, plan, near, _MARGIN * np.ptp(self.tiles.box, axis=0).max()
+        )
 
     def remove_with_owner(self) -> None:
         """Delete the weights and grids from the store when this object, in this process, is gone."""
@@ -113,11 +123,12 @@ class Expansion:
         """Values ``(m, j)`` of the ``j`` combinations of columns in ``mixing`` ``(columns, j)``."""
         out, (shortest, longest) = np.zeros((len(sites), mixing.shape[1])), self.tiles.lengths
         length, field = sites[:, LENGTH], self._field
-        pending = distance_to_box(sites, self.tiles.box) < self._reach() * np.sqrt((length**2 + longest**2) / 2)
+        outside = distance_to_box(sites, self.tiles.box)
+        pending = outside < self._reach() * np.sqrt((length**2 + longest**2) / 2)
         neighbours = field.plan.near.neighbours if field and field.plan.near else 0
         outnumbered = len(sites) > 4 * self.tiles.count and len(sites) * neighbours * _ENTRY_SECONDS > _PLANNING_SECONDS
         if field and not outnumbered and len(sites) * self.tiles.count * _ENTRY_SECONDS > 0.01:
-            covered = pending & (length >= shortest) & (length <= longest)
+            covered = pending & (outside <= field.margin) & (length >= shortest) & (length <= longest)
             if covered.any():
                 out[covered] = field(sites[covered], mixing)
             pending &= ~covered

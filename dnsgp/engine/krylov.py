@@ -13,6 +13,7 @@ from dnsgp.engine.exact import stored
 from dnsgp.engine.graph import Node, constant, task, tree_reduce
 from dnsgp.engine.preconditioner import Preconditioner
 from dnsgp.engine.product import Product
+from dnsgp.kernels.sites import AMPLITUDE
 from dnsgp.nearfield.vecchia import Factor
 
 _FANOUT = 16
@@ -22,7 +23,7 @@ class Sums(NamedTuple):
     """What reaches the client after an iteration, for right-hand sides B and the solution X so far.
 
     ``residual`` is the squared norm of each column of U (B − (K + D) X); ``gram`` is BᵀX; ``squares``
-    is XᵀX or, before the first iteration, a guess at it.
+    is Xᵀa²X, for the amplitudes a, or before the first iteration a guess at it.
     """
 
     residual: np.ndarray
@@ -54,7 +55,7 @@ class TiledSystem:
         z, spill = self.preconditioner.spread(tile, factor, t)
         self.tiles.put(f"{self.name}-state{number}", tile, np.stack([x, t, p, z]))
         self.tiles.put(f"{self.name}-spill{number}", tile, spill)
-        solution = x if number else x + z
+        solution = (x if number else x + z) * self.tiles.kept("sites", tile)[:, AMPLITUDE, None]
         return Sums(_dots(t, t), self.tiles.kept(self.rhs, tile).T @ x, solution.T @ solution)
 
     def _with_noise(self, tile: int, vector: np.ndarray, product: np.ndarray) -> np.ndarray:

@@ -31,8 +31,13 @@ class Layout(NamedTuple):
     stored: bool
 
 
-def choose_layout(band: Band, grid: Grid, columns: int, sizes: Sequence[int], resources: Resources) -> Layout:
-    """As few slabs and groups as fit: each extra slab repeats the spreading, and each extra group the FFT."""
+def choose_layout(
+    band: Band, grid: Grid, columns: int, sizes: Sequence[int], resources: Resources, share: float
+) -> Layout:
+    """As few slabs and groups as fit: each extra slab repeats the spreading, and each extra group the FFT.
+
+    The band has a ``share`` of the work of its product, and is cut further to keep that share of the workers busy.
+    """
     lanes, precision = columns * band.basis.channels, float(band.precision[0])
     plane_bytes = grid.plane_size * float(cost.bytes_per_frequency(lanes, precision, grid.dim))
     planes = int(resources.task_bytes // plane_bytes)
@@ -50,8 +55,8 @@ def choose_layout(band: Band, grid: Grid, columns: int, sizes: Sequence[int], re
     spreading = points * cost.spreading_seconds(precision, grid.dim)
     fewest = math.ceil(Transform.bytes_held(points, lanes) / resources.task_bytes)
     groups = int(np.clip(spreading / (2 * transform), min(fewest, len(sizes)), len(sizes)))
-    if groups * slabs < resources.slots and lanes * transform > 0.01:
-        slabs = math.ceil(resources.slots / groups)
+    if lanes * transform > 0.01:
+        slabs = max(slabs, math.ceil(round(share * resources.slots) / groups))
     stored = 16 * lanes * grid.size > 0.2 * resources.usable
     return Layout(grid.slabs(slabs), [g.tolist() for g in np.array_split(np.arange(len(sizes)), groups)], stored)
 
@@ -59,9 +64,11 @@ def choose_layout(band: Band, grid: Grid, columns: int, sizes: Sequence[int], re
 class Pipeline:
     """The tasks of one band on one grid, for vectors that are split by tile."""
 
-    def __init__(self, tiles: Tiles, band: Band, grid: Grid, columns: int, lasting: bool = False) -> None:
+    def __init__(
+        self, tiles: Tiles, band: Band, grid: Grid, columns: int, share: float = 1.0, lasting: bool = False
+    ) -> None:
         self.tiles, self.band, self.grid = tiles, band, grid
-        self.layout = choose_layout(band, grid, columns, tiles.sizes, tiles.workspace.resources)
+        self.layout = choose_layout(band, grid, columns, tiles.sizes, tiles.workspace.resources, share)
         # A grid that outlasts its graph stays with the tiles, and out of the client's memory.
         stored = self.layout.stored or (lasting and not tiles.workspace.store.in_memory)
         self.disk = tiles.workspace.disk() if stored else None

@@ -7,7 +7,7 @@ import numpy as np
 from dnsgp.engine.scan import mix
 from dnsgp.engine.tiles import Tiles
 from dnsgp.kernels.profiles import Profile
-from dnsgp.kernels.sites import distance_to_box
+from dnsgp.kernels.sites import AMPLITUDE, distance_to_box
 from dnsgp.nearfield.vecchia import NEIGHBOURS, Factor, build_factor, whiten, whiten_transposed
 
 
@@ -35,7 +35,7 @@ def _halo_rows(tiles: Tiles, tile: int, sites: np.ndarray, rank: np.ndarray) -> 
     return np.sort(rows[np.argsort(earlier_in_reach[rows])[: 2000 + tiles.sizes[tile] // 8]])
 
 
-def _factorise(tiles: Tiles, tile: int, profile: Profile) -> tuple[list[int], float, float]:
+def _factorise(tiles: Tiles, tile: int, profile: Profile) -> tuple[list[int], float, float, float]:
     parts = [(tiles.get("sites", tile), tiles.get("noise", tile)[:, 0], _rank(tiles, tile))]
     links = [np.zeros(0, dtype=np.intp)]
     for other in adjacent_tiles(tiles, tile):
@@ -48,7 +48,9 @@ def _factorise(tiles: Tiles, tile: int, profile: Profile) -> tuple[list[int], fl
     tiles.put("factor-values", tile, factor.values)
     tiles.put("factor-links", tile, np.concatenate(links))
     diagonal = factor.values[:, 0].astype(float)
-    return [len(rows) for rows in links[1:]], float(-2 * np.log(diagonal).sum()), float(diagonal @ diagonal)
+    scaled = diagonal * sites[: len(diagonal), AMPLITUDE]
+    sums = -2 * np.log(diagonal).sum(), diagonal @ diagonal, scaled @ scaled
+    return [len(rows) for rows in links[1:]], float(sums[0]), float(sums[1]), float(sums[2])
 
 
 class Preconditioner:
@@ -62,6 +64,8 @@ class Preconditioner:
         Of (UᵀU)⁻¹.
     surprise : float
         The typical standard deviation of an observation given its neighbours: the effective noise.
+    contrast : float
+        The mean square of the amplitude over that standard deviation.
     """
 
     def __init__(self, tiles: Tiles, profile: Profile) -> None:
@@ -70,13 +74,14 @@ class Preconditioner:
         self.neighbours = [adjacent_tiles(tiles, tile) for tile in range(len(tiles))]
         self.followers: list[list[int]] = [[] for _ in range(len(tiles))]
         self._spans: dict[tuple[int, int], slice] = {}
-        for tile, (counts, _, _) in enumerate(built):
+        for tile, (counts, *_) in enumerate(built):
             ends = np.cumsum([0, *counts]).tolist()
             for other, start, stop in zip(self.neighbours[tile], ends, ends[1:], strict=False):
                 self.followers[other].append(tile)
                 self._spans[tile, other] = slice(start, stop)
         self.log_determinant = sum(entry[1] for entry in built)
         self.surprise = (tiles.count / sum(entry[2] for entry in built)) ** 0.5
+        self.contrast = sum(entry[3] for entry in built) / tiles.count
 
     def factor(self, tile: int) -> Factor:
         return Factor(self.tiles.kept("factor-columns", tile), self.tiles.kept("factor-values", tile))

@@ -106,8 +106,13 @@ class Product:
     def pipelines(self, columns: int) -> list[Pipeline]:
         """One for each band that all tiles share. Raises if a grid cannot be cut to fit."""
         if columns not in self._pipelines:
-            pairs = zip(self.plan.bands, self.plan.grids, strict=True)
-            self._pipelines[columns] = [Pipeline(self.tiles, b, grid, columns) for b, grid in pairs if not b.local]
+            pairs = list(zip(self.plan.bands, self.plan.grids, strict=True))
+            seconds = [band.seconds(grid, self.tiles.count) for band, grid in pairs]
+            self._pipelines[columns] = [
+                Pipeline(self.tiles, band, grid, columns, own / sum(seconds))
+                for (band, grid), own in zip(pairs, seconds, strict=True)
+                if not band.local
+            ]
         return self._pipelines[columns]
 
     def __call__(self, vectors: Sequence[Node], columns: int) -> list[Node]:

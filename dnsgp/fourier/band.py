@@ -7,6 +7,7 @@ import numpy as np
 from dnsgp.compiled.jit import jit
 from dnsgp.compiled.table import Table, locate
 from dnsgp.fourier.basis import Basis
+from dnsgp.fourier.cost import transform_seconds
 from dnsgp.fourier.grid import Grid, Slab
 from dnsgp.fourier.transform import Transform
 
@@ -72,9 +73,13 @@ class Band:
     reach: float
     local: bool = False
 
-    def surrounding_grid(self, box: np.ndarray) -> Grid:
-        """A grid that is free of periodic images between ``box`` ``(2, d)`` and all within reach of it."""
-        return Grid.around(box, 2 * self.reach, self.cutoff)
+    def surrounding_grid(self, box: np.ndarray, margin: float = np.inf) -> Grid:
+        """A grid free of periodic images between ``box`` ``(2, d)`` and all within reach and ``margin`` of it."""
+        return Grid.around(box, self.reach + min(self.reach, margin), self.cutoff)
+
+    def seconds(self, grid: Grid, points: int) -> float:
+        """The modelled cost of one vector's transforms."""
+        return float(transform_seconds(points, 2.0 * grid.size, self.precision, grid.dim).sum())
 
     def transform(self, grid: Grid, slab: Slab, sites: np.ndarray, ordered: bool = False) -> Transform:
         return Transform(grid, slab, sites, self.basis.weights(sites), self.precision, ordered)

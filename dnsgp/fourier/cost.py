@@ -13,7 +13,7 @@ _COMFORTABLE_MODES = 1e5
 def spreading_seconds(precision: Numbers, dim: int, oversampling: float = 2.0) -> Numbers:
     """For one point in one transform."""
     width = np.clip(1.5 + np.log(1 / precision) / (np.pi * np.sqrt(1 - 1 / oversampling)), 2, 16)
-    return 1e-9 * (25 + 2 * width, 35 + 1.6 * width**2, 60 + 1.3 * width**3)[dim - 1]
+    return 1e-9 * (15 + 1.2 * width, 20 + 0.85 * width**2, 50 + 0.62 * width**3)[dim - 1]
 
 
 def fft_seconds(size: Numbers) -> Numbers:

@@ -26,7 +26,9 @@ _SHARE = 1 / 3
 _SHELL = 0.4
 # What is cut from a spectrum lies in a thin shell, so its error rings on for several wavelengths.
 _RINGING = 2.0
-_PAIR_BUILD_SECONDS, _TERM_SECONDS, _PAIR_APPLY_SECONDS, PAIR_BYTES = 35e-9, 10e-9, 1.6e-9, 12
+_PAIR_BUILD_SECONDS, _TERM_SECONDS, _PAIR_APPLY_SECONDS, PAIR_BYTES = 20e-9, 3e-9, 1.4e-9, 12
+# Memory has a price even where there is plenty: a near field is not planned to grow beyond this.
+_NEAR_BYTES, _NEAR_BYTES_PER_POINT = 6e8, 4000
 _BAND_SETUP_SECONDS = 5e-3
 _ABSURD_SECONDS, _ABSURD_SECONDS_PER_POINT = 300.0, 1e-3
 
@@ -156,7 +158,8 @@ def _near_seconds(work: Workload, radius: np.ndarray, terms: np.ndarray) -> np.n
     points = work.targets or work.crowding.count
     neighbours = work.crowding(radius)
     pairs = points * neighbours
-    builds = np.where(pairs * PAIR_BYTES < work.cache_bytes, 1, work.products)
+    kept = pairs * PAIR_BYTES < min(work.cache_bytes, _NEAR_BYTES + _NEAR_BYTES_PER_POINT * points)
+    builds = np.where(kept, 1, work.products)
     build = pairs * (_PAIR_BUILD_SECONDS + _TERM_SECONDS * terms) + points * 1e-6
     apply = pairs * _PAIR_APPLY_SECONDS * (1 + work.columns) / 2
     return np.where(radius > 0, builds * build + work.products * apply, 0.0)

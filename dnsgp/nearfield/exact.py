@@ -62,3 +62,12 @@ def direct_product(
             block = kernel_matrix(profile, dim, targets[top : top + height], sources[left : left + width])
             out[top : top + height] += block @ vectors[left : left + width]
     return out
+
+
+def kriging_weights(
+    profile: Profile, dim: int, sites: np.ndarray, noise_variance: np.ndarray, target: np.ndarray
+) -> np.ndarray:
+    """The weights ``(n,)`` of a few observations in the mean at one ``target`` site."""
+    matrix = kernel_matrix(profile, dim, sites, sites)
+    matrix[np.diag_indices(len(sites))] += np.maximum(noise_variance, 1e-14 * np.diag(matrix))
+    return np.linalg.solve(matrix, kernel_matrix(profile, dim, target[None], sites)[0])

@@ -66,7 +66,7 @@ class DenseSolution(DualSolution):
         columns = tiles.get("columns", 0)
         weights = linalg.cho_solve((self._factor.T, False), columns, check_finite=False)
         tiles.put(WEIGHTS, 0, weights)
-        self.gram, self.squares = columns.T @ weights, weights.T @ weights
+        self.gram, self.squares = columns.T @ weights, self._squares(weights)
         self.error = self._rounding_error(weights @ detrending(self.gram, design.fields))
         if not self.error <= problem.tol:
             raise AccuracyError(
@@ -87,6 +87,10 @@ class DenseSolution(DualSolution):
             )
         return upper.T
 
+    def _squares(self, weights: np.ndarray) -> np.ndarray:
+        scaled = weights * self.tiles.get("sites", 0)[:, AMPLITUDE, None]
+        return scaled.T @ scaled
+
     def _rounding_error(self, weights: np.ndarray) -> float:
         """How much the mean moves when the matrix is perturbed at the level of rounding."""
         size = _ROUNDING * self.problem.scan.amplitude**2 * np.linalg.norm(weights, axis=0).max()
@@ -100,7 +104,7 @@ class DenseSolution(DualSolution):
     def _solve(self, rhs: str, output: str, columns: int, tol: float) -> Expansion:
         weights = linalg.cho_solve((self._factor.T, False), self.tiles.get(rhs, 0), check_finite=False)
         self.tiles.put(output, 0, weights)
-        return self._expansion(output, weights.T @ weights, columns, tol)
+        return self._expansion(output, self._squares(weights), columns, tol)
 
     def variance(self) -> SiteFunction:
         data = self.tiles.get("sites", 0)

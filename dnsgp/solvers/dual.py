@@ -20,6 +20,8 @@ from dnsgp.nearfield.exact import kernel_matrix
 from dnsgp.solvers.problem import Problem, SiteFunction, detrending
 
 WEIGHTS = "weights"
+# The share of tol for evaluating the mean, where the amplitude is greatest.
+MEAN_SHARE = 0.2
 _COLUMNS_AT_ONCE = 32
 
 
@@ -88,10 +90,10 @@ class DualSolution:
         raise NotImplementedError
 
     def _expansion(self, name: str, squares: np.ndarray, fields: int, tol: float) -> Expansion:
-        """The mean for weights ``name``, whose inner products are ``squares``."""
+        """The mean for weights ``name``, whose inner products, weighted by a², are ``squares``."""
         mixing = detrending(self.gram, fields) if name == WEIGHTS else np.eye(fields)
         size = np.sqrt(np.abs(np.diag(squares)) / self.tiles.count) @ np.abs(mixing)
-        budget = min(0.1 * tol / max(size.max() * self.problem.scan.amplitude**2, 1e-300), 1e-3)
+        budget = min(MEAN_SHARE * tol / max(size.max() * self.problem.scan.amplitude, 1e-300), 1e-3)
         return Expansion(self.tiles, self.profile, self.problem.crowding, name, len(squares), max(budget, 1e-13))
 
     @functools.cached_property

@@ -17,6 +17,7 @@ from dnsgp.engine.exact import choose_rows, exact_sums, rows_of, stored
 from dnsgp.engine.expansion import Expansion
 from dnsgp.engine.graph import constant
 from dnsgp.engine.krylov import Sums, TiledSystem
+from dnsgp.engine.leverage import measure_leverage
 from dnsgp.engine.preconditioner import Preconditioner
 from dnsgp.engine.product import Product, workload
 from dnsgp.engine.source import Source
@@ -24,14 +25,15 @@ from dnsgp.engine.store import unique
 from dnsgp.engine.tiles import Tiles, build_tiles, tile_count
 from dnsgp.engine.variance import TiledVariance
 from dnsgp.errors import AccuracyError, TooLargeError
-from dnsgp.fourier.planner import Workload, automatic_plan, outline, refuse_if_absurd, row_norm
-from dnsgp.solvers.dual import WEIGHTS, DualSolution, check_noise_free
+from dnsgp.fourier.planner import PAIR_BYTES, Workload, automatic_plan, outline, refuse_if_absurd, row_norm
+from dnsgp.solvers.dual import MEAN_SHARE, WEIGHTS, DualSolution, check_noise_free
 from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending
 from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
 
 _MOST_ITERATIONS, _PATIENCE = 5000, 600
 # The tightest relative error of a product, and the tightest that leaves room for a check by a tighter one.
 _FLOOR, _FIRST_FLOOR = 3e-14, 1e-12
+_PRODUCT_SHARE = 0.3
 _SETUP_SECONDS_PER_POINT, _STEP_SECONDS_PER_POINT, _STEP_SECONDS = 2e-5, 2e-7, 5e-3
 _REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
 
@@ -48,9 +50,16 @@ def _expected_iterations(problem: Problem, surprise: float) -> int:
     return round((2 - math.log10(problem.tol)) * (2 + 0.7 * hidden * math.log1p(signal / 30)))
 
 
+def _product_budget(problem: Problem, tol: float, size: float, leverage: float, contrast: float) -> float:
+    """The error allowed in a row of the matrix, for weights whose ``size`` times the amplitude is given."""
+    gain = max(problem.typical_amplitude * leverage / _PRODUCT_SHARE, 1.5 * problem.scan.amplitude / MEAN_SHARE)
+    # The second bound keeps the matrix positive definite when the weights happen to be small.
+    return min(tol / max(size * gain, 1e-300), 0.01 / max(contrast, 1e-300), 1e-3)
+
+
 def estimate_iterative(problem: Problem) -> Estimate:
     scan, resources, design = problem.scan, problem.resources, problem.design
-    profile, amplitude, count = design.kernel.profile, scan.amplitude or 1.0, scan.count
+    profile, amplitude, count = design.kernel.profile, problem.typical_amplitude or 1.0, scan.count
     surprise = problem.surprise()
     iterations, tiles = _expected_iterations(problem, surprise), tile_count(count, resources)
     extent = (problem.box[1] - problem.box[0]) / tiles ** (1 / design.frame.dim)
@@ -58,11 +67,12 @@ def estimate_iterative(problem: Problem) -> Estimate:
         problem.box, scan.lengths, problem.crowding, resources.task_bytes, 0.6 * resources.cache_bytes,
         iterations, design.width, tiles, extent,
     )  # fmt: skip
-    budget = 0.3 * problem.tol * problem.scale * surprise / amplitude**2 / (1 + amplitude / surprise)
+    ratio = amplitude / surprise
+    budget = _product_budget(problem, problem.tol, ratio / problem.scale, 1 + math.sqrt(ratio), ratio**2)
     cuts = outline(
         profile,
         work,
-        min(max(budget, _FIRST_FLOOR * row_norm(profile, scan.lengths[1], problem.crowding)), 1e-3),
+        max(budget, _FIRST_FLOOR * row_norm(profile, scan.lengths[1], problem.crowding)),
     )
     refusal = None
     try:
@@ -75,8 +85,11 @@ def estimate_iterative(problem: Problem) -> Estimate:
         _SETUP_SECONDS_PER_POINT + _STEP_SECONDS_PER_POINT * iterations * design.width
     )
     seconds = work_seconds / min(tiles, resources.slots) + _STEP_SECONDS * (iterations + 20)
-    memory = min(2 * _stored_bytes(problem), resources.usable)
-    return Estimate("iterative", seconds, memory, refusal, cuts.grids(work), cuts.near.neighbours if cuts.near else 0)
+    neighbours = cuts.near.neighbours if cuts.near else 0
+    grids = sum(math.prod(shape) * (24 * channels * design.width + 50) for shape, channels in cuts.grids(work))
+    near = min(PAIR_BYTES * count * neighbours, resources.cache_bytes)
+    memory = min(2 * _stored_bytes(problem) + near + grids, resources.usable)
+    return Estimate("iterative", seconds, memory, refusal, cuts.grids(work), neighbours)
 
 
 def _put_signs(tiles: Tiles, tile: int, name: str, seed: int, columns: int) -> None:
@@ -167,19 +180,20 @@ class IterativeSolution(DualSolution):
     def _row_norm(self) -> float:
         return row_norm(self.profile, self.tiles.lengths[1], self.problem.crowding)
 
-    @property
+    @functools.cached_property
     def _leverage(self) -> float:
-        """A bound on the 2-norm of the kriging weights, by which errors in the data reach the mean."""
-        return 1 + self.problem.scan.amplitude / self._preconditioner.surprise
+        """The factor by which errors in the data reach the mean: twice what is measured, or else a bound."""
+        measured = self.tiles.workspace.once(
+            "leverage", lambda: measure_leverage(self.tiles, self.profile, self.problem.probes[::4])
+        )
+        return 1 + min(2 * measured, self.problem.scan.amplitude / self._preconditioner.surprise)
 
     def _budget(self, squares: np.ndarray, tol: float) -> float:
-        variance = (self.problem.scan.amplitude or 1.0) ** 2
         size = math.sqrt(np.diag(squares).max() / self.tiles.count)
-        # The second bound keeps the matrix positive definite when the weights happen to be small.
-        budget = (
-            min(0.3 * tol / max(size * self._leverage, 1e-300), 0.003 * self._preconditioner.surprise**2) / variance
+        return max(
+            _product_budget(self.problem, tol, size, self._leverage, self._preconditioner.contrast),
+            _FIRST_FLOOR * self._row_norm,
         )
-        return max(min(budget, 1e-3), _FIRST_FLOOR * self._row_norm)
 
     def _solver_error(self, state: _Progress, fields: int) -> float:
         """|δμ| ≤ a √(rᵀ(K + D)⁻¹r), at every point."""

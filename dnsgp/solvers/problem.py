@@ -18,7 +18,7 @@ from dnsgp.fourier.crowding import Crowding, measure_crowding
 from dnsgp.kernels.fields import evaluate
 from dnsgp.kernels.geometry import EARTH_RADIUS_KM, Frame, canonical, embed
 from dnsgp.kernels.kernel import Kernel
-from dnsgp.kernels.sites import union
+from dnsgp.kernels.sites import AMPLITUDE, LENGTH, union
 from dnsgp.solvers.trend import Trend
 
 # From sites (m, 5) to values (m, j). It runs inside a task, and can be pickled.
@@ -113,6 +113,11 @@ class Problem:
         return self.design.kernel.sites(self.scan.pilot.x, self.design.frame)
 
     @functools.cached_property
+    def typical_amplitude(self) -> float:
+        """The root mean square of the amplitude at the data."""
+        return float(np.sqrt(np.mean(self.pilot[:, AMPLITUDE] ** 2)))
+
+    @functools.cached_property
     def crowding(self) -> Crowding:
         return measure_crowding(self.pilot[:, : self.design.frame.dim], self.scan.count)
 
@@ -176,8 +181,8 @@ class Problem:
     def surprise(self) -> float:
         """A guess at the standard deviation of an observation given its neighbours, from their spacing."""
         scan = self.scan
-        spacing = self.crowding.radius(1.0) / scan.lengths[0]
-        unexplained = scan.amplitude**2 * (1 - float(self.design.kernel.profile(np.array(spacing**2))))
+        spacing = self.crowding.radius(1.0) / np.median(self.pilot[:, LENGTH])
+        unexplained = self.typical_amplitude**2 * (1 - float(self.design.kernel.profile(np.array(spacing**2))))
         return max(math.sqrt(scan.count / scan.precision + unexplained), 1e-7 * scan.amplitude, 1e-150)
 
     def disk_shortfall(self, size: float) -> str | None:
