@@ -39,9 +39,9 @@ class Spec:
         polynomials = {0.5: [1], 1.5: [1, 1], 2.5: [1 / 3, 1, 1]}
         if self.shape in polynomials:
             return np.polyval(polynomials[self.shape], z) * np.exp(-z)
-        safe = np.where(z > 0, z, 1.0)
+        safe = np.where(z > 1e-30, z, 1.0)
         bessel = safe**self.shape * special.kv(self.shape, safe)
-        return np.where(z > 0, 2 ** (1 - self.shape) / special.gamma(self.shape) * bessel, 1.0)
+        return np.where(z > 1e-30, 2 ** (1 - self.shape) / special.gamma(self.shape) * bessel, 1.0)
 
     def _prepare(self, x):
         x = np.asarray(x, dtype=float).reshape(len(x), -1)

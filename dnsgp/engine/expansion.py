@@ -101,9 +101,8 @@ class Expansion:
         if plan is None:
             plan = automatic_plan(self.profile, self._workload(self.tiles.lengths, self.tiles.count), self.budget)
             near = near_field(plan, self.tiles.dim)
-        self._field = _Field(
-            self.tiles, self.name, self.columns, plan, near, _MARGIN * np.ptp(self.tiles.box, axis=0).max()
-        )
+        margin = _MARGIN * np.ptp(self.tiles.box, axis=0).max()
+        self._field = _Field(self.tiles, self.name, self.columns, plan, near, margin)
 
     def remove_with_owner(self) -> None:
         """Delete the weights and grids from the store when this object, in this process, is gone."""

@@ -133,7 +133,8 @@ class Truncation:
     """A model of how far the posterior mean moves when weak features are left out.
 
     The weights α are close to white noise of size 1/``surprise``. A dropped feature would have answered
-    them in proportion to its strength, until the data overrules its prior.
+    them in proportion to its strength, until the data overrules its prior. ``shares`` says how much
+    of the region has each of the ``nodes`` as its length scale.
     """
 
     def __init__(
@@ -141,6 +142,7 @@ class Truncation:
         profile: Profile,
         period: np.ndarray,
         nodes: np.ndarray,
+        shares: np.ndarray,
         crowding: Crowding,
         amplitude: float,
         surprise: float,
@@ -150,8 +152,10 @@ class Truncation:
         self._radii = np.geomspace(lowest, highest, int(_RADII_PER_OCTAVE * math.log2(highest / lowest)))
         inner = np.append(0.0, self._radii[:-1])
         self._strength = np.zeros((len(nodes) + 1, len(inner)))
+        self._typical = np.zeros_like(self._strength)
         for rank, layer in enumerate(_layers(profile, period, nodes, inner * self._radii, 0.0)):
             self._strength[rank, layer.rows] = layer.strength
+            self._typical[rank, layer.rows] = np.sqrt(layer.amplitude**4 @ shares)
         self._modes = BALL_VOLUME[dim] * period.prod() * (self._radii**dim - inner**dim)
         nearby = COHERENCE / self._radii
         # The points that a period would hold at the density seen at each scale.
@@ -160,7 +164,7 @@ class Truncation:
 
     def error(self, threshold: float) -> float:
         """The root-mean-square change of the mean, in the units of the observations."""
-        dropped = np.where(self._strength <= threshold, self._strength, 0.0).max(axis=0)
+        dropped = np.where(self._strength <= threshold, self._typical, 0.0).sum(axis=0)
         damped = dropped / np.sqrt(1 + self._gain * self._points * dropped)
         return self._size * math.sqrt((self._modes @ damped) ** 2 + self._modes @ (self._points * damped**2))
 

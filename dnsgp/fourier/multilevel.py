@@ -15,9 +15,11 @@ from dnsgp.fourier.latents import Latents
 from dnsgp.fourier.lattice import Lattice, product_shape
 
 # The highest frequency over the narrowest bump's bandwidth; and what counts as nothing, in a bump's weights.
-_FINEST, _NEGLIGIBLE = 3.6, 0.01
+_FINEST, _NEGLIGIBLE = 6.0, 0.05
 # Neighbouring bumps overlap, so together they are about this much stiffer than each alone.
 _OVERLAP = 4.0
+# The ratio of successive bandwidths, and the last bandwidth over the highest frequency of the dense factor.
+_STEP, _COARSEST = 2.0, 0.3
 # A level takes at most this many combinations of length scales, and only those with this signal-to-noise ratio.
 _LARGEST_RANK, _RANK_CONTRAST = 5, 0.1
 
@@ -77,16 +79,17 @@ def _bumps(latents: Latents, covered: int, ratio: float) -> Iterator[tuple[np.nd
     spectrum = np.bincount(mode, np.where(frequency == 0, 2, 1) * latents.amplitude[:, -1] ** 2)[mode]
     # Length scales combine differently at low frequencies, so where ℓ varies a bump leaves those out.
     power = 2 if latents.amplitude.shape[1] > 1 else 0
-    relative = np.sqrt(latents.strength / _strongest(latents, mode))
+    # A weight that is left out lets the bump leak into the data, which magnifies it by this much.
+    gain = np.sqrt(1 + _strongest(latents, mode) * ratio)
     lowest = 1.0 / latents.grid.period.min()
     informed = frequency[covered:][latents.strength[covered:] * ratio > 0.3]
     bandwidth = frequency.max() / _FINEST
-    while len(informed) and bandwidth > max(lowest, 0.3 * np.quantile(informed, 0.01)):
+    while len(informed) and bandwidth > max(lowest, _COARSEST * np.quantile(informed, 0.01)):
         shape = np.exp(-0.5 * (frequency / bandwidth) ** 2) * (frequency / bandwidth) ** power
         candidates = latents.amplitude * (shape / spectrum)[:, None]
         size = np.linalg.norm(candidates, axis=1)
-        rows, peak = np.flatnonzero(size > _NEGLIGIBLE * size.max() * relative), size.argmax()
-        bandwidth /= 2
+        rows, peak = np.flatnonzero(size * gain > _NEGLIGIBLE * size.max()), size.argmax()
+        bandwidth /= _STEP
         # Under a spectrum that falls as fast as a Gaussian, there is no such bump.
         if frequency[peak] > 0.7 * frequency.max() or frequency[peak] > 1.5 * informed.max():
             continue

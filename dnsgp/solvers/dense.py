@@ -23,7 +23,7 @@ _REMEDY = "Raise noise_std (a millionth of the amplitude is usually enough), or 
 
 
 def cholesky_seconds(size: float) -> float:
-    return size**3 / 3 / 3e10
+    return size**3 / 3 / 6e10
 
 
 def estimate_dense(problem: Problem) -> Estimate:
@@ -31,7 +31,7 @@ def estimate_dense(problem: Problem) -> Estimate:
     memory = 8.0 * count**2
     if memory > 0.6 * problem.resources.usable:
         refusal = f"its matrix of {count:,} points needs {format_bytes(int(memory))}"
-    return Estimate("dense", 1e-8 * count**2 + cholesky_seconds(count), memory, refusal)
+    return Estimate("dense", 5e-9 * count**2 + cholesky_seconds(count), memory, refusal)
 
 
 def _whitened(factor: np.ndarray, profile: Profile, dim: int, data: np.ndarray, sites: np.ndarray) -> np.ndarray:

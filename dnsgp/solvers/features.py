@@ -1,6 +1,7 @@
 """The posterior of Fourier features, by conjugate gradients on their normal equations."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -10,11 +11,13 @@ from dnsgp.engine import progress
 from dnsgp.engine.krylov import step_length
 from dnsgp.errors import AccuracyError
 from dnsgp.fourier.latents import Latents
+from dnsgp.fourier.lattice import product_shape
 from dnsgp.fourier.multilevel import Multilevel
 from dnsgp.fourier.normal import BlockJacobi, Convolution, dense_factor
 from dnsgp.fourier.statistics import Basin, Statistics, node_totals
+from dnsgp.solvers.problem import Problem
 from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
-from dnsgp.solvers.sizing import STRONG_BLOCK, WHOLE_BLOCK
+from dnsgp.solvers.sizing import dense_block, signal_to_noise
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -36,11 +39,12 @@ class Solved(NamedTuple):
     error: float
 
 
-def strong_factor(latents: Latents, basin: Basin, statistics: Statistics, ratio: float) -> np.ndarray:
+def strong_factor(latents: Latents, basin: Basin, statistics: Statistics, problem: Problem) -> np.ndarray:
     """The dense factor of all the features if they are few, else of those that the data informs most."""
     count = len(latents.index)
-    if 2 * count > WHOLE_BLOCK:
-        count = int(np.clip(np.sum(latents.strength * ratio > 0.05), 1, STRONG_BLOCK // 2))
+    block = dense_block(problem, 2 * count, math.prod(product_shape(latents.grid.modes)), basin.nodes)
+    if 2 * count > block:
+        count = int(np.clip(np.sum(latents.strength * signal_to_noise(problem) > 0.05), 1, block // 2))
     factor = dense_factor(latents.strongest(count), statistics.density, basin.wide.modes)
     if factor is None:
         raise AccuracyError(_INDEFINITE)

@@ -227,15 +227,40 @@ class IterativeSolution(DualSolution):
     def _exact(self, weights: str, targets: Any) -> Any:
         return exact_sums(self.tiles, self.profile, targets, stored(self.tiles, weights))
 
-    def _product_error(self, rhs: str, weights: str, mixing: np.ndarray) -> float:
-        """The mean's error from the residual that a few exact rows reveal."""
+    def _product_error(self, rhs: str, output: str, state: _Progress, fields: int, tol: float) -> float:
+        """The product's part in the error of the mean, by ever dearer and sharper tests until one meets ``tol``."""
+        mixing, compute = detrending(state.sums.gram, fields), self.tiles.workspace.compute
+
+        def size(errors: np.ndarray) -> float:
+            return float(np.sqrt(np.mean((errors @ mixing) ** 2, axis=0)).max())
+
         rows = choose_rows(self.tiles)
-        sites, *chosen = (rows_of(rows, stored(self.tiles, name)) for name in ("sites", rhs, weights, "noise"))
-        (exact, _), wanted, alpha, noise = self.tiles.workspace.compute(
-            [self._exact(weights, sites), *chosen], "verify"
-        )
-        residual = (wanted - exact - noise * alpha) @ mixing
-        return float(np.sqrt(np.mean(residual**2, axis=0)).max() * self._leverage)
+        sites, *chosen = (rows_of(rows, stored(self.tiles, name)) for name in ("sites", rhs, output, "noise"))
+        (exact, _), wanted, alpha, noise = compute([self._exact(output, sites), *chosen], "verify")
+        residual = size(wanted - exact - noise * alpha)
+        error = residual * self._leverage
+        if error > tol >= residual:
+            # The residual may be what conjugate gradients left, which their own bound covers.
+            fast = self._product_within(state.budget, len(mixing))(stored(self.tiles, output), len(mixing))
+            error = size(compute([rows_of(rows, fast)], "verify")[0] - exact) * self._leverage
+        if error > tol:
+            # How far a tighter product has moved the mean is a direct measure.
+            ((probed, _),) = compute([self._exact(output, constant(self.problem.probes[::4]))], "verify")
+            error = error if state.probed is None else min(error, size(probed - state.probed))
+            state.probed = probed
+        return error
+
+    def _tighter(self, budget: float, error: float, tol: float) -> float:
+        """The next product's budget, after an ``error`` that is infinite for negative curvature."""
+        floor = _FLOOR * self._row_norm
+        if budget <= floor * 1.01:
+            reached = f"the mean's error only reached {error:.1e}"
+            raise AccuracyError(
+                f"With the most accurate product, {'the matrix is singular' if math.isinf(error) else reached}, "
+                f"so tol={self.problem.tol:g} cannot be kept. {_REMEDY}"
+            )
+        factor = 100.0 if math.isinf(error) else max(30.0, 6 * error / tol)
+        return max(budget / factor, floor if budget < 40 * floor else 30 * floor)
 
     def _converge(self, rhs: str, output: str, columns: int, fields: int, tol: float) -> _Progress:
         """Solve, check, and tighten the product until the mean is within ``tol``."""
@@ -250,48 +275,21 @@ class IterativeSolution(DualSolution):
             sums = system(0).start()
             state = _Progress(0, self._budget(sums.squares, tol), Recurrence([sums.residual]), sums)
         while state.error is None:
-            converged, error, tighten = (
-                self._iterate(system(state.attempt), state, fields, tol / 2, stage),
-                math.inf,
-                100.0,
-            )
+            attempt, error = state.attempt, math.inf
+            # Later attempts are compared with each other, so their own errors must be small.
+            converged = self._iterate(system(attempt), state, fields, tol / (8 if attempt else 2), stage)
             if converged:
-                system(state.attempt).keep_solution(state.recurrence.iterations, output)
-                mixing = detrending(state.sums.gram, fields)
-                error = self._product_error(rhs, output, mixing)
-                if error > tol / 2:
-                    # That bound can be far too cautious. How far a tighter product moves the mean is a direct measure.
-                    tighten = max(30.0, 6 * error / tol)
-                    probed = (
-                        workspace.compute([self._exact(output, constant(self.problem.probes[::4]))], "verify")[0][0]
-                        @ mixing
-                    )
-                    if state.probed is not None:
-                        error = min(error, float(np.sqrt(np.mean((probed - state.probed) ** 2, axis=0)).max()))
-                    state.probed = probed
-            finished = state.attempt
+                system(attempt).keep_solution(state.recurrence.iterations, output)
+                error = self._product_error(rhs, output, state, fields, tol / 2)
             if error <= tol / 2:
                 state.error = error + self._solver_error(state, fields)
             else:
-                floor = _FLOOR * self._row_norm
-                if state.budget <= floor * 1.01:
-                    reached = (
-                        f"the mean's error only reached {error:.1e}"
-                        if converged
-                        else "the matrix is singular to rounding"
-                    )
-                    raise AccuracyError(
-                        f"With the most accurate product, {reached}, so tol={self.problem.tol:g} cannot be kept. "
-                        + _REMEDY
-                    )
-                budget = max(state.budget / tighten, floor if state.budget < 40 * floor else 30 * floor)
-                sums = system(finished + 1).start(
-                    (output, self._product_within(budget, columns)) if converged else None
-                )
-                state = _Progress(finished + 1, budget, Recurrence([sums.residual]), sums, state.longest, state.probed)
+                budget = self._tighter(state.budget, error, tol)
+                sums = system(attempt + 1).start((output, self._product_within(budget, columns)) if converged else None)
+                state = _Progress(attempt + 1, budget, Recurrence([sums.residual]), sums, state.longest, state.probed)
             if stage:
                 workspace.remember(stage, state.to_json())
-            system(finished).clear()
+            system(attempt).clear()
         return state
 
     def _solve(self, rhs: str, output: str, columns: int, tol: float) -> Expansion:

@@ -15,6 +15,7 @@ from dnsgp.fourier.latents import Truncation
 from dnsgp.fourier.lattice import product_shape
 from dnsgp.fourier.statistics import Basin
 from dnsgp.kernels.profiles import MaternProfile, reach
+from dnsgp.kernels.sites import LENGTH
 from dnsgp.nearfield.cells import cell_shape
 from dnsgp.solvers.dense import cholesky_seconds
 from dnsgp.solvers.problem import Estimate, Problem
@@ -22,11 +23,14 @@ from dnsgp.solvers.problem import Estimate, Problem
 # Shares of tol: the modelled error of the first solve, and the least that the grid can give. The
 # difference is room for a model that proves optimistic, and for data added later.
 FIRST_SHARE, GRID_SHARE = 0.4, 0.16
-# Real unknowns that get a dense factor: all of them up to the first number, else the second.
-WHOLE_BLOCK, STRONG_BLOCK = 4000, 3000
+# Real unknowns that get a dense factor: all of them up to the first number, else a block between the others.
+_WHOLE_BLOCK, _SMALLEST_BLOCK, _LARGEST_BLOCK = 4000, 2000, 12_000
+_BLOCK_ENTRY_SECONDS = 6e-10
 # The box and the range of ℓ are widened by this share, for later data and for peaks between the points.
 _BOX_MARGIN, _LENGTH_MARGIN = 0.03, 0.03
-_FREE_UNKNOWNS = 1500
+_FREE_UNKNOWNS, _CHEAP_UNKNOWNS = 1500, 200_000
+# With a tight period, tol holds this many length scales from the box, and this share of the amplitude beyond.
+_NEAR_LENGTHS, _HALFWAY_ERROR = 2.0, 0.01
 _FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
 
 
@@ -46,7 +50,11 @@ def signal_to_noise(problem: Problem) -> float:
 
 def truncation(problem: Problem, period: np.ndarray, nodes: np.ndarray) -> Truncation:
     amplitude = problem.scan.amplitude or problem.scale
-    return Truncation(problem.design.kernel.profile, period, nodes, problem.crowding, amplitude, problem.surprise())
+    nearest = np.abs(np.log(problem.pilot[:2000, LENGTH, None] / nodes)).argmin(axis=1)
+    # Holes may have length scales that the data lacks.
+    shares = 0.9 * np.bincount(nearest, minlength=len(nodes)) / len(nearest) + 0.1 / len(nodes)
+    profile = problem.design.kernel.profile
+    return Truncation(profile, period, nodes, shares, problem.crowding, amplitude, problem.surprise())
 
 
 def threshold_for(problem: Problem, model: Truncation, share: float) -> float:
@@ -58,18 +66,41 @@ def threshold_for(problem: Problem, model: Truncation, share: float) -> float:
     return threshold
 
 
+def _convolution_seconds(cells: float, nodes: int) -> float:
+    return float((nodes + 1) * 0.5 * cost.fft_seconds(cells))
+
+
+def dense_block(problem: Problem, unknowns: float, cells: float, nodes: int) -> int:
+    """How many real unknowns get a dense factor, when products use a lattice of ``cells`` for each node.
+
+    The multilevel correction does the work for a constant ℓ. For a varying one it leaves more, so
+    the factor may cost half as much as the product.
+    """
+    if unknowns <= _WHOLE_BLOCK:
+        return math.ceil(unknowns)
+    balanced = math.sqrt((0.5 if nodes > 1 else 0.05) * _convolution_seconds(cells, nodes) / _BLOCK_ENTRY_SECONDS)
+    largest = min(_LARGEST_BLOCK, math.sqrt(0.2 * problem.resources.usable / 8), unknowns)
+    return int(max(_SMALLEST_BLOCK, min(balanced, largest)))
+
+
 def _widened(known: np.ndarray) -> tuple[float, float]:
     ends = float(known.min()), float(known.max())
     return ends if is_constant(ends) else (ends[0] / (1 + _LENGTH_MARGIN), ends[1] * (1 + _LENGTH_MARGIN))
 
 
-def _gap(problem: Problem, longest: float) -> float:
-    """The space between the data and its periodic image: the mean has to die away within half of it."""
+def _gaps(problem: Problem, longest: float) -> tuple[float, float]:
+    """Spaces between the data and its periodic image: one that keeps tol everywhere, and one near the data.
+
+    In the first the mean dies away within half the gap. In the second the image's mean dies away before it
+    is near the data, and halfway it is a small share of the amplitude, which the standard deviation is there.
+    """
     profile = problem.design.kernel.profile
     # The smoother the kernel, the farther it extrapolates before it falls back to the prior.
     overshoot = min(2 * 3 ** min(profile.nu - 0.5, 4), 100.0) if isinstance(profile, MaternProfile) else 100.0
     level = problem.tol * min(1, problem.scale / (problem.scan.amplitude or problem.scale)) / overshoot
-    return 2 * longest * reach(profile, level)
+    ample = 2 * reach(profile, level)
+    tight = max(reach(profile, level) + _NEAR_LENGTHS, 2 * reach(profile, 2 * _HALFWAY_ERROR / overshoot))
+    return longest * ample, longest * min(tight, ample)
 
 
 def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
@@ -77,8 +108,6 @@ def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
     (low, high), known = problem.region()
     profile, dim, lengths = problem.design.kernel.profile, problem.design.frame.dim, _widened(known)
     box = np.stack([low, high]) + np.outer([-1, 1], _BOX_MARGIN * (high - low) + 1e-9 * lengths[0])
-    gap = _gap(problem, lengths[1])
-    period = box[1] - box[0] + gap
     # Errors in the statistics count against the noise: the normal matrix must stay positive, and what
     # is known about the trend is a small difference of sums as large as the signal-to-noise ratio.
     ratio = signal_to_noise(problem)
@@ -92,8 +121,11 @@ def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
         return spectrum / np.linalg.norm(spectrum, axis=1).max()
 
     nodes = resolve(squared_amplitudes, lengths, precision)[0]
-    model = truncation(problem, period, nodes)
-    threshold = threshold_for(problem, model, GRID_SHARE / caution)
+    for gap in _gaps(problem, lengths[1]):
+        model = truncation(problem, box[1] - box[0] + gap, nodes)
+        threshold = threshold_for(problem, model, GRID_SHARE / caution)
+        if model.count(threshold) * len(nodes) < _CHEAP_UNKNOWNS:
+            break
     cutoff = model.cutoff(threshold)
     basin = Basin(Grid.around(box, gap, cutoff), box, lengths, len(nodes), precision)
     return Sizing(basin, threshold, cell_shape(box, min(0.25 / cutoff, lengths[0] / 16)))
@@ -127,14 +159,13 @@ def estimate_streaming(problem: Problem, caution: float = 1.0) -> Estimate:
     threshold = threshold_for(problem, model, FIRST_SHARE / caution)
     unknowns, wide = model.count(threshold), float(basin.wide.size)
     statistics = 16.0 * nodes * (wide + width * grid.size)
+    cells = (
+        math.prod(product_shape(grid.modes)) * (model.cutoff(threshold) / model.cutoff(sizing.threshold)) ** grid.dim
+    )
+    block = dense_block(problem, unknowns, cells, nodes)
     busy = min(resources.threads, math.ceil(count / block_rows(problem, basin)))
     in_pass = statistics + busy * (2 * statistics + 32 * wide * (1 + 2**grid.dim) / 2)
-    in_solve = (
-        2 * statistics
-        + 48 * wide
-        + model.count(sizing.threshold) * (24 * nodes + 100 * width)
-        + 8.0 * min(unknowns, WHOLE_BLOCK) ** 2
-    )
+    in_solve = 2 * statistics + 48 * wide + model.count(sizing.threshold) * (24 * nodes + 100 * width) + 8.0 * block**2
     memory = max(in_pass, in_solve)
     if memory > resources.usable:
         size = " × ".join(f"{n:,}" for n in grid.full_shape)
@@ -143,16 +174,12 @@ def estimate_streaming(problem: Problem, caution: float = 1.0) -> Estimate:
     blocks = math.ceil(count / block_rows(problem, basin))
     each = [cost.transform_seconds(count / blocks, 2.0 * size, basin.precision, grid.dim) for size in (wide, grid.size)]
     one_pass = blocks * nodes * (each[0] + width * each[1]) / 2 + count * 1e-7
-    block = unknowns if unknowns <= WHOLE_BLOCK else STRONG_BLOCK
     # What the dense block leaves to the diagonal sets the condition number.
     weaker = [t for t in threshold * 2.0 ** np.arange(80) if model.count(t) >= block]
     contrast = max(weaker, default=0) * signal_to_noise(problem)
     # The multilevel correction undoes nearly all of it for a constant ℓ, and less for a varying one.
-    iterations = 1 if unknowns <= WHOLE_BLOCK else 12 + (12 * contrast**0.25 if nodes == 1 else 20 * contrast**0.4)
-    cells = (
-        math.prod(product_shape(grid.modes)) * (model.cutoff(threshold) / model.cutoff(sizing.threshold)) ** grid.dim
-    )
-    step = (nodes + 1) * 0.7 * cost.fft_seconds(cells) + 1e-9 * block**2
+    iterations = 1 if unknowns <= block else 12 + (12 * contrast**0.15 if nodes == 1 else 15 * contrast**0.4)
+    step = 1.4 * _convolution_seconds(cells, nodes) + _BLOCK_ENTRY_SECONDS * block**2
     solve = (
         cholesky_seconds(block) + block**2 * nodes * 5e-10 + 1.5 * iterations * width * step + unknowns * nodes * 1e-7
     )

@@ -27,7 +27,6 @@ from dnsgp.solvers.sizing import (
     Sizing,
     block_rows,
     estimate_streaming,
-    signal_to_noise,
     size_problem,
     threshold_for,
     truncation,
@@ -194,7 +193,7 @@ class StreamingSolution:
         model = truncation(problem, basin.grid.period, basin.node_lengths)
         threshold = max(threshold_for(problem, model, FIRST_SHARE / caution), sizing.threshold)
         every = make_latents(problem.design.kernel.profile, basin.grid, basin.node_lengths, sizing.threshold)
-        factor = strong_factor(every.above(threshold), basin, statistics, signal_to_noise(problem))
+        factor = strong_factor(every.above(threshold), basin, statistics, problem)
         grams: list[np.ndarray] = []
 
         def solve(threshold: float, guess: Solved | None) -> Solved:
@@ -261,7 +260,7 @@ class StreamingSolution:
             latents,
             basin,
             statistics,
-            strong_factor(latents, basin, statistics, signal_to_noise(self.problem)),
+            strong_factor(latents, basin, statistics, self.problem),
         )
 
     def _field(self, grid: Grid, coefficients: np.ndarray) -> SiteFunction:
