@@ -80,6 +80,15 @@ def test_a_killed_client_resumes_without_repeating_finished_stages(solver, tmp_p
     assert_within(again.predict(TARGETS), EXACT, Y, 1e-4)
 
 
+def test_resumed_statistics_keep_the_grid_that_they_were_gathered_on(tmp_path, monkeypatch):
+    GP.fit(X, Y, solver="streaming", store=tmp_path)
+    size = streaming.size_problem
+    monkeypatch.setattr(streaming, "size_problem", lambda problem, caution: size(problem, 10 * caution))
+    post = GP.fit(X, Y, solver="streaming", store=tmp_path)
+    assert post.report.passes == 1
+    assert_within(post.predict(TARGETS), EXACT, Y, 1e-4)
+
+
 @both_solvers
 def test_a_store_of_another_job_is_refused_and_left_alone(solver, tmp_path):
     GP.fit(X, Y, solver=solver, store=tmp_path)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from dask.utils import format_bytes
@@ -41,6 +42,22 @@ class Sizing:
     basin: Basin
     threshold: float
     cells: tuple[int, ...]
+
+    def to_json(self) -> dict[str, Any]:
+        basin, grid = self.basin, self.basin.grid
+        return {
+            "grid": [grid.axes, grid.centre.tolist(), grid.period.tolist(), grid.modes],
+            "basin": [basin.box.tolist(), basin.lengths, basin.nodes, basin.precision],
+            "threshold": self.threshold,
+            "cells": self.cells,
+        }
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Self:
+        (axes, centre, period, modes), (box, lengths, nodes, precision) = saved["grid"], saved["basin"]
+        grid = Grid(tuple(axes), np.array(centre), np.array(period), tuple(modes))
+        basin = Basin(grid, np.array(box), tuple(lengths), nodes, precision)
+        return cls(basin, saved["threshold"], tuple(saved["cells"]))
 
 
 def signal_to_noise(problem: Problem) -> float:

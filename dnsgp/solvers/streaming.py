@@ -146,7 +146,10 @@ class StreamingSolution:
     def fit(cls, problem: Problem, source: Source) -> Self:
         workspace, caution = problem.workspace(cls.name, None), 1.0
         for stage in ("statistics", "finer-statistics"):
-            sizing = size_problem(problem, caution)
+            # The sizing follows a random sample, so statistics that are resumed must bring their own.
+            saved = workspace.recall(f"{stage}-sizing")
+            sizing = Sizing.from_json(saved) if saved else size_problem(problem, caution)
+            workspace.remember(f"{stage}-sizing", sizing.to_json())
             gather = functools.partial(_block_sums, design=problem.design, sizing=sizing)
             sums = accumulate(workspace, stage, source, block_rows(problem, sizing.basin), gather)
             try:
