@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from fields import holed_data, peak_memory, varying
-from measuring import distance, say, timed
+from measuring import distance, fastest, say, timed
 
 import dnsgp
 
@@ -80,9 +80,13 @@ def large(options):
     )
 
 
+def seconds_to_predict(gp, x, y, targets, solver):
+    return fastest(lambda: gp.fit(x, y, solver=solver).predict(targets), 3, budget=1)[1]
+
+
 def auto(options):
     worst = 0.0
-    for count, nu, noise in list(itertools.product((1000, 6000, 40_000), (0.5, 1.5, np.inf), (0.03, 0.5)))[
+    for count, nu, noise in list(itertools.product((1000, 3000, 10_000, 100_000), (0.5, 1.5, np.inf), (0.03, 0.5)))[
         :: options.every
     ]:
         (x, y, targets), gp, seconds = holed_data(count, 2, noise), process(nu, 0.15, 1, noise), {}
@@ -90,9 +94,7 @@ def auto(options):
             try:
                 # A plan that needs gigabytes is not going to be the quickest at these sizes.
                 if solver in ("auto", "iterative") or gp.plan(x, y, solver=solver).memory < 4e8:
-                    seconds[solver] = timed(
-                        lambda s=solver, g=gp, x=x, y=y, t=targets: g.fit(x, y, solver=s).predict(t)
-                    )[1]
+                    seconds[solver] = seconds_to_predict(gp, x, y, targets, solver)
             except dnsgp.Error:
                 continue
         worst = max(worst, seconds["auto"] / min(seconds.values()))

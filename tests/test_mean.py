@@ -66,6 +66,13 @@ def test_iterative_across_tiles_agrees_with_streaming():
     assert_within(tiled.predict(targets), gp.fit(x, y, solver="streaming", tol=1e-4).predict(targets), y, 1e-3)
 
 
+def test_a_smooth_varying_kernel_with_little_noise():
+    """The weights are thousands of times the data, so any channel that the plan misses shows in the mean."""
+    (x, y, targets), spec = holed_data(1500, 1, 0.001), Spec("se", varying(0.1, 0.3))
+    post = dnsgp.GaussianProcess(spec.kernel(), 0.001).fit(x, y, solver="iterative")
+    assert_within(post.predict(targets), DenseGP(spec, x, y, 0.001).mean(targets), y, 1e-4)
+
+
 def test_small_memory_gives_many_tiles_and_the_same_answer():
     (x, y, targets), spec = holed_data(3000, 3), Spec("se", 0.3)
     post = dnsgp.GaussianProcess(spec.kernel(), 0.3).fit(x, y, solver="iterative", tol=1e-2, memory_limit="6MB")

@@ -10,11 +10,12 @@ from dnsgp.errors import TooLargeError
 from dnsgp.fourier.band import SPECTRUM_DEGREE, Band
 from dnsgp.fourier.basis import Basis, is_constant, log_nodes, to_chebyshev
 from dnsgp.fourier.crowding import BALL_VOLUME, Crowding
-from dnsgp.kernels.profiles import Part
+from dnsgp.kernels.profiles import MaternProfile, Part
 
 # An error at frequency ω is felt by the neighbours within about this many wavelengths.
 COHERENCE = 0.4
-_SHELLS_PER_OCTAVE = 3
+# A Gaussian's matrix has rank one, so each shell reveals only one channel. A wide mixture's reveals many.
+_SHELLS_PER_OCTAVE, _SHELLS_PER_OCTAVE_IF_MIXED = 16, 4
 _NODE_COUNTS = (4, 6, 9, 13, 18, 24, 32, 42, 54, 70, 90, 120, 160, 220)
 _ROUNDING = 4e-15
 
@@ -29,10 +30,10 @@ def cross_spectrum(part: Part, dim: int, w2: np.ndarray, nodes: np.ndarray) -> n
     return matrices
 
 
-def shells(period: np.ndarray, cutoff: float, crowding: Crowding) -> tuple[np.ndarray, np.ndarray]:
+def shells(period: np.ndarray, cutoff: float, crowding: Crowding, per_octave: int) -> tuple[np.ndarray, np.ndarray]:
     """Squared frequencies, and weights that turn errors of the spectrum there into the error of a row."""
     dim, lowest = len(period), min(0.5 / period.max(), cutoff / 2)
-    radii = np.geomspace(lowest, cutoff, 2 + int(_SHELLS_PER_OCTAVE * math.log2(cutoff / lowest)))
+    radii = np.geomspace(lowest, cutoff, 2 + int(per_octave * math.log2(cutoff / lowest)))
     volume = np.prod(np.maximum(2 * radii[:, None], 1 / period), axis=1) * BALL_VOLUME[dim] / 2**dim
     weights = volume * np.sqrt(crowding(COHERENCE / radii) * dim * math.log(radii[1] / radii[0]))
     return np.append(0.0, radii**2), np.append(np.sqrt(crowding.count) / period.prod(), weights)
@@ -66,7 +67,8 @@ def make_band(
 ) -> Band:
     """The band for ``part``; each of its approximations adds at most ``budget`` to the 2-norm of a row."""
     dim = len(extent)
-    w2, weights = shells(extent + reach, cutoff, crowding)
+    mixed = isinstance(part.profile, MaternProfile) and part.profile.nu < 3
+    w2, weights = shells(extent + reach, cutoff, crowding, _SHELLS_PER_OCTAVE_IF_MIXED if mixed else _SHELLS_PER_OCTAVE)
 
     def stacked(nodes: np.ndarray) -> np.ndarray:
         weighted = cross_spectrum(part, dim, w2, nodes) * (weights / np.sqrt(len(nodes)))[:, None, None]
