@@ -122,7 +122,8 @@ def scaling(options):
             gp.fit(x[:1_000_000], y[:1_000_000], solver="streaming", tol=1e-2)
             with stages(client):
                 seconds["streaming fit", number] = timed(lambda: gp.fit(x, y, solver="streaming", tol=1e-2))[1]
-            matrix, v = dnsgp.KernelOperator(gp.kernel, x[:count]), y[:count].persist()
+            volume = da.random.default_rng(1).random((count, 3), chunks=(250_000, 3))
+            matrix, v = dnsgp.KernelOperator(gp.kernel, volume), y[:count].persist()
             with stages(client):
                 seconds["product", number] = timed(lambda matrix=matrix, v=v: (matrix @ v).sum().compute())[1]
     for job in ("product", "streaming fit"):

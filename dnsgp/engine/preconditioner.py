@@ -6,9 +6,15 @@ import numpy as np
 
 from dnsgp.engine.scan import mix
 from dnsgp.engine.tiles import Tiles
+from dnsgp.fourier.basis import is_constant
 from dnsgp.kernels.profiles import Profile
 from dnsgp.kernels.sites import AMPLITUDE, distance_to_box
-from dnsgp.nearfield.vecchia import NEIGHBOURS, Factor, build_factor, whiten, whiten_transposed
+from dnsgp.nearfield.vecchia import Factor, build_factor, whiten, whiten_transposed
+
+
+def neighbour_count(dim: int, lengths: tuple[float, float]) -> int:
+    """How many earlier points each row conditions on. Where products are dear, a better factor pays."""
+    return 30 if dim < 3 or is_constant(lengths) else 60
 
 
 def adjacent_tiles(tiles: Tiles, tile: int) -> list[int]:
@@ -31,7 +37,7 @@ def _halo_rows(tiles: Tiles, tile: int, sites: np.ndarray, rank: np.ndarray) -> 
     distance, earlier_in_reach = distance_to_box(sites, box), rank * tiles.sizes[tile]
     for extent in (box[1] - box[0])[: tiles.dim]:
         earlier_in_reach *= np.minimum(2 * distance / extent, 1) if extent else 1
-    rows = np.flatnonzero(earlier_in_reach < 2 * NEIGHBOURS)
+    rows = np.flatnonzero(earlier_in_reach < 2 * neighbour_count(tiles.dim, tiles.lengths))
     return np.sort(rows[np.argsort(earlier_in_reach[rows])[: 2000 + tiles.sizes[tile] // 8]])
 
 
@@ -43,7 +49,9 @@ def _factorise(tiles: Tiles, tile: int, profile: Profile) -> tuple[list[int], fl
         links.append(rows := _halo_rows(tiles, tile, sites, rank))
         parts.append((sites[rows], tiles.get("noise", other)[rows, 0], rank[rows]))
     sites, noise, rank = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    factor = build_factor(profile, tiles.dim, sites, noise, rank, tiles.sizes[tile])
+    factor = build_factor(
+        profile, tiles.dim, sites, noise, rank, tiles.sizes[tile], neighbour_count(tiles.dim, tiles.lengths)
+    )
     tiles.put("factor-columns", tile, factor.columns)
     tiles.put("factor-values", tile, factor.values)
     tiles.put("factor-links", tile, np.concatenate(links))

@@ -12,7 +12,6 @@ from dnsgp.kernels.sites import AMPLITUDE, LENGTH, SITE_COLUMNS
 from dnsgp.nearfield.exact import overlap, profile_table
 from dnsgp.nearfield.ordering import earlier_neighbours
 
-NEIGHBOURS = 30
 # Keeps the small factorisations positive when there is no noise. It only affects the preconditioner.
 _JITTER = 1e-12
 # Rows are factorised side by side, so that the innermost loops are vectorised.
@@ -114,11 +113,11 @@ def _rows(table: Table, dim: int, sites: np.ndarray, noise: np.ndarray, earlier:
 
 
 def build_factor(
-    profile: Profile, dim: int, sites: np.ndarray, noise_variance: np.ndarray, rank: np.ndarray, rows: int
+    profile: Profile, dim: int, sites: np.ndarray, noise_variance: np.ndarray, rank: np.ndarray, rows: int, count: int
 ) -> Factor:
-    """The first ``rows`` rows of U; each site conditions on its nearest sites of lower ``rank``."""
-    earlier = earlier_neighbours(sites, rank, NEIGHBOURS, rows)
-    shape = (rows, NEIGHBOURS + 1)
+    """The first ``rows`` rows of U; each site conditions on its ``count`` nearest sites of lower ``rank``."""
+    earlier = earlier_neighbours(sites, rank, count, rows)
+    shape = (rows, count + 1)
     factor = Factor(np.empty(shape, np.uint32), np.zeros(shape, np.float32))
     _rows(profile_table(profile), dim, sites, noise_variance, earlier, factor)
     return factor

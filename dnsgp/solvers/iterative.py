@@ -18,7 +18,7 @@ from dnsgp.engine.expansion import Expansion
 from dnsgp.engine.graph import constant
 from dnsgp.engine.krylov import Sums, TiledSystem
 from dnsgp.engine.leverage import measure_leverage
-from dnsgp.engine.preconditioner import Preconditioner
+from dnsgp.engine.preconditioner import Preconditioner, neighbour_count
 from dnsgp.engine.product import Product, workload
 from dnsgp.engine.source import Source
 from dnsgp.engine.store import unique
@@ -39,7 +39,8 @@ _REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use s
 
 
 def _stored_bytes(problem: Problem) -> float:
-    return problem.scan.count * (450.0 + 150 * problem.design.width)
+    factor = 8.0 * neighbour_count(problem.design.frame.dim, problem.scan.lengths)
+    return problem.scan.count * (210 + factor + 150 * problem.design.width)
 
 
 def _expected_iterations(problem: Problem, surprise: float) -> int:
@@ -54,7 +55,7 @@ def _product_budget(problem: Problem, tol: float, size: float, leverage: float, 
     """The error allowed in a row of the matrix, for weights whose ``size`` times the amplitude is given."""
     gain = max(problem.typical_amplitude * leverage / _PRODUCT_SHARE, 1.5 * problem.scan.amplitude / MEAN_SHARE)
     # The second bound keeps the matrix positive definite when the weights happen to be small.
-    return min(tol / max(size * gain, 1e-300), 0.01 / max(contrast, 1e-300), 1e-3)
+    return min(tol / max(size * gain, 1e-300), 0.1 / max(contrast, 1e-300), 1e-3)
 
 
 def estimate_iterative(problem: Problem) -> Estimate:
