@@ -9,7 +9,8 @@ from scipy.sparse import linalg
 from support import no_computing
 
 import dnsgp
-from dnsgp.engine import operator, store
+from dnsgp.engine import operator
+from dnsgp.fourier.spherical import SphericalBand, store
 
 MIXTURE = ((0.3, 1.0, 2.5), (0.2, 0.5, 0.3))
 ANISOTROPY = np.array([[1.3, 0.4, 0.1], [0.4, 0.8, -0.2], [0.1, -0.2, 1.0]])
@@ -47,10 +48,30 @@ def test_product_keeps_its_promise(random, dim, shape, shortest, kappa, clustere
     assert error_on_rows(spec, x, v, dnsgp.KernelOperator(spec.kernel(), x, tol=tol) @ v) <= tol
 
 
-def test_product_on_the_sphere(random):
-    x = np.column_stack([random.uniform(0, 360, 6000), np.degrees(np.arcsin(random.uniform(-1, 1, 6000)))])
-    spec, v = Spec(1.5, lambda p: 2000 + 10 * p[:, 1], geometry="sphere"), random.normal(size=6000)
-    assert error_on_rows(spec, x, v, dnsgp.KernelOperator(spec.kernel(), x, tol=1e-4, geometry="sphere") @ v) <= 1e-4
+@pytest.mark.parametrize(
+    ("shape", "length", "tol", "memory"),
+    [
+        (1.5, lambda p: 2000 + 10 * p[:, 1], 1e-4, None),
+        (0.5, lambda p: 30_000 * 1.01 ** p[:, 1], 1e-10, None),
+        (0.5, 500, 1e-7, "20MB"),
+        ("se", lambda p: 600 + 4 * p[:, 1], 1e-9, "60MB"),
+        ("se", 1e5, 1e-10, None),
+        (MIXTURE, 1000, 1e-6, None),
+    ],
+)
+def test_product_on_the_globe(random, shape, length, tol, memory):
+    x = np.column_stack([random.uniform(0, 360, 8000), np.degrees(np.arcsin(random.uniform(-1, 1, 8000)))])
+    x[0], x[66] = (10, 90), (-180, -90)
+    spec, v = Spec(shape, length, geometry="sphere"), random.normal(size=(8000, 3))
+    matrix = dnsgp.KernelOperator(spec.kernel(), x, tol=tol, geometry="sphere", memory_limit=memory)
+    assert isinstance(matrix._product.plan.bands[-1], SphericalBand)
+    assert error_on_rows(spec, x, v, matrix @ v) <= tol
+
+
+def test_product_on_a_small_part_of_the_sphere(random):
+    x, v = random.random((8000, 2)) * 4 + [178, 60], random.normal(size=8000)
+    spec = Spec(1.5, lambda p: p[:, 1] - 20, geometry="sphere")
+    assert error_on_rows(spec, x, v, dnsgp.KernelOperator(spec.kernel(), x, geometry="sphere") @ v) <= 1e-6
 
 
 def test_local_bands_and_small_memory(random, monkeypatch):

@@ -35,7 +35,7 @@ class _Field:
     ) -> None:
         self.tiles, self.name, self.plan, self._near = tiles, name, plan, near
         shared = [band for band in plan.bands if not band.local]
-        self.margin = margin if any(band.reach > margin for band in shared) else math.inf
+        self.margin = margin if any(margin < band.reach < math.inf for band in shared) else math.inf
         self._pipelines = [
             Pipeline(tiles, band, band.surrounding_grid(tiles.box, margin), columns, 1 / len(shared), lasting=True)
             for band in shared

@@ -181,7 +181,7 @@ class KernelOperator(LinearOperator):
         workspace = Workspace.open(store, identity, resources, _BYTES_PER_POINT * scan.count)
         with workspace.discarded_on_error():
             prepare = functools.partial(_prepare, kernel=kernel, frame=frame)
-            tiles = build_tiles(workspace, source.blocks, prepare, pilot, frame.dim, tile_count(scan.count, resources))
+            tiles = build_tiles(workspace, source.blocks, prepare, pilot, frame, tile_count(scan.count, resources))
             if discretization is None:
                 self._product = _verified_product(tiles, kernel.profile, pilot, tol)
             else:

@@ -30,6 +30,7 @@ def workload(tiles: Tiles, crowding: Crowding, products: int, columns: int, loca
         columns,
         len(tiles),
         extent,
+        centre=tiles.frame.centre,
     )
 
 

@@ -12,6 +12,7 @@ from dnsgp.engine.runtime import Resources
 from dnsgp.engine.source import Rows
 from dnsgp.engine.store import MemoryStore, Store
 from dnsgp.engine.workspace import Workspace
+from dnsgp.kernels.geometry import Frame
 from dnsgp.kernels.sites import LENGTH, bounds, union
 from dnsgp.nearfield.tree import build_tree
 
@@ -68,12 +69,16 @@ class Tiles:
     """
 
     workspace: Workspace
-    dim: int
+    frame: Frame
     sizes: tuple[int, ...]
     boxes: np.ndarray
 
     def __len__(self) -> int:
         return len(self.sizes)
+
+    @property
+    def dim(self) -> int:
+        return self.frame.dim
 
     @property
     def count(self) -> int:
@@ -120,11 +125,11 @@ class Tiles:
         return self.workspace.compute(tasks, stage, watch=tasks)
 
 
-def single_tile(arrays: dict[str, np.ndarray], dim: int, resources: Resources) -> Tiles:
+def single_tile(arrays: dict[str, np.ndarray], frame: Frame, resources: Resources) -> Tiles:
     """A few points as one tile in this process's memory."""
     order = build_tree(arrays["sites"]).order
     store = MemoryStore({f"{name}.0": array[order] for name, array in arrays.items()})
-    return Tiles(Workspace(store, resources), dim, (len(order),), bounds(arrays["sites"])[None])
+    return Tiles(Workspace(store, resources), frame, (len(order),), bounds(arrays["sites"])[None])
 
 
 def _scatter(
@@ -153,7 +158,7 @@ def build_tiles(
     blocks: Callable[[], Sequence[Node]],
     prepare: Prepare,
     pilot: np.ndarray,
-    dim: int,
+    frame: Frame,
     count: int,
 ) -> Tiles:
     """Sort ``blocks()`` of rows into about ``count`` tiles, whose arrays ``prepare`` makes, all ``(n, columns)``."""
@@ -181,4 +186,4 @@ def build_tiles(
 
     sizes, boxes = zip(*workspace.once("tiles", assemble), strict=True)
     workspace.delete("piece.")
-    return Tiles(workspace, dim, sizes, np.array(boxes))
+    return Tiles(workspace, frame, sizes, np.array(boxes))

@@ -1,5 +1,6 @@
 """A band: the part of a kernel that one Fourier grid carries, and its per-frequency contraction."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,15 +48,13 @@ def _contract(table: Table, spacing: np.ndarray, volume: float, start: int, grid
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
-    """Σₙ Σ_kl w_k(x) A_kl(|ωₙ|²) w_l(y) exp(2πi ωₙ·(x − y)) Δω^d.
+class Band(ABC):
+    """A part of a kernel as weighted type-1 transforms, a contraction on their grid, and type-2 transforms.
 
     Attributes
     ----------
     basis : Basis
         The weights w.
-    spectrum : Table
-        The flattened matrices A, by squared frequency.
     precision : ndarray of shape (channels,)
         The tolerance of each channel's transforms, tightest first.
     cutoff : float
@@ -67,30 +66,29 @@ class Band:
     """
 
     basis: Basis
-    spectrum: Table
     precision: np.ndarray
     cutoff: float
     reach: float
-    local: bool = False
+    local: bool
 
+    @abstractmethod
     def surrounding_grid(self, box: np.ndarray, margin: float = np.inf) -> Grid:
         """A grid free of periodic images between ``box`` ``(2, d)`` and all within reach and ``margin`` of it."""
-        return Grid.around(box, self.reach + min(self.reach, margin), self.cutoff)
+
+    @abstractmethod
+    def contract(self, grid: Grid, slab: Slab, spread: np.ndarray) -> np.ndarray:
+        """A b on a slab, for the type-1 transforms b; both have shape ``(k, channels, *slab)``."""
+
+    def coordinates(self, sites: np.ndarray) -> np.ndarray:
+        """Columns that start with the coordinates of the grid."""
+        return sites
 
     def seconds(self, grid: Grid, points: int) -> float:
         """The modelled cost of one vector's transforms."""
         return float(transform_seconds(points, 2.0 * grid.size, self.precision, grid.dim).sum())
 
     def transform(self, grid: Grid, slab: Slab, sites: np.ndarray, ordered: bool = False) -> Transform:
-        return Transform(grid, slab, sites, self.basis.weights(sites), self.precision, ordered)
-
-    def contract(self, grid: Grid, slab: Slab, spread: np.ndarray) -> np.ndarray:
-        """A[n] b[n] for every frequency of a slab; both have shape ``(k, channels, *slab)``."""
-        shape = spread.shape + (1,) * (3 - grid.dim)
-        spacing = np.append(1 / grid.period, np.zeros(3 - grid.dim))
-        out = np.zeros(shape, dtype=complex)
-        _contract(self.spectrum, spacing, 1 / np.prod(grid.period), slab.start, spread.reshape(shape), out)
-        return out.reshape(spread.shape)
+        return Transform(grid, slab, self.coordinates(sites), self.basis.weights(sites), self.precision, ordered)
 
     def product(
         self, grid: Grid, targets: np.ndarray, sources: np.ndarray, vectors: np.ndarray, ordered: bool = False
@@ -98,3 +96,20 @@ class Band:
         """The band between ``targets`` and a tile of ``sources``, times ``vectors``, on one whole grid."""
         spread = self.transform(grid, grid.whole, sources, ordered=True).spread(vectors)
         return self.transform(grid, grid.whole, targets, ordered).gather(self.contract(grid, grid.whole, spread))
+
+
+@dataclass(frozen=True, eq=False)
+class FourierBand(Band):
+    """Σₙ Σ_kl w_k(x) A_kl(|ωₙ|²) w_l(y) exp(2πi ωₙ·(x − y)) Δω^d. ``spectrum`` holds A, flattened, by |ω|²."""
+
+    spectrum: Table
+
+    def surrounding_grid(self, box: np.ndarray, margin: float = np.inf) -> Grid:
+        return Grid.around(box, self.reach + min(self.reach, margin), self.cutoff)
+
+    def contract(self, grid: Grid, slab: Slab, spread: np.ndarray) -> np.ndarray:
+        shape = spread.shape + (1,) * (3 - grid.dim)
+        spacing = np.append(1 / grid.period, np.zeros(3 - grid.dim))
+        out = np.zeros(shape, dtype=complex)
+        _contract(self.spectrum, spacing, 1 / np.prod(grid.period), slab.start, spread.reshape(shape), out)
+        return out.reshape(spread.shape)

@@ -1,5 +1,6 @@
 """Building a band with as few channels, and as cheap transforms, as an error budget allows."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -7,27 +8,36 @@ import numpy as np
 
 from dnsgp.compiled.table import bits_for, tabulate
 from dnsgp.errors import TooLargeError
-from dnsgp.fourier.band import SPECTRUM_DEGREE, Band
+from dnsgp.fourier.band import SPECTRUM_DEGREE, FourierBand
 from dnsgp.fourier.basis import Basis, is_constant, log_nodes, to_chebyshev
 from dnsgp.fourier.crowding import BALL_VOLUME, Crowding
 from dnsgp.kernels.profiles import MaternProfile, Part
 
 # An error at frequency ω is felt by the neighbours within about this many wavelengths.
 COHERENCE = 0.4
-# A Gaussian's matrix has rank one, so each shell reveals only one channel. A wide mixture's reveals many.
-_SHELLS_PER_OCTAVE, _SHELLS_PER_OCTAVE_IF_MIXED = 16, 4
 _NODE_COUNTS = (4, 6, 9, 13, 18, 24, 32, 42, 54, 70, 90, 120, 160, 220)
 _ROUNDING = 4e-15
 
 
-def cross_spectrum(part: Part, dim: int, w2: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """(2π ℓ_k ℓ_l)^(d/2) S(ω; s²) for all pairs of length scales, with shape ``(len(w2), N, N)``."""
+def for_all_pairs(nodes: np.ndarray, function: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+    """Symmetric matrices ``(m, N, N)`` from ``function(s², ℓ_k ℓ_l)``, which has shape ``(m, pairs)``."""
     rows, columns = np.triu_indices(len(nodes))
-    first, second = nodes[rows], nodes[columns]
-    upper = part.spectrum(w2[:, None], (first**2 + second**2) / 2, dim) * (2 * np.pi * first * second) ** (dim / 2)
-    matrices = np.empty((len(w2), len(nodes), len(nodes)))
+    upper = function((nodes[rows] ** 2 + nodes[columns] ** 2) / 2, nodes[rows] * nodes[columns])
+    matrices = np.empty((len(upper), len(nodes), len(nodes)))
     matrices[:, rows, columns] = matrices[:, columns, rows] = upper
     return matrices
+
+
+def cross_spectrum(part: Part, dim: int, w2: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """(2π ℓ_k ℓ_l)^(d/2) S(ω; s²) for all pairs of length scales, with shape ``(len(w2), N, N)``."""
+    return for_all_pairs(
+        nodes, lambda s2, product: part.spectrum(w2[:, None], s2, dim) * (2 * np.pi * product) ** (dim / 2)
+    )
+
+
+def shells_per_octave(part: Part) -> int:
+    """A Gaussian's matrix has rank one, so each frequency reveals one channel. A wide mixture's reveals many."""
+    return 4 if isinstance(part.profile, MaternProfile) and part.profile.nu < 3 else 16
 
 
 def shells(period: np.ndarray, cutoff: float, crowding: Crowding, per_octave: int) -> tuple[np.ndarray, np.ndarray]:
@@ -55,24 +65,16 @@ def resolve(
     )
 
 
-def make_band(
-    part: Part,
-    lengths: tuple[float, float],
-    extent: np.ndarray,
-    crowding: Crowding,
-    budget: float,
-    cutoff: float,
-    reach: float,
-    local: bool,
-) -> Band:
-    """The band for ``part``; each of its approximations adds at most ``budget`` to the 2-norm of a row."""
-    dim = len(extent)
-    mixed = isinstance(part.profile, MaternProfile) and part.profile.nu < 3
-    w2, weights = shells(extent + reach, cutoff, crowding, _SHELLS_PER_OCTAVE_IF_MIXED if mixed else _SHELLS_PER_OCTAVE)
+def compress(
+    matrices: Callable[[np.ndarray], np.ndarray], weights: np.ndarray, lengths: tuple[float, float], budget: float
+) -> tuple[Basis, np.ndarray, np.ndarray, np.ndarray]:
+    """The fewest channels that give ``matrices(nodes)``, times their ``weights``, within ``budget``.
+
+    Returns the channels, the precision that each needs, the nodes in ℓ, and the channels' values there.
+    """
 
     def stacked(nodes: np.ndarray) -> np.ndarray:
-        weighted = cross_spectrum(part, dim, w2, nodes) * (weights / np.sqrt(len(nodes)))[:, None, None]
-        return weighted.reshape(-1, len(nodes)).T
+        return (matrices(nodes) * (weights / np.sqrt(len(nodes)))[:, None, None]).reshape(-1, len(nodes)).T
 
     nodes, rows = resolve(stacked, lengths, budget)
     left, singular, _ = np.linalg.svd(np.transpose(np.linalg.qr(rows.T, mode="r")))
@@ -84,6 +86,23 @@ def make_band(
     allowed = budget / np.maximum(np.abs(contribution[:, :channels]).max(axis=0), 1e-300)
     precision = np.minimum(10 ** (np.floor(2 * np.log10(np.clip(allowed, 1e-15, 1))) / 2), 0.05)
     precision = np.minimum.accumulate(precision[::-1])[::-1]
+    return Basis(lengths, to_chebyshev(kept)), precision, nodes, kept
+
+
+def make_band(
+    part: Part,
+    lengths: tuple[float, float],
+    extent: np.ndarray,
+    crowding: Crowding,
+    budget: float,
+    cutoff: float,
+    reach: float,
+    local: bool,
+) -> FourierBand:
+    """The band for ``part``; each of its approximations adds at most ``budget`` to the 2-norm of a row."""
+    dim = len(extent)
+    w2, weights = shells(extent + reach, cutoff, crowding, shells_per_octave(part))
+    basis, precision, nodes, kept = compress(functools.partial(cross_spectrum, part, dim, w2), weights, lengths, budget)
 
     def compressed(w2: np.ndarray) -> np.ndarray:
         return (kept.T @ cross_spectrum(part, dim, w2, nodes) @ kept).reshape(len(w2), -1)
@@ -91,4 +110,4 @@ def make_band(
     lowest = min(0.5 / (extent.max() + 2 * reach), cutoff / 2)
     bits = bits_for(precision[0] / 4, SPECTRUM_DEGREE)
     spectrum = tabulate(compressed, lowest**2, cutoff**2, bits, SPECTRUM_DEGREE)
-    return Band(Basis(lengths, to_chebyshev(kept)), spectrum, precision, cutoff, reach, local)
+    return FourierBand(basis, precision, cutoff, reach, local, spectrum)

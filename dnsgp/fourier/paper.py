@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dnsgp.compiled.table import tabulate
-from dnsgp.fourier.band import SPECTRUM_DEGREE, Band
+from dnsgp.fourier.band import SPECTRUM_DEGREE, FourierBand
 from dnsgp.fourier.basis import Basis, is_constant, lobatto, to_chebyshev
 from dnsgp.fourier.compression import cross_spectrum
 from dnsgp.fourier.discretization import Discretization
@@ -37,4 +37,5 @@ def paper_plan(settings: Discretization, profile: Profile, box: np.ndarray, leng
 
     corner = math.sqrt(dim) * settings.modes / period
     spectrum = tabulate(matrices, 0.5 / period**2, 1.01 * corner**2, 2, SPECTRUM_DEGREE)
-    return Plan(lengths, None, (Band(basis, spectrum, np.full(count, _PRECISION), corner, math.inf),), (grid,))
+    band = FourierBand(basis, np.full(count, _PRECISION), corner, math.inf, False, spectrum)
+    return Plan(lengths, None, (band,), (grid,))

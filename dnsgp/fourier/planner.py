@@ -14,11 +14,13 @@ from scipy import special
 
 from dnsgp.errors import TooLargeError
 from dnsgp.fourier import cost
+from dnsgp.fourier.band import Band
 from dnsgp.fourier.basis import is_constant
 from dnsgp.fourier.compression import COHERENCE, make_band
 from dnsgp.fourier.crowding import Crowding
 from dnsgp.fourier.grid import Grid
 from dnsgp.fourier.plan import NearPart, Plan
+from dnsgp.fourier.spherical import HIGHEST_DEGREE, angular_grid, degree_for, make_spherical_band
 from dnsgp.kernels.profiles import MaternProfile, Profile, reach
 
 _SHARE = 1 / 3
@@ -50,6 +52,8 @@ class Workload:
         The size of the largest of ``tiles`` tiles. Without it no band is local.
     targets : int, optional
         For a product onto other points, which may lie anywhere, their number.
+    centre : ndarray of shape (3,), optional
+        Of the Earth, if all points lie on it.
     """
 
     box: np.ndarray
@@ -62,6 +66,7 @@ class Workload:
     tiles: int = 1
     tile_extent: np.ndarray | None = None
     targets: int | None = None
+    centre: np.ndarray | None = None
 
     @property
     def extent(self) -> np.ndarray:
@@ -79,9 +84,12 @@ class Span(NamedTuple):
     cutoff: float
     reach: float
     local: bool
+    spherical: bool
 
     def grid(self, work: Workload) -> Grid:
         """Its grid for ``work``; for a local band, the largest tile's."""
+        if self.spherical:
+            return angular_grid(self.cutoff)
         if self.local and work.tile_extent is not None:
             return Grid.around(np.outer([0, 1], work.tile_extent), 2 * self.reach, self.cutoff)
         return Grid.around(work.box, float(work.padding(self.reach)), self.cutoff)
@@ -207,6 +215,18 @@ def _band_seconds(
     return work.products * shared + setup, work.products * local + setup
 
 
+def _spherical_seconds(work: Workload, cutoff: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """The cost of each candidate band as spherical harmonics."""
+    degree, channels = degree_for(cutoff), _expected_channels(work.lengths, precision)
+    lanes, size = channels * work.columns, (2 * degree + 1) ** 2
+    slabs = np.ceil(size * cost.bytes_per_frequency(lanes, precision, 2) / 2 / work.task_bytes)
+    points = (work.crowding.count + (work.targets or work.crowding.count)) / 2
+    transforms = np.maximum(lanes, 2) * slabs * cost.transform_seconds(points, size / slabs, precision**0.8, 2)
+    legendre = 1e-4 * degree + lanes * 25e-9 * size + degree**3 * 1e-10 * (4 + lanes)
+    setup = _BAND_SETUP_SECONDS * (1 + channels) + degree * (2e-4 + 1e-6 * channels**2)
+    return np.where(degree <= HIGHEST_DEGREE, work.products * (transforms + legendre) + setup, np.inf)
+
+
 def outline(profile: Profile, work: Workload, budget: float) -> Outline:
     """The cheapest cuts that keep the error of a row within ``budget``."""
     share = _SHARE * budget
@@ -217,13 +237,15 @@ def outline(profile: Profile, work: Workload, budget: float) -> Outline:
         cutoff, reach = np.broadcast_arrays(cutoffs[:, None], reaches)
         precision = np.clip(share / norm, 1e-14, 0.05)
         shared, local = _band_seconds(work, cutoff, reach, precision)
+        spherical = np.full_like(shared, np.inf) if work.centre is None else _spherical_seconds(work, cutoff, precision)
+    options = np.nan_to_num([shared, local, spherical], nan=np.inf, posinf=np.inf)
     negligible = (cutoff == 0) | (reach == 0)
-    band = np.where(negligible, 0.0, np.nan_to_num(np.fmin(shared, local), nan=np.inf, posinf=np.inf))
+    band = np.where(negligible, 0.0, options.min(axis=0))
     # The cheapest way to cover every width from each cut upwards.
     rest, following = np.zeros(len(cuts)), np.zeros(len(cuts), dtype=int)
     for i in range(len(cuts) - 2, -1, -1):
-        options = band[i, i + 1 :] + rest[i + 1 :]
-        following[i], rest[i] = len(cuts) - 1 - options[::-1].argmin(), options.min()
+        totals = band[i, i + 1 :] + rest[i + 1 :]
+        following[i], rest[i] = len(cuts) - 1 - totals[::-1].argmin(), totals.min()
     # Only a cut through a continuous mixture, with a varying ℓ, needs a table with several terms.
     spread = math.log(work.lengths[1] / work.lengths[0]) if isinstance(profile, MaternProfile) else 0.0
     terms = -math.log10(min(share, 0.1)) * min(spread, 0.3 + 0.4 * spread) * np.minimum(0.3 + cuts / work.lengths[0], 1)
@@ -238,7 +260,8 @@ def outline(profile: Profile, work: Workload, budget: float) -> Outline:
     while i < len(cuts) - 1:
         j = following[i]
         if not negligible[i, j]:
-            spans.append(Span(cuts[i], cuts[j], cutoffs[i], reaches[j], bool(local[i, j] < shared[i, j])))
+            kind = int(options[:, i, j].argmin())
+            spans.append(Span(cuts[i], cuts[j], cutoffs[i], reaches[j], local=kind == 1, spherical=kind == 2))
             channels.append(round(float(_expected_channels(work.lengths, precision[i, j]))))
         i = j
     return Outline(near, spans, channels, seconds)
@@ -258,21 +281,16 @@ def refuse_if_absurd(cuts: Outline, work: Workload) -> None:
         )
 
 
+def _build(span: Span, profile: Profile, work: Workload, budget: float) -> Band:
+    part = profile.part(span.low, span.high, work.lengths[0])
+    if span.spherical and work.centre is not None:
+        return make_spherical_band(part, work.lengths, work.centre, work.crowding, budget, span.cutoff)
+    return make_band(part, work.lengths, work.extent, work.crowding, budget, span.cutoff, span.reach, span.local)
+
+
 def automatic_plan(profile: Profile, work: Workload, budget: float) -> Plan:
     """The plan whose rows are within ``budget`` of the exact ones in the 2-norm, at unit amplitude."""
     cuts = outline(profile, work, budget)
     refuse_if_absurd(cuts, work)
-    bands = tuple(
-        make_band(
-            profile.part(low, high, work.lengths[0]),
-            work.lengths,
-            work.extent,
-            work.crowding,
-            _SHARE * budget,
-            cutoff,
-            reach,
-            local,
-        )
-        for low, high, cutoff, reach, local in cuts.spans
-    )
+    bands = tuple(_build(span, profile, work, _SHARE * budget) for span in cuts.spans)
     return Plan(work.lengths, cuts.near, bands, tuple(span.grid(work) for span in cuts.spans), budget)

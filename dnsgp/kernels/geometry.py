@@ -97,6 +97,11 @@ class Frame:
         """Whether longitude and latitude are projected onto a plane, to leave room for a third axis."""
         return len(self.origin) == 4
 
+    @property
+    def centre(self) -> np.ndarray | None:
+        """The centre of the Earth in whitened coordinates, if the points stay on a sphere."""
+        return -self.matrix @ self.origin if self.geometry == "sphere" and not self.projected else None
+
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Whitened coordinates ``(n, d)`` of users' points."""
         embedded = embed(x, self.geometry)
@@ -143,7 +148,6 @@ class Frame:
         else:
             image = self._whiten(corners - self.origin)
         box = np.stack([image.min(axis=0), image.max(axis=0)])
-        if self.geometry == "sphere" and not self.projected:
-            centre = -self.matrix @ self.origin
+        if (centre := self.centre) is not None:
             box = np.clip(box, centre - EARTH_RADIUS_KM, centre + EARTH_RADIUS_KM)
         return box

@@ -6,12 +6,16 @@ frequency in cycles per whitened unit. A spectrum S is normalised so that
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
+
+# From physical widths (w,) to m numbers for the Gaussian of each, (m, w).
+OfWidths = Callable[[np.ndarray], np.ndarray]
 
 # Mixture weight left outside the range of widths that a quadrature covers.
 _NEGLIGIBLE = 1e-18
@@ -92,10 +96,10 @@ class MaternProfile:
         weights[0] -= special.gammainc(self.nu, self.nu * low**2 / s2)
         return widths, weights
 
-    def values(self, r2: np.ndarray, s2: np.ndarray, low: float, high: float) -> np.ndarray:
-        """The part between two widths, with shape ``(len(r2), len(s2))``."""
+    def mix(self, function: OfWidths, s2: np.ndarray, low: float, high: float) -> np.ndarray:
+        """The mixture of ``function`` between two widths, with shape ``(m, len(s2))``."""
         widths, weights = self._quadrature(s2, low, high)
-        return np.exp(np.maximum(-0.5 * r2[:, None] / widths**2, -100)) @ weights
+        return function(widths) @ weights
 
     def spectrum(
         self, w2: np.ndarray, s2: np.ndarray, dim: int, low: float = 0.0, high: float = math.inf
@@ -145,9 +149,10 @@ class MixtureProfile:
         """Widths and weights of all the terms; `part` has already made the cut."""
         return s * np.array(self.scales), np.array(self.weights)
 
-    def values(self, r2: np.ndarray, s2: np.ndarray, low: float, high: float) -> np.ndarray:
-        """The profile with shape ``(len(r2), len(s2))``."""
-        return self(r2[:, None] / s2)
+    def mix(self, function: OfWidths, s2: np.ndarray, low: float, high: float) -> np.ndarray:
+        """The weighted sum of ``function`` over the terms, with shape ``(m, len(s2))``."""
+        terms = zip(self.scales, self.weights, strict=True)
+        return np.sum([weight * function(scale * np.sqrt(s2)) for scale, weight in terms], axis=0)
 
     def spectrum(
         self, w2: np.ndarray, s2: np.ndarray, dim: int, low: float = 0.0, high: float = math.inf
@@ -177,9 +182,13 @@ class Part:
     low: float
     high: float
 
+    def mix(self, function: OfWidths, s2: np.ndarray) -> np.ndarray:
+        """Something linear in the part, from its value for single Gaussians; the shape is ``(m, len(s2))``."""
+        return self.profile.mix(function, s2, self.low, self.high)
+
     def values(self, r2: np.ndarray, s2: np.ndarray) -> np.ndarray:
         """Values with shape ``(len(r2), len(s2))``."""
-        return self.profile.values(r2, s2, self.low, self.high)
+        return self.mix(lambda widths: np.exp(np.maximum(-0.5 * r2[:, None] / widths**2, -100)), s2)
 
     def spectrum(self, w2: np.ndarray, s2: np.ndarray, dim: int) -> np.ndarray:
         """The spectrum; ``w2`` and ``s2`` broadcast."""

@@ -139,7 +139,7 @@ class Problem:
     @property
     def sphere_centre(self) -> np.ndarray | None:
         """The centre of the Earth in the coordinates of ``position``, if the points lie on a sphere."""
-        return -self.frame.matrix @ self.frame.origin / self.axis_units if self.on_sphere else None
+        return None if self.frame.centre is None else self.frame.centre / self.axis_units
 
     def members(self, whitening: np.ndarray, count: int) -> np.ndarray:
         """The members of ``count`` terms, with neighbours nearest after ``whitening``; see `Terms`."""

@@ -187,7 +187,7 @@ def read_solution(kernel: Kernel, geometry: str, record: Mapping[str, Any], stor
     size = 8.0 * problem.scan.count * (10 + 3 * problem.design.width)
     small = store.in_memory or size < _TILES_IN_MEMORY
     workspace = Workspace(MemoryStore() if small else shared_temporary(), problem.resources)
-    tiles = Tiles(workspace, problem.design.frame.dim, tuple(state["sizes"].tolist()), state["boxes"])
+    tiles = Tiles(workspace, problem.design.frame, tuple(state["sizes"].tolist()), state["boxes"])
     with workspace.discarded_on_error():
         for tile in range(len(tiles)):
             for name in _TILE:

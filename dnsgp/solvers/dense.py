@@ -59,7 +59,7 @@ class DenseSolution(DualSolution):
         rows = (
             scan.pilot if len(scan.pilot.x) == scan.count else Rows.join(source.map_blocks("read", lambda rows: rows))
         )
-        tiles = single_tile(design.tile_arrays(rows), design.frame.dim, problem.resources)
+        tiles = single_tile(design.tile_arrays(rows), design.frame, problem.resources)
         if scan.least_noise == 0:
             check_noise_free(tiles, 0, rows.x.shape[1])
         self = cls(problem, tiles)

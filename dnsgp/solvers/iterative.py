@@ -66,7 +66,7 @@ def estimate_iterative(problem: Problem) -> Estimate:
     extent = (problem.box[1] - problem.box[0]) / tiles ** (1 / design.frame.dim)
     work = Workload(
         problem.box, scan.lengths, problem.crowding, resources.task_bytes, 0.6 * resources.cache_bytes,
-        iterations, design.width, tiles, extent,
+        iterations, design.width, tiles, extent, centre=design.frame.centre,
     )  # fmt: skip
     ratio = amplitude / surprise
     budget = _product_budget(problem, problem.tol, ratio / problem.scale, 1 + math.sqrt(ratio), ratio**2)
@@ -140,7 +140,7 @@ class IterativeSolution(DualSolution):
         workspace = problem.workspace(cls.name, _stored_bytes(problem))
         with workspace.discarded_on_error():
             parts = tile_count(count, problem.resources)
-            tiles = build_tiles(workspace, source.blocks, design.tile_arrays, problem.pilot, design.frame.dim, parts)
+            tiles = build_tiles(workspace, source.blocks, design.tile_arrays, problem.pilot, design.frame, parts)
             if problem.scan.least_noise == 0:
                 tiles.map("check", check_noise_free, coordinates=len(problem.scan.calendars))
             self = cls(problem, tiles)
