@@ -9,8 +9,8 @@ from scipy.sparse import linalg
 from support import no_computing
 
 import dnsgp
-from dnsgp.engine import operator
-from dnsgp.fourier.spherical import SphericalBand, store
+from dnsgp.engine import operator, store
+from dnsgp.fourier.spherical import SphericalBand
 
 MIXTURE = ((0.3, 1.0, 2.5), (0.2, 0.5, 0.3))
 ANISOTROPY = np.array([[1.3, 0.4, 0.1], [0.4, 0.8, -0.2], [0.1, -0.2, 1.0]])
