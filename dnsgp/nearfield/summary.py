@@ -31,7 +31,7 @@ class Cells(NamedTuple):
     points : ndarray of shape (nodes, 4, 5)
         Weighted points; unused ones have precision 0.
     size : ndarray of shape (nodes,)
-        The diagonal of each node, counting a change of length scale as a distance.
+        The diagonal of each node, counting a change of length scale as a distance up to its own size.
     span, box : ndarray
         As in `Tree`.
     """
@@ -67,7 +67,8 @@ def _quarter(points: np.ndarray, boxes: np.ndarray, moments: np.ndarray) -> None
                 boxes[part, 1, k] = max(boxes[part, 1, k], points[i, k])
         for part in range(stage, 2 * stage + 1):
             longest = 0.0
-            for k in range(4):
+            # Only the first cut may follow ℓ: a second would only slice along its gradient again.
+            for k in range(4 - stage):
                 extent = boxes[part, 1, k] - boxes[part, 0, k]
                 if extent >= longest:
                     longest, axis[part], middle[part] = extent, k, boxes[part, 0, k] + extent / 2
@@ -114,9 +115,9 @@ def _fill(points: np.ndarray, span: np.ndarray, out: np.ndarray, size: np.ndarra
     for node in range(len(span)):
         own, moments = points[span[node, 0] : span[node, 1]], np.zeros((STAND_INS, 4, 3))
         _quarter(own, boxes, moments)
-        for k in range(4):
+        for k in range(3):
             size[node] += (boxes[0, 1, k] - boxes[0, 0, k]) ** 2
-        size[node] = math.sqrt(size[node])
+        size[node] = math.sqrt(size[node] + min((boxes[0, 1, 3] - boxes[0, 0, 3]) ** 2, size[node]))
         if node < len(span) // 2 or size[node] == 0:
             _place(moments, boxes[0], out[node])
         else:

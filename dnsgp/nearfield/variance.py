@@ -254,7 +254,7 @@ class LocalVariance:
             warnings.warn(
                 "Some posterior standard deviations did not settle and may be more than 6% off, most likely "
                 "too high. This happens with a very smooth kernel and little noise. The diagonal of "
-                "Posterior.covariance is exact; a Matérn kernel or more noise avoids the problem.",
+                "Posterior.covariance is exact; a smaller nu or more noise avoids the problem.",
                 RuntimeWarning,
                 stacklevel=1,
             )

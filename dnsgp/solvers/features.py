@@ -106,7 +106,7 @@ class FeatureSystem:
         rhs: np.ndarray,
         watch: Callable[[np.ndarray], np.ndarray],
         tol: float,
-        guess: np.ndarray | None = None,
+        guess: Solved | None = None,
     ) -> Solved:
         """Solve H β = ``rhs`` until each row of ``watch(β)`` has settled to ``tol`` in root mean square.
 
@@ -118,8 +118,10 @@ class FeatureSystem:
             return Solved(beta, 0, watch(beta), 0.0)
         start = np.zeros_like(rhs)
         if guess is not None:
-            start[:, : guess.shape[1]] = guess
+            start[:, : guess.beta.shape[1]] = guess.beta
             rhs = rhs - self.multiply(start)
+        # After a restart the mean is still for a while, until the slow directions have been found again.
+        least = 0 if guess is None else guess.iterations // 3
         history: dict[int, np.ndarray] = {}
         with progress.bar("solve", None) as bar:
             for recurrence, x, _ in self._steps(rhs, self._refined):
@@ -131,7 +133,7 @@ class FeatureSystem:
                 history[done] = watched = watch(start + x)
                 before = history.get(max((n for n in history if n <= done / 1.4), default=-1), np.inf)
                 error = 0.0 if exhausted else 2 * float(np.sqrt(np.mean((watched - before) ** 2, axis=1)).max())
-                if error <= tol:
+                if exhausted or (error <= tol and done >= least):
                     break
         return Solved(start + x, done, watched, error)
 

@@ -29,7 +29,7 @@ _WHOLE_BLOCK, _SMALLEST_BLOCK, _LARGEST_BLOCK = 4000, 2000, 12_000
 _BLOCK_ENTRY_SECONDS = 6e-10
 # The box and the range of ℓ are widened by this share, for later data and for peaks between the points.
 _BOX_MARGIN, _LENGTH_MARGIN = 0.03, 0.03
-_FREE_UNKNOWNS, _CHEAP_UNKNOWNS = 1500, 200_000
+_FREE_UNKNOWNS, _CHEAP_UNKNOWNS, _CHEAP_GROWTH = 1500, 200_000, 1.25
 # With a tight period, tol holds this many length scales from the box, and this share of the amplitude beyond.
 _NEAR_LENGTHS, _HALFWAY_ERROR = 2.0, 0.01
 _FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
@@ -77,6 +77,8 @@ def truncation(problem: Problem, period: np.ndarray, nodes: np.ndarray) -> Trunc
 def threshold_for(problem: Problem, model: Truncation, share: float) -> float:
     """The weakest feature needed for a ``share`` of tol, or a weaker one while that is nearly free."""
     threshold = model.threshold(share * problem.tol * problem.scale)
+    if model.count(threshold / 5) < _CHEAP_GROWTH * model.count(threshold):
+        threshold /= 5
     for _ in range(4):
         if model.count(threshold / 10) < _FREE_UNKNOWNS:
             threshold /= 10

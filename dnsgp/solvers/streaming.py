@@ -221,7 +221,7 @@ class StreamingSolution:
                 )
                 return np.vstack([means, np.broadcast_to(information, (len(information), means.shape[1]))])
 
-            return system.solve(rhs, watch, _SOLVER_SHARE * problem.tol, None if guess is None else guess.beta)
+            return system.solve(rhs, watch, _SOLVER_SHARE * problem.tol, guess)
 
         coarser = model.threshold(_COARSER * model.error(threshold))
         coarse = solve(coarser, None)
