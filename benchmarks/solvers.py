@@ -67,6 +67,11 @@ def iterative(options):
 def streaming(options):
     grid = itertools.product((1, 2, 3), (np.inf, 2.5, 1.5), ((1, 0.1), (2, 0.2)))
     cases = [(d, nu, 0.1, *rest, 1e-2 if d == 3 and nu < np.inf else 1e-4) for d, nu, rest in grid]
+    # With ℓ from 0.1 to 0.2 these grids need 4 to 16 GB, and the solve takes well over five minutes.
+    cases = [
+        (3, nu, 0.3, 1.5, 0.2, tol) if tol == 1e-2 and rest[1] > 1 else (d, nu, *rest, tol)
+        for d, nu, *rest, tol in cases
+    ]
     compare(cases, "streaming", "dense", 2500, options)
 
 

@@ -77,7 +77,7 @@ def test_product_on_a_small_part_of_the_sphere(random):
 def test_local_bands_and_small_memory(random, monkeypatch):
     monkeypatch.setattr(operator, "_LOCAL_BANDS_FROM", 0)
     x, v, spec = random.random((60_000, 2)), random.normal(size=60_000), Spec(0.5, 0.02)
-    matrix = dnsgp.KernelOperator(spec.kernel(), x, tol=1e-5, memory_limit="60MB")
+    matrix = dnsgp.KernelOperator(spec.kernel(), x, tol=1e-5, memory_limit="30MB")
     assert any(band.local for band in matrix._product.plan.bands)
     assert error_on_rows(spec, x, v, matrix @ v) <= 1e-5
 

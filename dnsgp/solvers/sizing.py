@@ -32,6 +32,10 @@ _BOX_MARGIN, _LENGTH_MARGIN = 0.03, 0.03
 _FREE_UNKNOWNS, _CHEAP_UNKNOWNS, _CHEAP_GROWTH = 1500, 200_000, 1.25
 # With a tight period, tol holds this many length scales from the box, and this share of the amplitude beyond.
 _NEAR_LENGTHS, _HALFWAY_ERROR = 2.0, 0.01
+# Nodes are added until the last terms kept are small; those left out are this much smaller again.
+_NODE_SLACK = 10
+# Beyond this many unknowns times nodes, the grid has little room to spare.
+_DEAR_UNKNOWNS = 3e7
 _FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
 
 
@@ -139,12 +143,14 @@ def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
         spectrum = profile.spectrum(w2, nodes[:, None] ** 2, dim) * nodes[:, None] ** dim
         return spectrum / np.linalg.norm(spectrum, axis=1).max()
 
-    nodes = resolve(squared_amplitudes, lengths, precision)[0]
+    nodes = resolve(squared_amplitudes, lengths, _NODE_SLACK * precision)[0]
     for gap in _gaps(problem, lengths[1]):
         model = truncation(problem, box[1] - box[0] + gap, nodes)
         threshold = threshold_for(problem, model, GRID_SHARE / caution)
         if model.count(threshold) * len(nodes) < _CHEAP_UNKNOWNS:
             break
+    if model.count(threshold) * len(nodes) > _DEAR_UNKNOWNS:
+        threshold = threshold_for(problem, model, 0.9 * FIRST_SHARE / caution)
     cutoff = model.cutoff(threshold)
     basin = Basin(Grid.around(box, gap, cutoff), box, lengths, len(nodes), precision)
     return Sizing(basin, threshold, cell_shape(box, min(0.25 / cutoff, lengths[0] / 16)))

@@ -182,7 +182,9 @@ def test_longitude_latitude_and_time():
     gp = dnsgp.learn(x[:800], y[:800], nu=1.5, geometry="sphere", targets=x[800:])
     east, north, days = np.sqrt(np.diag(gp.kernel.anisotropy))
     assert (east / days, north / days) == pytest.approx((445 / 30,) * 2, rel=0.25)
-    assert np.corrcoef(np.log(gp.kernel.amplitude(x)), unit[:, 2])[0, 1] > 0.9
+    # The data fixes only a/ℓ^ν, so either field may carry the change in time.
+    length, amplitude = (f(x) if callable(f) else f for f in (gp.kernel.length_scale, gp.kernel.amplitude))
+    assert np.corrcoef(np.log(amplitude / length**1.5), unit[:, 2])[0, 1] > 0.9
     assert rms(gp.fit(x[:800], y[:800]).predict(x[800:]) - y[800:]) < 0.4 * y.std()
 
 
