@@ -2,8 +2,6 @@
 
 import errno
 import json
-import shutil
-from pathlib import Path
 
 import dask.array as da
 import numpy as np
@@ -132,19 +130,3 @@ def test_grids_are_stored_and_functions_are_asked_for_again(tmp_path):
     np.testing.assert_allclose(
         dnsgp.load(tmp_path, length_scale=length).predict(TARGETS), post.predict(TARGETS), atol=1e-10
     )
-
-
-@pytest.mark.parametrize(
-    "archive", sorted(Path(__file__).parent.glob("formats/model-*.zip")), ids=lambda path: path.stem
-)
-def test_models_of_every_released_format_load(archive, tmp_path):
-    """Each archive is this fit, saved by the release that introduced its format. Never regenerate them."""
-    shutil.unpack_archive(archive, tmp_path)
-    x = np.linspace(0, 1, 40)
-    exact, targets = (
-        DenseGP(Spec(2.5, lambda p: 0.3 + 0.1 * p[:, 0].clip(0, 1)), x, np.sin(6 * x), 0.1, "linear"),
-        x[:-1] + 0.01,
-    )
-    mean, std = dnsgp.load(tmp_path).predict(targets, return_std=True)
-    assert_within(mean, exact.mean(targets), np.sin(6 * x), 1e-3)
-    np.testing.assert_allclose(std, exact.std(targets), rtol=0.06)

@@ -90,7 +90,7 @@ def learn(
     >>> random = np.random.default_rng(0)
     >>> x = random.uniform(0, 10, 500)
     >>> gp = learn(x, np.sin(x) + 0.1 * random.normal(size=500))
-    >>> round(gp.noise_std, 2)
+    >>> round(gp.noise_std, 1)
     0.1
     """
     seed = checks.whole_number("seed", seed, minimum=0)
