@@ -66,7 +66,7 @@ def main():
         shares.append(error / case[4])
         print(f"{case}: error/tol {shares[-1]:.3f}, {seconds:.2f} s", flush=True)
     print(f"{len(shares)} cases; error/tol: median {np.median(shares):.3f}, worst {max(shares):.3f}")
-    return max(shares) > 1
+    return int(max(shares) > 1)
 
 
 if __name__ == "__main__":

@@ -36,11 +36,14 @@ from dnsgp.kernels.coordinates import as_floats
 from dnsgp.kernels.geometry import GEOMETRIES, Frame
 from dnsgp.kernels.kernel import Kernel, check_kernel
 from dnsgp.kernels.profiles import Profile
+from dnsgp.kernels.sites import LENGTH
 
 _EXPECTED_PRODUCTS = 30
 _BYTES_PER_POINT = 100
 # Local bands are symmetric only to the tolerance, so they are kept for where one grid would be slow.
 _LOCAL_BANDS_FROM = 1_000_000
+# A few rows can miss the place where the error is largest.
+_FEW_ROWS_MARGIN = 1.5
 _TIGHTEST, _ATTEMPTS = 1e-12, 3
 
 
@@ -96,20 +99,20 @@ def _verified_product(tiles: Tiles, profile: Profile, pilot: np.ndarray, tol: fl
     """A product that has kept ``tol`` with room to spare, on a trial vector against exact rows."""
     crowding = measure_crowding(pilot[:, : tiles.dim], tiles.count)
     work = workload(tiles, crowding, _EXPECTED_PRODUCTS, 1, tiles.count >= _LOCAL_BANDS_FROM)
-    norm = row_norm(profile, tiles.lengths[0], crowding)
+    norm, typical = (row_norm(profile, length, crowding) for length in (tiles.lengths[0], np.median(pilot[:, LENGTH])))
     # With few independent patches, K @ v can fall far below its typical size by chance.
-    margin = 1.5 + 25 * (norm**2 / tiles.count) ** 1.5
-    budget, rows, node = tol * norm / margin, choose_rows(tiles), constant(tiles)
+    margin = 1.5 + 25 * (typical**2 / tiles.count) ** 1.5
+    budget, rows, node = tol * min(norm / 1.5, typical / margin), choose_rows(tiles), constant(tiles)
     trial = [task("trial", _normal, node, tile) for tile in range(len(tiles))]
     exact = exact_sums(tiles, profile, rows_of(rows, stored(tiles, "sites")), trial)
     for _ in range(_ATTEMPTS):
         product = Product(tiles, automatic_plan(profile, work, budget))
         (wanted, norms), found = tiles.workspace.compute([exact, rows_of(rows, product(trial, 1))], "verify")
         error = float(np.linalg.norm(found - wanted) / max(np.sqrt(norms.sum()), 1e-300))
-        if error * margin <= tol:
+        if error * (margin + _FEW_ROWS_MARGIN) <= tol:
             return product
         tiles.workspace.release()
-        budget *= tol / (3 * margin * error)
+        budget *= tol / (2 * (margin + _FEW_ROWS_MARGIN) * error)
     if error > tol / 2:
         raise AccuracyError(f"The product reached a relative error of {error:.1e}, not tol={tol:g}. Loosen tol.")
     return product
