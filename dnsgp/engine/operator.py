@@ -37,6 +37,7 @@ from dnsgp.kernels.geometry import GEOMETRIES, Frame
 from dnsgp.kernels.kernel import Kernel, check_kernel
 from dnsgp.kernels.profiles import Profile
 from dnsgp.kernels.sites import LENGTH
+from dnsgp.nearfield.exact import kernel_matrix
 
 _EXPECTED_PRODUCTS = 30
 _BYTES_PER_POINT = 100
@@ -44,6 +45,7 @@ _BYTES_PER_POINT = 100
 _LOCAL_BANDS_FROM = 1_000_000
 # A few rows can miss the place where the error is largest.
 _FEW_ROWS_MARGIN = 1.5
+_SPECTRUM_POINTS, _MOST_SHORTFALL = 150, 100.0
 _TIGHTEST, _ATTEMPTS = 1e-12, 3
 
 
@@ -95,13 +97,19 @@ def _normal(tiles: Tiles, tile: int) -> np.ndarray:
     return np.random.default_rng(tile).normal(size=(tiles.sizes[tile], 1))
 
 
+def _shortfall(profile: Profile, dim: int, pilot: np.ndarray) -> float:
+    """By what factor K @ v falls below its typical size for one v in a thousand. Long kernels have few modes."""
+    values = np.linalg.eigvalsh(kernel_matrix(profile, dim, pilot[:_SPECTRUM_POINTS])) ** 2
+    draws = np.random.default_rng(0).chisquare(1, (3000, len(values))) @ values
+    return min(math.sqrt(values.sum() / max(np.quantile(draws, 1e-3), 1e-300)), _MOST_SHORTFALL) or 1.0
+
+
 def _verified_product(tiles: Tiles, profile: Profile, pilot: np.ndarray, tol: float) -> Product:
     """A product that has kept ``tol`` with room to spare, on a trial vector against exact rows."""
     crowding = measure_crowding(pilot[:, : tiles.dim], tiles.count)
     work = workload(tiles, crowding, _EXPECTED_PRODUCTS, 1, tiles.count >= _LOCAL_BANDS_FROM)
     norm, typical = (row_norm(profile, length, crowding) for length in (tiles.lengths[0], np.median(pilot[:, LENGTH])))
-    # With few independent patches, K @ v can fall far below its typical size by chance.
-    margin = 1.5 + 25 * (typical**2 / tiles.count) ** 1.5
+    margin = 1.2 * _shortfall(profile, tiles.dim, pilot)
     budget, rows, node = tol * min(norm / 1.5, typical / margin), choose_rows(tiles), constant(tiles)
     trial = [task("trial", _normal, node, tile) for tile in range(len(tiles))]
     exact = exact_sums(tiles, profile, rows_of(rows, stored(tiles, "sites")), trial)
