@@ -68,20 +68,19 @@ def grid(_):
 
 
 def grid_fit(_):
-    x, y, targets = holed_data(60_000, 3, 0.5)
-    gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=varying(0.08, 2)), 0.5, trend=None)
+    """The planner avoids large grids where it can, so it takes eight fields and a tiny limit to outgrow one."""
+    x, y, targets = holed_data(60_000, 3, 3.0)
+    y = y[:, None] + np.random.default_rng(1).normal(size=(len(y), 8))
+    gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=varying(0.08, 2)), 3.0, trend=None)
     exact = gp.fit(x, y, solver="iterative", tol=1e-3).predict(targets)
     with workers(2, "1GB"):
-        post, seconds = timed(lambda: gp.fit(x, y, solver="iterative", tol=1e-2, memory_limit="30MB"))
-        mean = post.predict(targets)
-    size = sum(
-        16 * band.basis.channels * 2 * g.size
-        for band, g in zip(*[getattr(post._solution._product.plan, n) for n in ("bands", "grids")], strict=True)
-    )
-    say(
-        f"grids of {size / 1e6:.0f} MB under a limit of 30 MB: {seconds:.0f} s, "
-        f"error {distance(mean, exact, y):.1e}, {post.report}"
-    )
+        post, seconds = timed(lambda: gp.fit(x, y, solver="iterative", tol=3e-2, memory_limit="25MB"))
+        error = distance(post.predict(targets), exact, y)
+    pipelines = post._solution._product.pipelines(8)
+    size = sum(16 * 8 * p.band.basis.channels * 2 * p.grid.size for p in pipelines)
+    layouts = [(len(p.layout.slabs), p.layout.stored) for p in pipelines]
+    say(f"grids of {size / 1e6:.0f} MB under a limit of 25 MB; (slabs, in Zarr): {layouts}")
+    say(f"{seconds:.0f} s, error {error:.1e}, {post.report}")
 
 
 ROUGH = dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=0.01), 0.1, trend=None)

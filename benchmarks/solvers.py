@@ -77,7 +77,7 @@ def streaming(options):
 
 def large(options):
     compare(
-        [(2, 1.5, 0.2, 1, 0.2, 1e-4), (2, np.inf, 0.1, 2, 0.2, 1e-4)],
+        [(2, 1.5, 0.2, 1, 0.2, 1e-4), (2, 2.5, 0.3, 1.5, 0.2, 1e-3)],
         "streaming",
         "iterative",
         540_000,
