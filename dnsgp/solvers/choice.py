@@ -30,13 +30,13 @@ _NEGLIGIBLE_SECONDS = 0.1
 
 def rank_solvers(problem: Problem, solver: str) -> list[Estimate]:
     """The estimates of the solvers that ``solver`` allows, best first. Raises if none can run."""
+    # A store is resumed by the solver that began it, whatever the cluster looks like now.
+    begun = problem.solver_in_store() if solver == "auto" else None
     estimates = []
     for name in SOLVERS if solver == "auto" else [solver]:
         estimates.append(SOLVERS[name].estimate(problem))
-        if not estimates[0].refusal and estimates[0].seconds < _NEGLIGIBLE_SECONDS:
+        if not begun and not estimates[0].refusal and estimates[0].seconds < _NEGLIGIBLE_SECONDS:
             break
-    # A store is resumed by the solver that began it, whatever the cluster looks like now.
-    begun = problem.solver_in_store() if solver == "auto" else None
     estimates.sort(key=lambda estimate: (estimate.refusal is not None, estimate.solver != begun, estimate.seconds))
     if estimates[0].refusal is None:
         return estimates
