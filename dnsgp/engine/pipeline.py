@@ -53,7 +53,7 @@ def choose_layout(
     slabs, points = math.ceil(grid.whole.stop / planes), sum(sizes)
     transform = cost.fft_seconds(2 * grid.size / slabs)
     spreading = points * cost.spreading_seconds(precision, grid.dim)
-    fewest = int(cost.fewest_groups(points, lanes, resources.task_bytes))
+    fewest = math.ceil(Transform.bytes_held(points, lanes) / resources.task_bytes)
     groups = int(np.clip(spreading / (2 * transform), min(fewest, len(sizes)), len(sizes)))
     if lanes * transform > 0.01:
         slabs = max(slabs, math.ceil(round(share * resources.slots) / groups))

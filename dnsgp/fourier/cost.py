@@ -43,11 +43,6 @@ def best_oversampling(points: int, modes: int, precision: float, dim: int) -> fl
     return _OVERSAMPLING[int(_options(points, modes, precision, dim).argmin())][0]
 
 
-def fewest_groups(points: int, lanes: Numbers, task_bytes: float) -> np.ndarray:
-    """How many groups keep the points' arrays small enough to share a task with a slab."""
-    return np.ceil(points * (130 + 16 * lanes) / (0.4 * task_bytes))
-
-
 def bytes_per_frequency(channels: Numbers, precision: Numbers, dim: int) -> Numbers:
     """A task's peak for each frequency held: three grids in a sum, or one and FINUFFT's fine grid."""
     oversampling = np.where(precision >= _OVERSAMPLING[1][1], 1.5, 2.0)

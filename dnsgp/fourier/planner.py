@@ -201,7 +201,7 @@ def _band_seconds(
     points = (count + (work.targets or count)) / 2
     size = modes(work.extent, work.padding(reach))
     slabs = np.ceil(size * footprint / work.task_bytes)
-    groups = np.clip(points / size, cost.fewest_groups(count, lanes, work.task_bytes), None)
+    groups = np.clip(points / size, np.ceil(count * (80 + 16 * channels) / work.task_bytes), None)
     groups = np.clip(groups, 1, work.tiles)
     shared = groups * seconds(points / groups, size, slabs)
     shared[slabs > cutoff * (work.extent.max() + reach) + 1] = np.inf
