@@ -17,7 +17,7 @@ import zarr
 from dask.utils import key_split
 from distributed import Client, LocalCluster, get_task_stream
 from fields import holed_data, lazy_data, peak_memory, varying
-from measuring import distance, relative_error, say, timed
+from measuring import distance, fastest, relative_error, say, timed
 
 import dnsgp
 from dnsgp.engine import tiles
@@ -113,7 +113,7 @@ def tiling(options):
 
 
 def scaling(options):
-    count, seconds = int(options.points or 3e6), {}
+    count, seconds = int(options.points or 2e6), {}
     gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=varying(0.2, 2)), 0.5, trend=None)
     x, y = lazy_data(2 * count, 250_000)
     for number in (1, 2):
@@ -124,7 +124,7 @@ def scaling(options):
             volume = da.random.default_rng(1).random((count, 3), chunks=(250_000, 3))
             matrix, v = dnsgp.KernelOperator(gp.kernel, volume), y[:count].persist()
             with stages(client):
-                seconds["product", number] = timed(lambda matrix=matrix, v=v: (matrix @ v).sum().compute())[1]
+                seconds["product", number] = fastest(lambda matrix=matrix, v=v: (matrix @ v).sum().compute(), 3)[1]
     for job in ("product", "streaming fit"):
         say(
             f"{job}: {seconds[job, 1]:.1f} s on one worker, {seconds[job, 2]:.1f} s on two: "
