@@ -26,7 +26,7 @@ def _stands_out(value: float, count: int, rest: np.ndarray) -> bool:
     if abs(value) < 999 or count < 5:
         return False
     _, counts = np.unique(rest[abs(rest - value) < 0.1 * abs(value)], return_counts=True)
-    return count > 5 * counts.max(initial=0)
+    return bool(count > 5 * counts.max(initial=0))
 
 
 def find_sentinels(values: np.ndarray) -> dict[float, int]:
