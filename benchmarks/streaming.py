@@ -15,7 +15,7 @@ from fields import lazy_data, peak_memory, varying, wave
 from measuring import say, timed
 
 import dnsgp
-from dnsgp.solvers import streaming
+from dnsgp.solvers import condensed, streaming
 
 CHUNK = 2_500_000
 
@@ -29,10 +29,13 @@ def bare_type1(x, y, basin):
     return grid[0, 0]
 
 
-def run(count, options):
+def process(ratio):
+    return dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=varying(0.1 / np.sqrt(ratio), ratio)), 0.1, trend=None)
+
+
+def run(count, ratio, options):
     x, y = lazy_data(count, min(CHUNK, count))
-    kernel = dnsgp.Matern(1.5, length_scale=varying(0.1 / np.sqrt(options.ratio), options.ratio))
-    gp, passes, accumulate = dnsgp.GaussianProcess(kernel, 0.1, trend=None), [], streaming.accumulate
+    gp, passes, accumulate = process(ratio), [], streaming.accumulate
 
     def timed_pass(*arguments):
         sums, seconds = timed(lambda: accumulate(*arguments))
@@ -40,15 +43,19 @@ def run(count, options):
         say(f"  pass: {seconds:.1f} s, {peak.own:.2f} GB so far")
         return sums
 
-    with peak_memory() as peak, mock.patch.object(streaming, "accumulate", timed_pass):
+    with (
+        peak_memory() as peak,
+        mock.patch.object(streaming, "accumulate", timed_pass),
+        mock.patch.object(condensed, "accumulate", timed_pass),
+    ):
         post, seconds = timed(lambda: gp.fit(x, y, tol=options.tol, solver=options.solver))
     targets = np.random.default_rng(1).random((2000, 2))
     truth = np.sqrt(np.mean((post.predict(targets) - wave(targets)) ** 2))
     say(
-        f"{count:.0e} points: fit {seconds:.1f} s, peak {peak.own:.2f} GB, "
+        f"{count:.0e} points, ratio {ratio:g}: fit {seconds:.1f} s, peak {peak.own:.2f} GB, "
         f"{truth:.1e} from the noise-free function, {post.report}"
     )
-    if options.bare and passes:
+    if options.bare and isinstance(post._solution, streaming.FourierSolution):
         basin = post._solution.sizing.basin
         chunks = list(zip(x.to_delayed(False).ravel(), y.to_delayed(False), strict=True))
         tasks = [dask.delayed(lambda a, b: bare_type1(a, b, basin))(*chunk) for chunk in chunks[: options.bare]]
@@ -57,20 +64,23 @@ def run(count, options):
             f"  bare type 1 on {basin.wide.full_shape} at {basin.precision:.0e}: {bare:.1f} s, "
             f"scaled from {len(tasks)} of {len(chunks)} chunks; the pass takes {passes[0] / bare:.2f} times that"
         )
+    return seconds
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("points", type=float, nargs="+")
     parser.add_argument("--tol", type=float, default=1e-3)
-    parser.add_argument("--ratio", type=float, default=1, help="of the longest length scale to the shortest")
+    parser.add_argument("--ratio", type=float, default=1, help="also fit a length scale that varies by this factor")
     parser.add_argument("--solver", default="streaming")
     parser.add_argument("--bare", type=int, default=0, help="also time a bare type 1 on this many chunks")
     options = parser.parse_args()
-    warm = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=0.1), 0.1)
-    warm.fit(*lazy_data(2000, 1000), tol=1e-2, solver=options.solver).predict([[0.5, 0.5]])
+    for ratio in {1, options.ratio}:
+        process(ratio).fit(*lazy_data(100_000, 50_000), tol=1e-2, solver=options.solver).predict([[0.5, 0.5]])
     for count in options.points:
-        run(int(count), options)
+        stationary = run(int(count), 1, options)
+        if options.ratio != 1:
+            say(f"  {run(int(count), options.ratio, options) / stationary:.1f} times the stationary fit")
 
 
 if __name__ == "__main__":

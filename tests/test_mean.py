@@ -205,7 +205,7 @@ def test_auto_says_what_it_chose_and_why(random):
     )
     for solver in ("dense", "streaming"):
         with pytest.raises(TooLargeError, match=r"needs [\d.]+ .iB.*memory_limit"):
-            rough.fit(x, y, solver=solver)
+            rough.fit(x, y, solver=solver, memory_limit="300MB")
 
 
 def test_satellite_data(data_folder):

@@ -52,8 +52,8 @@ def test_earlier_neighbours_are_the_nearest(dim, count, repeats):
 
 def test_factor_with_all_neighbours_is_the_inverse(random):
     x, length, noise = random.random((21, 2)), random.uniform(0.2, 0.4, 21), random.uniform(0.01, 0.1, 21)
-    factor = build_factor(MaternProfile(1.5), 2, make_sites(x, length, 2.0), noise, random.random(21), 21, 30)
-    matrix = Spec(1.5, lambda _: length, 2.0).matrix(x) + np.diag(noise)
+    factor = build_factor(MaternProfile(0.5), 2, make_sites(x, length, 2.0), noise, random.random(21), 21, 30)
+    matrix = Spec(0.5, lambda _: length, 2.0).matrix(x) + np.diag(noise)
     np.testing.assert_allclose(whiten_transposed(factor, whiten(factor, matrix), 21), np.eye(21), atol=1e-4)
 
 

@@ -23,9 +23,18 @@ def add_arrays(parts: Sequence[Arrays]) -> Arrays:
 
 
 def accumulate(
-    workspace: Workspace, stage: str, source: Source, rows: int, function: Callable[[Rows], Arrays]
+    workspace: Workspace,
+    stage: str,
+    source: Source,
+    rows: int,
+    function: Callable[[Rows], Arrays],
+    combine: Callable[[Sequence[Arrays]], Arrays] = add_arrays,
+    label: str = "type1",
 ) -> Arrays:
-    """The sum of ``function`` over blocks of about ``rows``. A user's store keeps it under ``stage``."""
+    """The sum of ``function`` over blocks of about ``rows``. A user's store keeps it under ``stage``.
+
+    ``combine`` takes the sum of several results, and ``label`` names the blocks' tasks on the dashboard.
+    """
     saved = workspace.recall(stage) or {"done": 0, "names": [], "rows": rows, "finished": False}
     if not saved["finished"]:
         blocking = hashlib.sha256(repr(source.block_sizes(saved["rows"])).encode()).hexdigest()
@@ -37,9 +46,9 @@ def accumulate(
     blocks, width = source.blocks(saved["rows"]), _BLOCKS_PER_SLOT * workspace.resources.slots
     with progress.bar("statistics", len(blocks)) as bar:
         for start in range(saved["done"], len(blocks), width):
-            parts = [task("type1", function, block) for block in blocks[start : start + width]]
-            (summed,) = compute([tree_reduce(parts, add_arrays)], "statistics", watch=parts, bar=bar)
-            total, done = add_arrays([total, summed]) if total else summed, start + len(parts)
+            parts = [task(label, function, block) for block in blocks[start : start + width]]
+            (summed,) = compute([tree_reduce(parts, combine)], "statistics", watch=parts, bar=bar)
+            total, done = combine([total, summed]) if total else summed, start + len(parts)
             if workspace.resumable:
                 for name, array in total.items():
                     workspace.store.put(f"{stage}-{done}-{name}", array)

@@ -125,11 +125,20 @@ class Tiles:
         return self.workspace.compute(tasks, stage, watch=tasks)
 
 
-def single_tile(arrays: dict[str, np.ndarray], frame: Frame, resources: Resources) -> Tiles:
-    """A few points as one tile in this process's memory."""
+def _put_tile(store: Store, tile: int, arrays: dict[str, np.ndarray]) -> tuple[int, list[list[float]]]:
+    """Store a tile's ``arrays`` in a spatial order; return its size and its box."""
     order = build_tree(arrays["sites"]).order
-    store = MemoryStore({f"{name}.0": array[order] for name, array in arrays.items()})
-    return Tiles(Workspace(store, resources), frame, (len(order),), bounds(arrays["sites"])[None])
+    for name, array in arrays.items():
+        store.put(f"{name}.{tile}", array[order])
+    return len(order), bounds(arrays["sites"]).tolist()
+
+
+def local_tiles(arrays: dict[str, np.ndarray], frame: Frame, resources: Resources, count: int = 1) -> Tiles:
+    """Points that this process holds already, as about ``count`` tiles in its memory."""
+    store, parts = MemoryStore(), partition(arrays["sites"], choose_splits(arrays["sites"], count)).values()
+    made = [_put_tile(store, i, {name: a[rows] for name, a in arrays.items()}) for i, rows in enumerate(parts)]
+    sizes, boxes = zip(*made, strict=True)
+    return Tiles(Workspace(store, resources), frame, sizes, np.array(boxes))
 
 
 def _scatter(
@@ -147,10 +156,7 @@ def _scatter(
 def _assemble(tile: int, pieces: list[str], widths: dict[str, int], store: Store) -> tuple[int, list[list[float]]]:
     table = np.concatenate([store.get(piece) for piece in pieces])
     arrays = dict(zip(widths, np.split(table, np.cumsum(list(widths.values()))[:-1], axis=1), strict=True))
-    order = build_tree(arrays["sites"]).order
-    for name, array in arrays.items():
-        store.put(f"{name}.{tile}", array[order])
-    return len(table), bounds(arrays["sites"]).tolist()
+    return _put_tile(store, tile, arrays)
 
 
 def build_tiles(

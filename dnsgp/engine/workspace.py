@@ -14,7 +14,7 @@ from dnsgp.engine.runtime import Resources, active_client, compute
 from dnsgp.engine.store import MemoryStore, Store, ZarrStore, normalise_url, unique
 from dnsgp.errors import StoreError
 
-FORMAT, VERSION = "dnsgp-workspace", 1
+FORMAT, VERSION = "dnsgp-workspace", 2
 
 _lock = threading.RLock()
 
@@ -44,10 +44,10 @@ def check_shared(store: ZarrStore) -> None:
         )
 
 
-def stored_identity(url: Any) -> dict[str, Any]:
-    """What marks the job in a user's store; empty if there is none."""
-    identity = (ZarrStore(normalise_url(url)).read_attributes() or {}).get("identity")
-    return identity if isinstance(identity, dict) else {}
+def stored_part(url: Any, name: str) -> dict[str, Any]:
+    """The ``"identity"`` or the ``"stages"`` of the job in a user's store; empty if there is none."""
+    part = (ZarrStore(normalise_url(url)).read_attributes() or {}).get(name)
+    return part if isinstance(part, dict) else {}
 
 
 def _open(url: str, identity: dict[str, Any]) -> tuple[ZarrStore, dict[str, Any]]:
@@ -60,14 +60,14 @@ def _open(url: str, identity: dict[str, Any]) -> tuple[ZarrStore, dict[str, Any]
     remedy = "Nothing in it was changed. Give another store, or delete this one yourself."
     if not record or record.get("format") != FORMAT:
         raise StoreError(f"The store {url} holds files that are not dnsgp's working data. {remedy}")
-    if record.get("version") != VERSION:
+    if record.get("version") not in range(1, VERSION + 1):
         raise StoreError(
-            f"The store {url} has format version {record.get('version')}, and this dnsgp reads {VERSION}. "
+            f"The store {url} has format version {record.get('version')}, and this dnsgp reads up to {VERSION}. "
             f"Upgrade dnsgp to resume from it. {remedy}"
         )
     if different := [name for name in identity if record["identity"].get(name) != identity[name]]:
         raise StoreError(f"The store {url} belongs to another job: it differs in {', '.join(different)}. {remedy}")
-    return store, record
+    return store, {**record, "version": VERSION}
 
 
 class Workspace:

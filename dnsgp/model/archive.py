@@ -14,7 +14,7 @@ from typing import Any
 from dnsgp.engine.store import ZarrStore, normalise_url, unique
 from dnsgp.errors import InputError, StoreError
 
-FORMAT, VERSION = "dnsgp-model", 1
+FORMAT, VERSION = "dnsgp-model", 2
 _SUBGROUP = re.compile(r"arrays-[0-9a-f]{12}")
 
 
@@ -64,10 +64,10 @@ def open_archive(path: Any) -> tuple[ZarrStore, dict[str, Any]]:
     attributes = root.read_attributes()
     if attributes is None or attributes.get("format") != FORMAT:
         raise StoreError(f"There is no saved dnsgp model at {root.url}. Give the path that was passed to save.")
-    if attributes.get("version") != VERSION:
+    if attributes.get("version") not in range(1, VERSION + 1):
         raise StoreError(
             f"The model at {root.url} has format version {attributes.get('version')}, but this dnsgp reads "
-            f"version {VERSION}. Upgrade dnsgp to load it."
+            f"up to version {VERSION}. Upgrade dnsgp to load it."
         )
     record = attributes.get("model")
     if record is None:

@@ -19,10 +19,11 @@ from dnsgp.model import archive, records
 from dnsgp.model.kriging import Predictor, joint_covariance, joint_samples, log_likelihood
 from dnsgp.model.posing import Prior, open_source, pose
 from dnsgp.model.summary import Report, html_table
-from dnsgp.solvers.choice import SOLVERS, rank_solvers
+from dnsgp.solvers.choice import fit_as_estimated, rank_solvers
+from dnsgp.solvers.condensed import CondensedSolution
 from dnsgp.solvers.dual import DualSolution
 from dnsgp.solvers.problem import Problem, Solution
-from dnsgp.solvers.streaming import StreamingSolution
+from dnsgp.solvers.streaming import FourierSolution
 from dnsgp.solvers.trend import field_scales
 
 # With more samples than targets, a solve for each target is cheaper than one for each sample.
@@ -40,12 +41,12 @@ def condition(gp: Any, problem: Problem, source: Source, solver: str) -> "Poster
     """Solve ``problem`` with the named solver or, for "auto", the best that can keep its tolerance."""
     estimates = rank_solvers(problem, solver)
     patience = max(_FALLBACK_SECONDS, _FALLBACK_RATIO * estimates[0].seconds)
-    spare = [e.solver for e in estimates[1:] if not e.refusal and e.seconds < patience and problem.store is None]
+    spare = [e for e in estimates[1:] if not e.refusal and e.seconds < patience and problem.store is None]
     failures = []
-    for name in (estimates[0].solver, *spare):
+    for estimate in (estimates[0], *spare):
         try:
-            solution = SOLVERS[name].fit(problem, source)
-        except AccuracyError as error:
+            solution = fit_as_estimated(estimate, problem, source)
+        except (AccuracyError, TooLargeError) as error:
             failures.append(error)
         else:
             return Posterior(gp, solution, _report(solution, source.passes), source.shape("y") == (), solver)
@@ -237,8 +238,10 @@ class Posterior:
         source.follow(old.scan.count + old.scan.dropped, old.scan.calendars, noise, earlier)
         resources = Resources.find(old.resources.memory)
         store = None if old.store is None else f"{old.store}/{unique('update')}"
-        if isinstance(solution, StreamingSolution):
+        if isinstance(solution, FourierSolution | CondensedSolution):
             scan = merge_scans([old.scan, scan_source(source, self.gp.kernel, self.gp.geometry)])
+            if scan.least_noise == 0:
+                raise InputError("A streaming update needs a positive noise_std at every point; received zero.")
             # The columns keep the scale of the first fit, so tol is restated in it.
             before_and_after = [min(1.0, (field_scales(s) / old.design.trend.scale).min()) for s in (old.scan, scan)]
             tol = float(old.tol * before_and_after[1] / before_and_after[0])

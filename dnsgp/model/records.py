@@ -22,12 +22,13 @@ from dnsgp.kernels.fields import Field, GriddedField, StoredField, evaluate
 from dnsgp.kernels.geometry import Frame, canonical
 from dnsgp.kernels.kernel import Kernel, Matern, ScaleMixture, SquaredExponential
 from dnsgp.kernels.smooth import SmoothField
-from dnsgp.solvers.dense import DenseSolution
+from dnsgp.nearfield.condense import Cells
+from dnsgp.solvers.cell_sizing import in_client
+from dnsgp.solvers.condensed import DUAL_SOLUTIONS, CondensedSolution, stand_in_problem, whole_array
 from dnsgp.solvers.dual import DualSolution
-from dnsgp.solvers.iterative import IterativeSolution
 from dnsgp.solvers.problem import Design, Problem, Solution
 from dnsgp.solvers.sizing import Sizing
-from dnsgp.solvers.streaming import StreamingSolution
+from dnsgp.solvers.streaming import FourierSolution
 from dnsgp.solvers.trend import Trend
 
 FIELD_NAMES = ("length_scale", "amplitude")
@@ -37,6 +38,7 @@ _SCAN = ("count", "dropped", "coordinates", "embedded", "ranges", "mean", "scatt
 _PILOT = ("x", "y", "noise", "covariates", "number")
 _TREND = ("intercept", "offset", "matrix", "estimate", "scale", "log_volume")
 _TILE = ("sites", "noise", "columns", "index", "rows", "weights")
+_STAND_IN_TILE, _CELLS = ("sites", "noise", "columns", "index", "cell", "weights"), ("side", "step", "longest")
 _SUMS = ("density", "data", "gram", "log_noise", "cells")
 _CHECKED_POINTS = 1024
 # Tiles beyond this many bytes go to a temporary store on load, not into memory.
@@ -122,6 +124,23 @@ def _read_grid(store: Store, prefix: str, record: Mapping[str, Any]) -> Grid:
     return Grid(tuple(grid["axes"]), grid["centre"], grid["period"], tuple(grid["modes"]))
 
 
+def _write_tiles(store: Store, solution: DualSolution, names: tuple[str, ...]) -> dict[str, Any]:
+    tiles = solution.tiles
+    for tile in range(len(tiles)):
+        for name in names:
+            store.put(f"{name}.{tile}", tiles.get(name, tile))
+    return {"squares": solution.squares, "boxes": tiles.boxes, "sizes": np.array(tiles.sizes)}
+
+
+def _read_tiles(store: Store, state: Mapping[str, Any], names: tuple[str, ...], frame: Frame, into: Workspace) -> Tiles:
+    tiles = Tiles(into, frame, tuple(state["sizes"].tolist()), state["boxes"])
+    with into.discarded_on_error():
+        for tile in range(len(tiles)):
+            for name in names:
+                tiles.put(name, tile, store.get(f"{name}.{tile}"))
+    return tiles
+
+
 def write_solution(solution: Solution, store: Store) -> dict[str, Any]:
     """The problem and its solution, without the kernel. Tiles pass through this process one at a time."""
     problem, scan = solution.problem, solution.problem.scan
@@ -137,12 +156,12 @@ def write_solution(solution: Solution, store: Store) -> dict[str, Any]:
     }
     state = {"gram": solution.gram}
     if isinstance(solution, DualSolution):
-        tiles = solution.tiles
-        state |= {"squares": solution.squares, "boxes": tiles.boxes, "sizes": np.array(tiles.sizes)}
-        for tile in range(len(tiles)):
-            for name in _TILE:
-                store.put(f"{name}.{tile}", tiles.get(name, tile))
-    elif isinstance(solution, StreamingSolution):
+        state |= _write_tiles(store, solution, _TILE)
+    elif isinstance(solution, CondensedSolution):
+        state |= _write_tiles(store, solution.dual, _STAND_IN_TILE)
+        entries = _named(solution.dual, ("name", "residual")) | _named(solution.cells, _CELLS)
+        record["stand_ins"] = _write(store, "stand_ins", entries | {"log_noise": solution.log_noise})
+    elif isinstance(solution, FourierSolution):
         basin = solution.sizing.basin
         state |= _named(solution, ("threshold", "coefficients"))
         settings = {"lengths": list(basin.lengths), "threshold": solution.sizing.threshold}
@@ -169,30 +188,39 @@ def _read_problem(kernel: Kernel, geometry: str, record: Mapping[str, Any], stor
     return Problem(Design(kernel, frame, record["noise_std"], trend), scan, record["tol"], resources)
 
 
+def _read_fourier(problem: Problem, record: Mapping[str, Any], state: Mapping[str, Any], store: Store) -> Solution:
+    saved, sums = _read(store, "basin", record["basin"]), _read(store, "statistics", record["statistics"])
+    basin_grid, grid = (_read_grid(store, name, record[name]) for name in ("basin_grid", "mean_grid"))
+    basin = Basin(basin_grid, saved["box"], tuple(saved["lengths"]), saved["nodes"], saved["precision"])
+    sizing = Sizing(basin, saved["threshold"], sums["cells"].shape[:-1])
+    return FourierSolution(problem, sizing, sums, state["threshold"], grid, state["coefficients"], *state["outcome"])
+
+
+def _solved(solution: DualSolution, state: Mapping[str, Any]) -> DualSolution:
+    solution.squares, (solution.gram, solution.iterations, solution.error) = state["squares"], state["outcome"]
+    return solution
+
+
+def _read_condensed(problem: Problem, record: Mapping[str, Any], state: Mapping[str, Any], store: Store) -> Solution:
+    saved, workspace = _read(store, "stand_ins", record), Workspace(MemoryStore(), in_client(problem, 0).resources)
+    tiles = _read_tiles(store, state, _STAND_IN_TILE, problem.design.frame, workspace)
+    inner = stand_in_problem(problem, whole_array(tiles, "sites"))
+    dual = _solved(DUAL_SOLUTIONS[saved["name"]](inner, tiles, saved["residual"]), state)
+    cells = Cells(*(saved[name] for name in _CELLS))
+    return CondensedSolution(problem, cells, dual, saved["log_noise"], *state["outcome"])
+
+
 def read_solution(kernel: Kernel, geometry: str, record: Mapping[str, Any], store: Store) -> Solution:
     """What `write_solution` wrote. Every array is read and checked now; the store is not needed afterwards."""
     problem, report = _read_problem(kernel, geometry, record, store), record["report"]
-    state, outcome = (
-        _read(store, "solution", record["solution"]),
-        (report["iterations"], report["estimated_error"]),
-    )
-    if report["solver"] == StreamingSolution.name:
-        saved, sums = _read(store, "basin", record["basin"]), _read(store, "statistics", record["statistics"])
-        basin_grid, grid = (_read_grid(store, name, record[name]) for name in ("basin_grid", "mean_grid"))
-        basin = Basin(basin_grid, saved["box"], tuple(saved["lengths"]), saved["nodes"], saved["precision"])
-        sizing = Sizing(basin, saved["threshold"], sums["cells"].shape[:-1])
-        return StreamingSolution(
-            problem, sizing, sums, state["threshold"], grid, state["coefficients"], state["gram"], *outcome
-        )
+    state = _read(store, "solution", record["solution"])
+    state["outcome"] = state["gram"], report["iterations"], report["estimated_error"]
+    if "stand_ins" in record:
+        return _read_condensed(problem, record["stand_ins"], state, store)
+    if report["solver"] == FourierSolution.name:
+        return _read_fourier(problem, record, state, store)
     size = 8.0 * problem.scan.count * (10 + 3 * problem.design.width)
     small = store.in_memory or size < _TILES_IN_MEMORY
     workspace = Workspace(MemoryStore() if small else shared_temporary(), problem.resources)
-    tiles = Tiles(workspace, problem.design.frame, tuple(state["sizes"].tolist()), state["boxes"])
-    with workspace.discarded_on_error():
-        for tile in range(len(tiles)):
-            for name in _TILE:
-                tiles.put(name, tile, store.get(f"{name}.{tile}"))
-    solution = (DenseSolution if report["solver"] == DenseSolution.name else IterativeSolution)(problem, tiles)
-    solution.gram, solution.squares = state["gram"], state["squares"]
-    solution.iterations, solution.error = outcome
-    return solution
+    tiles = _read_tiles(store, state, _TILE, problem.design.frame, workspace)
+    return _solved(DUAL_SOLUTIONS[report["solver"]](problem, tiles), state)

@@ -73,6 +73,8 @@ class FitPlan:
     memory : int
         Bytes in the busiest process.
     passes, n_points, n_dropped : int
+    stand_ins : int
+        About how many the streaming solver would condense the points to; 0 if it would not.
     """
 
     solver: str
@@ -84,6 +86,7 @@ class FitPlan:
     passes: int
     n_points: int
     n_dropped: int
+    stand_ins: int = 0
 
     @classmethod
     def of(cls, problem: Problem, estimates: Sequence[Estimate], asked: str, scans: int) -> Self:
@@ -107,12 +110,14 @@ class FitPlan:
             passes,
             scan.count,
             scan.dropped,
+            best.stand_ins,
         )
 
     def rows(self) -> dict[str, str]:
         return {
             "points": f"{self.n_points:,} ({self.n_dropped:,} dropped)",
             "solver": f"{self.solver}, {self.reason}",
+            **({"stand-ins": f"about {self.stand_ins:,} for the points"} if self.stand_ins else {}),
             "grids": ", ".join(" x ".join(map(str, shape)) for shape in self.grids) or "none",
             "channels": ", ".join(map(str, self.channels)) or "none",
             "near field": f"{self.neighbours:,.0f} neighbours a point" if self.neighbours else "none",

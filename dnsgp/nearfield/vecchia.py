@@ -7,7 +7,7 @@ import numpy as np
 
 from dnsgp.compiled.jit import jit
 from dnsgp.compiled.table import Table, multiply_by_quintic
-from dnsgp.kernels.profiles import Profile
+from dnsgp.kernels.profiles import MaternProfile, Profile
 from dnsgp.kernels.sites import AMPLITUDE, LENGTH, SITE_COLUMNS
 from dnsgp.nearfield.exact import overlap, profile_table
 from dnsgp.nearfield.ordering import earlier_neighbours
@@ -16,6 +16,8 @@ from dnsgp.nearfield.ordering import earlier_neighbours
 _JITTER = 1e-12
 # Rows are factorised side by side, so that the innermost loops are vectorised.
 _LANES = 32
+# The variance of a row's quadratic drift over the noise variance; and the noise, over the amplitude, that halves it.
+_DRIFT, _DRIFT_NOISE = 2.0, 0.08
 
 
 class Factor(NamedTuple):
@@ -43,6 +45,32 @@ def _covariances(table: Table, dim: int, local: np.ndarray, matrix: np.ndarray) 
             for k in range(0 if stationary else x.shape[1]):
                 row[j, k] *= overlap(length[i, k], length[j, k], 2 / (length[i, k] ** 2 + length[j, k] ** 2), dim)
         multiply_by_quintic(table, scaled[: i + 1].reshape(-1), row.reshape(-1))
+
+
+@jit
+def _add_drift(local: np.ndarray, noise: np.ndarray, matrix: np.ndarray) -> None:
+    """Add the covariance of a random quadratic about the last site, a little larger than its ``noise``.
+
+    The best prediction from noisy neighbours ignores a slight curvature. But that error is the same in
+    thousands of rows, which together make a large eigenvalue. The drift makes each row cancel it. Where
+    the noise rivals the amplitude, rows need that part of the signal, so the drift fades.
+    """
+    size, lanes = noise.shape
+    offset, spread, weight = np.empty((3, size, lanes)), np.zeros(lanes), np.empty(lanes)
+    for axis in range(3):
+        for j in range(size):
+            for k in range(lanes):
+                offset[axis, j, k] = local[axis, j, k] - local[axis, size - 1, k]
+                spread[k] += offset[axis, j, k] ** 2
+    x, y, z, amplitude = offset[0], offset[1], offset[2], local[AMPLITUDE]
+    for k in range(lanes):
+        ratio = noise[size - 1, k] / max(amplitude[size - 1, k] ** 2, 1e-100)
+        weight[k], spread[k] = _DRIFT * ratio / (1 + (ratio / _DRIFT_NOISE**2) ** 2), size / max(spread[k], 1e-300)
+    for i in range(size):
+        for j in range(i + 1):
+            for k in range(lanes):
+                linear = 1 + spread[k] * (x[i, k] * x[j, k] + y[i, k] * y[j, k] + z[i, k] * z[j, k])
+                matrix[i, j, k] += weight[k] * linear * linear * amplitude[i, k] * amplitude[j, k]
 
 
 @jit
@@ -86,7 +114,9 @@ def _last_rows_of_inverse(m: np.ndarray, out: np.ndarray) -> None:
 
 
 @jit
-def _rows(table: Table, dim: int, sites: np.ndarray, noise: np.ndarray, earlier: np.ndarray, out: Factor) -> None:
+def _rows(
+    table: Table, dim: int, drift: bool, sites: np.ndarray, noise: np.ndarray, earlier: np.ndarray, out: Factor
+) -> None:
     columns, values = out
     size = columns.shape[1]
     local, matrix = np.empty((SITE_COLUMNS, size, _LANES)), np.empty((size, size, _LANES))
@@ -103,6 +133,8 @@ def _rows(table: Table, dim: int, sites: np.ndarray, noise: np.ndarray, earlier:
                 variance[place, k] = noise[j] if other >= 0 else 1.0
                 local[AMPLITUDE, place, k] *= other >= 0
         _covariances(table, dim, local, matrix)
+        if drift:
+            _add_drift(local, variance, matrix)
         for j in range(size):
             for k in range(_LANES):
                 matrix[j, j, k] = matrix[j, j, k] * (1 + _JITTER) + variance[j, k]
@@ -119,7 +151,9 @@ def build_factor(
     earlier = earlier_neighbours(sites, rank, count, rows)
     shape = (rows, count + 1)
     factor = Factor(np.empty(shape, np.uint32), np.zeros(shape, np.float32))
-    _rows(profile_table(profile), dim, sites, noise_variance, earlier, factor)
+    # On a line, or with a rough kernel, a drift costs more iterations than it saves.
+    drift = dim > 1 and not (isinstance(profile, MaternProfile) and profile.nu <= 1)
+    _rows(profile_table(profile), dim, drift, sites, noise_variance, earlier, factor)
     return factor
 
 

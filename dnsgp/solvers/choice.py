@@ -1,31 +1,50 @@
 """Choosing a solver by modelled cost and memory."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import dataclasses
 
 from dask.utils import format_bytes
 
 from dnsgp.engine.source import Source
 from dnsgp.errors import InputError, TooLargeError
+from dnsgp.solvers.cell_sizing import estimate_condensed
+from dnsgp.solvers.condensed import CondensedSolution
 from dnsgp.solvers.dense import DenseSolution, estimate_dense
 from dnsgp.solvers.iterative import IterativeSolution, estimate_iterative
 from dnsgp.solvers.problem import Estimate, Problem, Solution
-from dnsgp.solvers.sizing import estimate_streaming
-from dnsgp.solvers.streaming import StreamingSolution
+from dnsgp.solvers.sizing import estimate_fourier
+from dnsgp.solvers.streaming import FourierSolution
 
-
-class Solver(NamedTuple):
-    estimate: Callable[[Problem], Estimate]
-    fit: Callable[[Problem, Source], Solution]
-
-
-SOLVERS = {
-    "dense": Solver(estimate_dense, DenseSolution.fit),
-    "iterative": Solver(estimate_iterative, IterativeSolution.fit),
-    "streaming": Solver(estimate_streaming, StreamingSolution.fit),
-}
 # Estimating the other solvers would take about as long as this.
 _NEGLIGIBLE_SECONDS = 0.1
+# A grid makes smaller models and cheaper updates, so stand-ins must save this factor on a fit of this many seconds.
+_STAND_IN_GAIN, _SHORT_SECONDS = 2.0, 2.0
+# Stand-ins that are most of the points summarise little, so they must save this much as well.
+_UNCONDENSED_SECONDS = 20.0
+
+
+def estimate_streaming(problem: Problem) -> Estimate:
+    """The better way to summarise the points: on a Fourier grid or by stand-ins. A store keeps to the one begun."""
+    begun = problem.stages_in_store()
+    if f"{CondensedSolution.stage}-sizing" in begun:
+        return estimate_condensed(problem)
+    fourier = estimate_fourier(problem)
+    if begun or fourier.seconds < _SHORT_SECONDS or problem.scan.least_noise == 0:
+        return fourier
+    condensed = estimate_condensed(problem)
+    if fourier.refusal and condensed.refusal:
+        return dataclasses.replace(fourier, refusal=f"{fourier.refusal}, and {condensed.refusal}")
+    handicap = _UNCONDENSED_SECONDS if 2 * condensed.stand_ins > problem.scan.count else 0.0
+    better = not condensed.refusal and _STAND_IN_GAIN * condensed.seconds + handicap < fourier.seconds
+    return condensed if better else fourier
+
+
+SOLVERS = {"dense": estimate_dense, "iterative": estimate_iterative, "streaming": estimate_streaming}
+
+
+def fit_as_estimated(estimate: Estimate, problem: Problem, source: Source) -> Solution:
+    if estimate.solver == "streaming":
+        return (CondensedSolution if estimate.stand_ins else FourierSolution).fit(problem, source)
+    return (DenseSolution if estimate.solver == "dense" else IterativeSolution).fit(problem, source)
 
 
 def rank_solvers(problem: Problem, solver: str) -> list[Estimate]:
@@ -34,7 +53,7 @@ def rank_solvers(problem: Problem, solver: str) -> list[Estimate]:
     begun = problem.solver_in_store() if solver == "auto" else None
     estimates = []
     for name in SOLVERS if solver == "auto" else [solver]:
-        estimates.append(SOLVERS[name].estimate(problem))
+        estimates.append(SOLVERS[name](problem))
         if not begun and not estimates[0].refusal and estimates[0].seconds < _NEGLIGIBLE_SECONDS:
             break
     estimates.sort(key=lambda estimate: (estimate.refusal is not None, estimate.solver != begun, estimate.seconds))

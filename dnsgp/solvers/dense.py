@@ -9,7 +9,7 @@ from scipy import linalg
 
 from dnsgp.engine.expansion import Expansion
 from dnsgp.engine.source import Rows, Source
-from dnsgp.engine.tiles import single_tile
+from dnsgp.engine.tiles import local_tiles
 from dnsgp.errors import AccuracyError
 from dnsgp.kernels.profiles import Profile
 from dnsgp.kernels.sites import AMPLITUDE
@@ -59,21 +59,25 @@ class DenseSolution(DualSolution):
         rows = (
             scan.pilot if len(scan.pilot.x) == scan.count else Rows.join(source.map_blocks("read", lambda rows: rows))
         )
-        tiles = single_tile(design.tile_arrays(rows), design.frame, problem.resources)
+        tiles = local_tiles(design.tile_arrays(rows), design.frame, problem.resources)
         if scan.least_noise == 0:
             check_noise_free(tiles, 0, rows.x.shape[1])
         self = cls(problem, tiles)
+        self.fit_weights()
+        return self
+
+    def fit_weights(self) -> None:
+        problem, tiles = self.problem, self.tiles
         columns = tiles.get("columns", 0)
         weights = linalg.cho_solve((self._factor.T, False), columns, check_finite=False)
         tiles.put(WEIGHTS, 0, weights)
-        self.gram, self.squares = columns.T @ weights, self._squares(weights)
-        self.error = self._rounding_error(weights @ detrending(self.gram, design.fields))
+        self.gram, self.squares = columns.T @ weights + self.residual, self._squares(weights)
+        self.error = self._rounding_error(weights @ detrending(self.gram, problem.design.fields))
         if not self.error <= problem.tol:
             raise AccuracyError(
                 f"The covariance matrix is so nearly singular that rounding leaves the mean about "
                 f"{self.error:.1e} off, above tol={problem.tol:g}. {_REMEDY}"
             )
-        return self
 
     @functools.cached_property
     def _factor(self) -> np.ndarray:

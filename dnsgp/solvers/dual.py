@@ -65,14 +65,18 @@ def _conditioned(sites: np.ndarray, parts: list[tuple[PriorDraws, Expansion]], u
 
 
 class DualSolution:
-    """The posterior as k(x, X) α. A subclass says how (K + D) α = b is solved."""
+    """The posterior as k(x, X) α. A subclass says how (K + D) α = b is solved.
+
+    Where the points stand in for others, ``residual`` is what those add to the Gram matrix of the columns.
+    """
 
     name: ClassVar[str]
 
-    def __init__(self, problem: Problem, tiles: Tiles) -> None:
+    def __init__(self, problem: Problem, tiles: Tiles, residual: np.ndarray | None = None) -> None:
         self.problem, self.tiles = problem, tiles
         self.profile = problem.design.kernel.profile
         self.gram, self.squares = np.zeros((2, problem.design.width, problem.design.width))
+        self.residual = np.zeros_like(self.gram) if residual is None else residual
         self.iterations, self.error = 0, 0.0
 
     @property
@@ -84,6 +88,16 @@ class DualSolution:
         scan, node = self.problem.scan, constant(self.tiles)
         fixed = {"calendars": scan.calendars, "fields": self.problem.design.fields, "dropped": scan.dropped}
         return [task("read", _stored_rows, node, tile, **fixed) for tile in range(len(self.tiles))]
+
+    def fit_weights(self) -> None:
+        """Solve for the tiles' columns, and set `gram`, `squares`, `iterations` and `error`."""
+        raise NotImplementedError
+
+    def variance(self) -> SiteFunction:
+        raise NotImplementedError
+
+    def log_determinant(self) -> float:
+        raise NotImplementedError
 
     def _solve(self, rhs: str, output: str, columns: int, tol: float) -> Expansion:
         """Solve for the tiles' array ``rhs`` into ``output``, so that its mean is good to ``tol``."""

@@ -38,9 +38,10 @@ _SETUP_SECONDS_PER_POINT, _STEP_SECONDS_PER_POINT, _STEP_SECONDS = 2e-5, 2e-7, 5
 _REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
 
 
-def _stored_bytes(problem: Problem) -> float:
+def stored_bytes(count: int, problem: Problem) -> float:
+    """What the tiles, the factor and the vectors of ``count`` points take."""
     factor = 8.0 * neighbour_count(problem.design.frame.dim, problem.scan.lengths)
-    return problem.scan.count * (210 + factor + 150 * problem.design.width)
+    return count * (210 + factor + 150 * problem.design.width)
 
 
 def _expected_iterations(problem: Problem, surprise: float) -> int:
@@ -80,8 +81,8 @@ def estimate_iterative(problem: Problem) -> Estimate:
         refuse_if_absurd(cuts, work)
     except TooLargeError as error:
         refusal = str(error).removesuffix(".")
-    if (short := problem.disk_shortfall(_stored_bytes(problem))) is not None:
-        refusal = f"its tiles and factor need {format_bytes(int(_stored_bytes(problem)))} of storage, and {short}"
+    if (short := problem.disk_shortfall(stored_bytes(count, problem))) is not None:
+        refusal = f"its tiles and factor need {format_bytes(int(stored_bytes(count, problem)))} of storage, and {short}"
     work_seconds = cuts.seconds + count * (
         _SETUP_SECONDS_PER_POINT + _STEP_SECONDS_PER_POINT * iterations * design.width
     )
@@ -89,7 +90,7 @@ def estimate_iterative(problem: Problem) -> Estimate:
     neighbours = cuts.near.neighbours if cuts.near else 0
     grids = sum(math.prod(shape) * (24 * channels * design.width + 50) for shape, channels in cuts.grids(work))
     near = min(PAIR_BYTES * count * neighbours, resources.cache_bytes)
-    memory = min(2 * _stored_bytes(problem) + near + grids, resources.usable)
+    memory = min(2 * stored_bytes(count, problem) + near + grids, resources.usable)
     return Estimate("iterative", seconds, memory, refusal, cuts.grids(work), neighbours)
 
 
@@ -137,21 +138,30 @@ class IterativeSolution(DualSolution):
     @classmethod
     def fit(cls, problem: Problem, source: Source) -> Self:
         design, count = problem.design, problem.scan.count
-        workspace = problem.workspace(cls.name, _stored_bytes(problem))
+        workspace = problem.workspace(cls.name, stored_bytes(count, problem))
         with workspace.discarded_on_error():
             parts = tile_count(count, problem.resources)
             tiles = build_tiles(workspace, source.blocks, design.tile_arrays, problem.pilot, design.frame, parts)
             if problem.scan.least_noise == 0:
                 tiles.map("check", check_noise_free, coordinates=len(problem.scan.calendars))
             self = cls(problem, tiles)
-            state = self._converge("columns", WEIGHTS, design.width, design.fields, problem.tol)
-            self.gram, self.squares = state.sums.gram, state.sums.squares
-            self.iterations, self.error = state.longest, state.error or 0.0
-            workspace.release()
-            workspace.delete(f"{WEIGHTS}-grid")
-            # Made now, so that predicting at Dask targets computes nothing.
-            self.mean(np.eye(design.width))
+            self.fit_weights()
         return self
+
+    def fit_weights(self) -> None:
+        design, workspace = self.problem.design, self.tiles.workspace
+        state = self._converge("columns", WEIGHTS, design.width, design.fields, self.problem.tol)
+        self.gram, self.squares = state.sums.gram + self.residual, state.sums.squares
+        self.iterations, self.error = state.longest, state.error or 0.0
+        workspace.release()
+        workspace.delete(f"{WEIGHTS}-grid")
+        # Made now, so that predicting at Dask targets computes nothing.
+        self.mean(np.eye(design.width))
+
+    def _mixing(self, state: _Progress, fields: int) -> np.ndarray:
+        """The combinations of columns whose means must be right. Only the design's own columns have a trend."""
+        gram = state.sums.gram
+        return np.eye(fields) if fields == len(gram) else detrending(gram + self.residual, fields)
 
     def _prepare(self, expansion: Expansion) -> Expansion:
         product = self._product
@@ -198,7 +208,7 @@ class IterativeSolution(DualSolution):
 
     def _solver_error(self, state: _Progress, fields: int) -> float:
         """|δμ| ≤ a √(rᵀ(K + D)⁻¹r), at every point."""
-        mixing = np.abs(detrending(state.sums.gram, fields))
+        mixing = np.abs(self._mixing(state, fields))
         return float((self.problem.scan.amplitude * state.recurrence.error_energy() @ mixing).max())
 
     def _iterate(self, system: TiledSystem, state: _Progress, fields: int, tol: float, stage: str | None) -> bool:
@@ -230,7 +240,7 @@ class IterativeSolution(DualSolution):
 
     def _product_error(self, rhs: str, output: str, state: _Progress, fields: int, tol: float) -> float:
         """The product's part in the error of the mean, by ever dearer and sharper tests until one meets ``tol``."""
-        mixing, compute = detrending(state.sums.gram, fields), self.tiles.workspace.compute
+        mixing, compute = self._mixing(state, fields), self.tiles.workspace.compute
 
         def size(errors: np.ndarray) -> float:
             return float(np.sqrt(np.mean((errors @ mixing) ** 2, axis=0)).max())

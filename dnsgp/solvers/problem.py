@@ -13,7 +13,8 @@ from dnsgp.engine.runtime import Resources
 from dnsgp.engine.scan import Scan
 from dnsgp.engine.source import Rows
 from dnsgp.engine.store import shortfall
-from dnsgp.engine.workspace import Workspace, stored_identity
+from dnsgp.engine.workspace import Workspace, stored_part
+from dnsgp.errors import AccuracyError
 from dnsgp.fourier.crowding import Crowding, measure_crowding
 from dnsgp.kernels.fields import evaluate
 from dnsgp.kernels.geometry import EARTH_RADIUS_KM, Frame, canonical, embed
@@ -190,7 +191,10 @@ class Problem:
         return shortfall(self.store, size) if size > 0.25 * self.resources.usable else None
 
     def solver_in_store(self) -> str | None:
-        return None if self.store is None else stored_identity(self.store).get("solver")
+        return None if self.store is None else stored_part(self.store, "identity").get("solver")
+
+    def stages_in_store(self) -> set[str]:
+        return set() if self.store is None else set(stored_part(self.store, "stages"))
 
     def workspace(self, solver: str, size: float | None) -> Workspace:
         return Workspace.open(self.store, {**self.identity, "solver": solver}, self.resources, size)
@@ -207,6 +211,8 @@ class Estimate:
     memory : float
         Bytes in the busiest process.
     grids : tuple of (shape, channels)
+    stand_ins : int
+        How many the streaming solver would condense the points to; 0 if it would not.
     """
 
     solver: str
@@ -215,6 +221,28 @@ class Estimate:
     refusal: str | None = None
     grids: tuple[tuple[tuple[int, ...], int], ...] = ()
     neighbours: float = 0.0
+    stand_ins: int = 0
+
+
+class TooCoarseError(Exception):
+    """The best that one pass's statistics allow is ``error``, which is ``caution`` times what was modelled."""
+
+    def __init__(self, error: float, caution: float) -> None:
+        self.error, self.caution = error, caution
+
+    @staticmethod
+    def in_fit(error: float, tol: float) -> AccuracyError:
+        return AccuracyError(
+            f"The streaming solver reached an error of {error:.1e}, not tol={tol:g}: the data has more fine "
+            "detail than the kernel and noise_std expect. Loosen tol, raise noise_std, or use solver='iterative'."
+        )
+
+    def in_update(self, what: str, tol: float) -> AccuracyError:
+        return AccuracyError(
+            f"With the new points the posterior has outgrown the {what} of the first fit: its error would be "
+            f"{self.error:.1e}, above tol={tol:g}. A tighter tol at first leaves more room. "
+            "Fit again on all the data; this posterior is unchanged."
+        )
 
 
 class Solution(Protocol):

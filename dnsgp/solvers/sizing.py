@@ -171,7 +171,7 @@ def block_rows(problem: Problem, basin: Basin) -> int:
     return int(max(1000, min(wanted, 0.3 * resources.task_bytes / _bytes_per_row(problem, basin))))
 
 
-def estimate_streaming(problem: Problem, caution: float = 1.0) -> Estimate:
+def estimate_fourier(problem: Problem, caution: float = 1.0) -> Estimate:
     if problem.scan.least_noise == 0:
         return Estimate("streaming", math.inf, 0, "it needs a positive noise_std at every point")
     try:

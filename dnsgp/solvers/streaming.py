@@ -1,4 +1,4 @@
-"""The streaming solver: one pass gathers sufficient statistics, and the solve never sees the points again."""
+"""The streaming solver on a grid: one pass gathers Fourier statistics, and the solve never sees the points."""
 
 import dataclasses
 import functools
@@ -9,7 +9,7 @@ from dask.utils import format_bytes
 
 from dnsgp.engine.accumulate import Arrays, accumulate, add_arrays
 from dnsgp.engine.source import Rows, Source
-from dnsgp.errors import AccuracyError, InputError, TooLargeError
+from dnsgp.errors import InputError, TooLargeError
 from dnsgp.fourier.grid import Grid
 from dnsgp.fourier.latents import Latents, make_latents
 from dnsgp.fourier.prior import PriorDraws
@@ -21,12 +21,12 @@ from dnsgp.nearfield.cells import cell_averages, cell_sums
 from dnsgp.nearfield.exact import kernel_matrix
 from dnsgp.nearfield.variance import LocalVariance
 from dnsgp.solvers.features import FeatureSystem, Solved, strong_factor
-from dnsgp.solvers.problem import Design, Problem, SiteFunction, detrending
+from dnsgp.solvers.problem import Design, Problem, SiteFunction, TooCoarseError, detrending
 from dnsgp.solvers.sizing import (
     FIRST_SHARE,
     Sizing,
     block_rows,
-    estimate_streaming,
+    estimate_fourier,
     size_problem,
     threshold_for,
     truncation,
@@ -105,15 +105,8 @@ def _blended(sites: np.ndarray, basin: Basin, periodic: SiteFunction, prior: Pri
     return values
 
 
-class _GridTooCoarseError(Exception):
-    """The best that the statistics allow is ``error``, which is ``caution`` times what was modelled."""
-
-    def __init__(self, error: float, caution: float) -> None:
-        self.error, self.caution = error, caution
-
-
 @dataclasses.dataclass(eq=False)
-class StreamingSolution:
+class FourierSolution:
     """The statistics, and the posterior mean of each column as Fourier grids.
 
     Attributes
@@ -154,14 +147,11 @@ class StreamingSolution:
             sums = accumulate(workspace, stage, source, block_rows(problem, sizing.basin), gather)
             try:
                 return cls._solve(problem, sizing, sums, caution)
-            except _GridTooCoarseError as coarse:
+            except TooCoarseError as coarse:
                 reached, caution = coarse.error, 1.5 * coarse.caution
-            if estimate_streaming(problem, caution).refusal:
+            if estimate_fourier(problem, caution).refusal:
                 break
-        raise AccuracyError(
-            f"The streaming solver reached an error of {reached:.1e}, not tol={problem.tol:g}: the data has more fine "
-            "detail than the kernel and noise_std expect. Loosen tol, raise noise_std, or use solver='iterative'."
-        )
+        raise TooCoarseError.in_fit(reached, problem.tol)
 
     def updated(self, problem: Problem, source: Source) -> Self:
         """The solution of ``problem``, which is this one's data and then that of ``source``."""
@@ -177,17 +167,12 @@ class StreamingSolution:
                 f"The new points have length scales outside the range {basin.lengths[0]:.4g} to {basin.lengths[1]:.4g} "
                 f"of the first fit. Name the whole region in its targets=. {remedy}"
             )
-        if problem.scan.least_noise == 0:
-            raise InputError("A streaming update needs a positive noise_std at every point; received zero.")
         gather = functools.partial(_block_sums, design=problem.design, sizing=self.sizing)
         more = accumulate(problem.workspace(self.name, None), "statistics", source, block_rows(problem, basin), gather)
         try:
             return self._solve(problem, self.sizing, add_arrays([self.sums, more]), 1.0)
-        except _GridTooCoarseError as coarse:
-            raise AccuracyError(
-                f"With the new points the posterior has outgrown the grid of the first fit: its error would be "
-                f"{coarse.error:.1e}, above tol={problem.tol:g}. A tighter tol at first leaves more room. {remedy}"
-            ) from None
+        except TooCoarseError as coarse:
+            raise coarse.in_update("grid", problem.tol) from None
 
     @classmethod
     def _solve(cls, problem: Problem, sizing: Sizing, sums: Arrays, caution: float) -> Self:
@@ -235,7 +220,7 @@ class StreamingSolution:
                 break
             caution = truncated * problem.scale / modelled
             if threshold <= sizing.threshold:
-                raise _GridTooCoarseError(error, caution)
+                raise TooCoarseError(error, caution)
             finer = model.threshold(min(FIRST_SHARE * problem.tol * problem.scale / caution, modelled / _COARSER))
             coarse, coarser, threshold = fine, threshold, max(finer, sizing.threshold)
         latents, gram = every.above(threshold), (grams[-1] + grams[-1].T) / 2
