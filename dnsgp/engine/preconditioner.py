@@ -1,20 +1,24 @@
 """The Vecchia factor across tiles: each tile's rows reach into a halo of its neighbours."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from dnsgp.engine.scan import mix
 from dnsgp.engine.tiles import Tiles
-from dnsgp.fourier.basis import is_constant
 from dnsgp.kernels.profiles import Profile
 from dnsgp.kernels.sites import AMPLITUDE, distance_to_box
 from dnsgp.nearfield.vecchia import Factor, build_factor, whiten, whiten_transposed
 
 
-def neighbour_count(dim: int, lengths: tuple[float, float]) -> int:
-    """How many earlier points each row conditions on. Where products are dear, a better factor pays."""
-    return 30 if dim < 3 or is_constant(lengths) else 60
+class _Built(NamedTuple):
+    """A tile's halo sizes by neighbour, and its sums of −2 log Uᵢᵢ, Uᵢᵢ² and (a Uᵢᵢ)²."""
+
+    halos: list[int]
+    log_determinant: float
+    precision: float
+    contrast: float
 
 
 def adjacent_tiles(tiles: Tiles, tile: int) -> list[int]:
@@ -31,38 +35,38 @@ def _rank(tiles: Tiles, tile: int) -> np.ndarray:
     return mix(tiles.get("index", tile)[:, 0].astype(np.uint64) + np.uint64(1)) / 2.0**64
 
 
-def _halo_rows(tiles: Tiles, tile: int, sites: np.ndarray, rank: np.ndarray) -> np.ndarray:
+def _halo_rows(tiles: Tiles, tile: int, sites: np.ndarray, rank: np.ndarray, count: int) -> np.ndarray:
     """The ``sites`` that this tile may condition on: the earlier they are, the farther away they can be."""
     box = tiles.boxes[tile]
     distance, earlier_in_reach = distance_to_box(sites, box), rank * tiles.sizes[tile]
     for extent in (box[1] - box[0])[: tiles.dim]:
         earlier_in_reach *= np.minimum(2 * distance / extent, 1) if extent else 1
-    rows = np.flatnonzero(earlier_in_reach < 2 * neighbour_count(tiles.dim, tiles.lengths))
+    rows = np.flatnonzero(earlier_in_reach < 2 * count)
     return np.sort(rows[np.argsort(earlier_in_reach[rows])[: 2000 + tiles.sizes[tile] // 8]])
 
 
-def _factorise(tiles: Tiles, tile: int, profile: Profile) -> tuple[list[int], float, float, float]:
+def _factorise(tiles: Tiles, tile: int, profile: Profile, count: int) -> _Built:
     parts = [(tiles.get("sites", tile), tiles.get("noise", tile)[:, 0], _rank(tiles, tile))]
     links = [np.zeros(0, dtype=np.intp)]
     for other in adjacent_tiles(tiles, tile):
         sites, rank = tiles.get("sites", other), _rank(tiles, other)
-        links.append(rows := _halo_rows(tiles, tile, sites, rank))
+        links.append(rows := _halo_rows(tiles, tile, sites, rank, count))
         parts.append((sites[rows], tiles.get("noise", other)[rows, 0], rank[rows]))
     sites, noise, rank = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    factor = build_factor(
-        profile, tiles.dim, sites, noise, rank, tiles.sizes[tile], neighbour_count(tiles.dim, tiles.lengths)
-    )
+    factor = build_factor(profile, tiles.dim, sites, noise, rank, tiles.sizes[tile], count)
     tiles.put("factor-columns", tile, factor.columns)
     tiles.put("factor-values", tile, factor.values)
     tiles.put("factor-links", tile, np.concatenate(links))
     diagonal = factor.values[:, 0].astype(float)
     scaled = diagonal * sites[: len(diagonal), AMPLITUDE]
     sums = -2 * np.log(diagonal).sum(), diagonal @ diagonal, scaled @ scaled
-    return [len(rows) for rows in links[1:]], float(sums[0]), float(sums[1]), float(sums[2])
+    return _Built([len(rows) for rows in links[1:]], *map(float, sums))
 
 
 class Preconditioner:
     """U with UᵀU ≈ (K + D)⁻¹, built now and kept in the workspace. Methods act on one tile, inside a task.
+
+    Each row conditions on ``count`` earlier points.
 
     Attributes
     ----------
@@ -76,20 +80,21 @@ class Preconditioner:
         The mean square of the amplitude over that standard deviation.
     """
 
-    def __init__(self, tiles: Tiles, profile: Profile) -> None:
+    def __init__(self, tiles: Tiles, profile: Profile, count: int) -> None:
         self.tiles = tiles
-        built = tiles.workspace.once("factor", lambda: tiles.map("factor", _factorise, profile=profile))
+        saved = tiles.workspace.once("factor", lambda: tiles.map("factor", _factorise, profile=profile, count=count))
+        built = [_Built(*entry) for entry in saved]
         self.neighbours = [adjacent_tiles(tiles, tile) for tile in range(len(tiles))]
         self.followers: list[list[int]] = [[] for _ in range(len(tiles))]
         self._spans: dict[tuple[int, int], slice] = {}
-        for tile, (counts, *_) in enumerate(built):
-            ends = np.cumsum([0, *counts]).tolist()
+        for tile, entry in enumerate(built):
+            ends = np.cumsum([0, *entry.halos]).tolist()
             for other, start, stop in zip(self.neighbours[tile], ends, ends[1:], strict=False):
                 self.followers[other].append(tile)
                 self._spans[tile, other] = slice(start, stop)
-        self.log_determinant = sum(entry[1] for entry in built)
-        self.surprise = (tiles.count / sum(entry[2] for entry in built)) ** 0.5
-        self.contrast = sum(entry[3] for entry in built) / tiles.count
+        self.log_determinant = sum(entry.log_determinant for entry in built)
+        self.surprise = (tiles.count / sum(entry.precision for entry in built)) ** 0.5
+        self.contrast = sum(entry.contrast for entry in built) / tiles.count
 
     def factor(self, tile: int) -> Factor:
         return Factor(self.tiles.kept("factor-columns", tile), self.tiles.kept("factor-values", tile))

@@ -32,8 +32,10 @@ from dnsgp.solvers.problem import Design, Problem, SiteFunction, TooCoarseError,
 DUAL_SOLUTIONS: dict[str, type[DualSolution]] = {kind.name: kind for kind in (DenseSolution, IterativeSolution)}
 # What tiles keep of each stand-in, beside its number.
 _BY_ROW = StandIns._fields[:4]
-# Doubling the cells multiplies the error by this at most, as far as the estimate trusts.
-_GREATEST_GROWTH = 3.5
+# The range of factors by which doubling the cells is trusted to multiply the error.
+_GROWTH = (1.1, 3.2)
+# The solve with doubled cells has this many times the tolerance, since the distance that it measures is larger still.
+_CHECK_TOLERANCE = 2.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -168,11 +170,14 @@ class CondensedSolution:
         dual = _solve_for(problem, points)
         error = dual.error
         if len(points.sites) < problem.scan.count:
-            coarse = _solve_for(problem, coarsen(points, cells, problem.design.frame.dim, 2, 2)[0])
+            roughly = dataclasses.replace(problem, tol=_CHECK_TOLERANCE * problem.tol)
+            coarse = _solve_for(roughly, coarsen(points, cells, problem.design.frame.dim, 2, 2)[0])
             moved = float(np.sqrt(np.mean((_probed(problem, dual) - _probed(problem, coarse)) ** 2, axis=0)).max())
             modelled = max(model.error(cells.side), 1e-300)
-            condensing = moved / max(min(model.error(2 * cells.side) / modelled, _GREATEST_GROWTH) - 1, 0.4)
-            if (error := error + condensing) > problem.tol:
+            growth = np.clip(model.error(2 * cells.side) / modelled, *_GROWTH)
+            # What further condensing loses is independent of what was lost before, and of the solver's error.
+            condensing = moved / math.sqrt(growth**2 - 1)
+            if (error := math.hypot(error, condensing)) > problem.tol:
                 raise TooCoarseError(error, condensing * problem.scale / modelled)
         return cls(problem, cells, dual, float(points.log_noise), dual.gram, dual.iterations, error)
 

@@ -18,19 +18,20 @@ from dnsgp.engine.expansion import Expansion
 from dnsgp.engine.graph import constant
 from dnsgp.engine.krylov import Sums, TiledSystem
 from dnsgp.engine.leverage import measure_leverage
-from dnsgp.engine.preconditioner import Preconditioner, neighbour_count
+from dnsgp.engine.preconditioner import Preconditioner
 from dnsgp.engine.product import Product, workload
 from dnsgp.engine.source import Source
 from dnsgp.engine.store import unique
 from dnsgp.engine.tiles import Tiles, build_tiles, tile_count
 from dnsgp.engine.variance import TiledVariance
 from dnsgp.errors import AccuracyError, TooLargeError
+from dnsgp.fourier.basis import is_constant
 from dnsgp.fourier.planner import PAIR_BYTES, Workload, automatic_plan, outline, refuse_if_absurd, row_norm
 from dnsgp.solvers.dual import MEAN_SHARE, WEIGHTS, DualSolution, check_noise_free
 from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending
 from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
 
-_MOST_ITERATIONS, _PATIENCE = 5000, 600
+_MANY_ITERATIONS, _MOST_ITERATIONS, _PATIENCE = 35, 5000, 600
 # The tightest relative error of a product, and the tightest that leaves room for a check by a tighter one.
 _FLOOR, _FIRST_FLOOR = 3e-14, 1e-12
 _PRODUCT_SHARE = 0.3
@@ -38,10 +39,17 @@ _SETUP_SECONDS_PER_POINT, _STEP_SECONDS_PER_POINT, _STEP_SECONDS = 2e-5, 2e-7, 5
 _REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
 
 
+def _neighbour_count(problem: Problem) -> int:
+    """How many earlier points each row of the factor conditions on. More pay where products are dear or many."""
+    dim = problem.design.frame.dim
+    if dim == 1 or is_constant(problem.scan.lengths):
+        return 30
+    return 60 if dim == 3 or _expected_iterations(problem, problem.surprise()) > _MANY_ITERATIONS else 30
+
+
 def stored_bytes(count: int, problem: Problem) -> float:
     """What the tiles, the factor and the vectors of ``count`` points take."""
-    factor = 8.0 * neighbour_count(problem.design.frame.dim, problem.scan.lengths)
-    return count * (210 + factor + 150 * problem.design.width)
+    return count * (210 + 8.0 * _neighbour_count(problem) + 150 * problem.design.width)
 
 
 def _expected_iterations(problem: Problem, surprise: float) -> int:
@@ -176,7 +184,7 @@ class IterativeSolution(DualSolution):
 
     @functools.cached_property
     def _preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.tiles, self.profile)
+        return Preconditioner(self.tiles, self.profile, _neighbour_count(self.problem))
 
     def _product_within(self, budget: float, columns: int) -> Product:
         product = self._product
