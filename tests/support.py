@@ -9,6 +9,8 @@ import numpy as np
 from distributed import Client, LocalCluster, WorkerPlugin
 from oracle import rms
 
+from dnsgp.solvers import choice
+
 SOLVERS = ("dense", "iterative", "streaming")
 
 
@@ -26,6 +28,15 @@ def assert_within(found, exact, y, tol):
     """The promise on the mean."""
     assert np.shape(found) == np.shape(exact)
     assert rms(found - exact) <= tol * np.std(y)
+
+
+def stand_ins_only(monkeypatch):
+    """Make the streaming solver condense the points, however cheap a grid would be."""
+    monkeypatch.setitem(choice.SOLVERS, "streaming", choice.estimate_condensed)
+
+
+def stand_in_count(post):
+    return post._solution.dual.tiles.count
 
 
 @contextlib.contextmanager

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from distributed import get_task_stream
 from oracle import DenseGP, Spec, varying
-from support import SOLVERS, DieOnce, assert_within, holed_data, local_client
+from support import SOLVERS, DieOnce, assert_within, holed_data, local_client, stand_ins_only
 
 import dnsgp
 from dnsgp.engine import tiles
 from dnsgp.errors import StoreError
-from dnsgp.solvers import streaming
+from dnsgp.solvers import condensed, streaming
 
 
 @pytest.fixture(scope="module")
@@ -26,6 +26,7 @@ def client():
 def small_pieces(monkeypatch):
     monkeypatch.setattr(tiles, "_SMALLEST_TILE", 300)
     monkeypatch.setattr(streaming, "block_rows", lambda *_: 200)
+    monkeypatch.setattr(condensed, "block_rows", lambda *_: 200)
 
 
 def test_product_does_not_depend_on_the_scheduler(client, random):
@@ -69,8 +70,13 @@ def test_a_store_that_workers_cannot_see_is_named(client):
         dnsgp.GaussianProcess(dnsgp.Matern(), 0.1).fit(x, y, solver="iterative", store="memory://only-here")
 
 
-@pytest.mark.parametrize(("solver", "stage", "nth"), [("iterative", "precondition", 4), ("streaming", "type1", 2)])
-def test_a_worker_killed_in_mid_fit_changes_nothing(client, tmp_path, solver, stage, nth):
+@pytest.mark.parametrize(
+    ("solver", "stage", "nth"),
+    [("iterative", "precondition", 4), ("streaming", "type1", 2), ("streaming", "condense", 2)],
+)
+def test_a_worker_killed_in_mid_fit_changes_nothing(client, tmp_path, monkeypatch, solver, stage, nth):
+    if stage == "condense":
+        stand_ins_only(monkeypatch)
     (x, y, targets), spec = holed_data(1500), Spec(0.5 if solver == "iterative" else "se", 0.3)
     client.wait_for_workers(2)
     client.register_plugin(DieOnce(stage, nth, tmp_path / "died"))

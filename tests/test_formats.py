@@ -20,7 +20,11 @@ def stored(request, tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize("stored", ["model-1-dense", "model-1-iterative", "model-1-streaming"], indirect=True)
+MODELS = ["model-1-dense", "model-1-iterative", "model-1-streaming", "model-2-stand-ins"]
+WORKSPACES = ["workspace-1-iterative", "workspace-1-streaming", "workspace-2-stand-ins"]
+
+
+@pytest.mark.parametrize("stored", MODELS, indirect=True)
 def test_models(stored):
     exact = DenseGP(Spec(2.5, lambda p: 0.3 + 0.1 * p[:, 0].clip(0, 1)), X, np.sin(6 * X), 0.1, "linear")
     post = dnsgp.load(stored)
@@ -38,7 +42,7 @@ def test_labelled_models(stored):
     assert_within(result.values, exact.mean(result.x.values), exact.y, 1e-4)
 
 
-@pytest.mark.parametrize("stored", ["workspace-1-iterative", "workspace-1-streaming"], indirect=True)
+@pytest.mark.parametrize("stored", WORKSPACES, indirect=True)
 def test_working_stores(stored):
     # A store is recognised by the bits of its data, so these are exact in binary.
     x, y = np.arange(40) / 32, np.arange(40) % 7 / 4

@@ -10,6 +10,7 @@ from support import SOLVERS, assert_within, holed_data
 
 import dnsgp
 from dnsgp.errors import TooLargeError
+from dnsgp.nearfield import vecchia
 
 
 @pytest.mark.parametrize(
@@ -64,6 +65,14 @@ def test_iterative_across_tiles_agrees_with_streaming():
     tiled = gp.fit(x, y, solver="iterative", tol=1e-3)
     assert len(tiled._solution.tiles) > 1 or dnsgp.engine.runtime.CPU_COUNT == 1
     assert_within(tiled.predict(targets), gp.fit(x, y, solver="streaming", tol=1e-4).predict(targets), y, 1e-3)
+
+
+def test_the_drift_saves_iterations_on_dense_data(monkeypatch):
+    x, y, _ = holed_data(60_000, noise=0.03)
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=0.5), 0.03, trend=None)
+    drifting = gp.fit(x, y, solver="iterative", tol=1e-2).report.iterations
+    monkeypatch.setattr(vecchia, "_drifts", lambda *_: False)
+    assert drifting < 0.8 * gp.fit(x, y, solver="iterative", tol=1e-2).report.iterations
 
 
 def test_a_smooth_varying_kernel_with_little_noise():

@@ -25,9 +25,12 @@ _BYTES_PER_POINT = 900
 _SMALLEST_TILE, _LARGEST_TILE = 8_000, 400_000
 
 
-def tile_count(points: int, resources: Resources) -> int:
-    """Enough tiles for memory, and a whole number for each task slot where the data allows."""
-    largest = max(500, min(_LARGEST_TILE, resources.task_bytes / _BYTES_PER_POINT))
+def tile_count(points: int, resources: Resources, resident: bool = False) -> int:
+    """Enough tiles for memory, and a whole number for each task slot where the data allows.
+
+    Every tile repeats the FFTs, so ``resident`` tiles, which are never stored or sent, are as few as possible.
+    """
+    largest = max(500, min(math.inf if resident else _LARGEST_TILE, resources.task_bytes / _BYTES_PER_POINT))
     rounds = math.ceil(points / largest / resources.slots)
     return max(math.ceil(points / largest), min(rounds * resources.slots, points // _SMALLEST_TILE))
 

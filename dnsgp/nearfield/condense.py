@@ -21,8 +21,9 @@ _AXES = LENGTH + 1
 # A spread is ignored if it moves f less than this share of what the curvature across a cell does.
 _NEGLIGIBLE = 0.01
 # Near an edge of the data, a cell is halved on an axis for each of these that its lopsidedness there exceeds.
-_HALVED_FROM = (0.3, 0.6)
-_FINEST = 2 ** len(_HALVED_FROM)
+# Beyond one dimension, a third halving would cost the solve half as many iterations again.
+_HALVED_FROM = {1: (0.3, 0.8, 1.4), 2: (0.6, 1.2), 3: (0.6, 1.2)}
+_FINEST = 8
 
 
 class Cells(NamedTuple):
@@ -167,17 +168,18 @@ def _condense(
     return written
 
 
-def _merged_cells(points: StandIns, side: float, dim: int) -> np.ndarray:
+def _merged_cells(points: StandIns, side: float, dim: int, joined: int) -> np.ndarray:
     """The cell of each point, as wide as its distance from an edge allows. A fraction in ℓ tells the shapes apart."""
     whole = Groups(np.floor(points.cell[:, :dim] / _FINEST))
     crowded, halvings = np.flatnonzero(whole.total() > dim + 1), np.zeros(whole.keys.shape)
     if len(crowded):
         weight = points.sites[:, AMPLITUDE] ** 2 / points.noise[:, 0]
         offset = lopsidedness(whole, points.sites[:, :dim].T / side, weight, crowded)
-        halvings[crowded] = np.searchsorted(_HALVED_FROM, offset)
+        halvings[crowded] = np.searchsorted(_HALVED_FROM[dim], offset)
     merged = points.cell.copy()
     for axis, column in enumerate(halvings.T):
         merged[:, axis] = np.floor(merged[:, axis] * (2**column / _FINEST)[whole.label])
+    merged = np.floor(merged / joined)
     merged[:, LENGTH] += (halvings @ 4.0 ** -np.arange(1, dim + 1))[whole.label]
     return merged
 
@@ -188,12 +190,15 @@ def _join(parts: Sequence[StandIns]) -> StandIns:
     return StandIns._make([*joined, np.sum(residuals, axis=0), np.array(sum(log_noises))])
 
 
-def condense(parts: Sequence[StandIns], cells: Cells, dim: int) -> StandIns:
-    """Stand-ins for all the ``parts``. A cell with no more than ``dim`` + 1 points keeps them as they are."""
+def condense(parts: Sequence[StandIns], cells: Cells, dim: int, joined: int = 1) -> StandIns:
+    """Stand-ins for all the ``parts``. A cell with no more than ``dim`` + 1 points keeps them as they are.
+
+    With ``joined``, every cell is that many times as wide, and those near an edge stay where they were.
+    """
     points = _join(parts)
     if not len(points.cell):
         return points
-    groups = Groups(_merged_cells(points, cells.side, dim))
+    groups = Groups(_merged_cells(points, cells.side, dim, joined))
     room = int(np.minimum(groups.total(), _AXES + 1).sum())
     out = StandIns._make([*(np.empty((room, array.shape[1])) for array in points[:4]), *points[4:]])
     least = _NEGLIGIBLE * np.array([cells.side * min(cells.side / cells.longest, 1)] * 3 + [cells.step**2])
@@ -209,7 +214,7 @@ def from_observations(sites: np.ndarray, noise: np.ndarray, columns: np.ndarray,
     return condense([StandIns(cells.locate(sites), sites, noise, columns, nothing, np.log(noise).sum())], cells, dim)
 
 
-def coarsen(points: StandIns, cells: Cells, dim: int, side: int, step: int) -> tuple[StandIns, Cells]:
-    """The stand-ins of cells that join ``side`` of the present ones on each axis, and ``step`` in ℓ."""
-    wider = cells._replace(side=side * cells.side, step=step * cells.step)
-    return condense([points._replace(cell=np.floor(points.cell / [side, side, side, step]))], wider, dim), wider
+def widen(points: StandIns, cells: Cells, joined: int) -> tuple[StandIns, Cells]:
+    """The same points, placed in cells that join ``joined`` of the present ones on each axis of space."""
+    cell = np.floor(points.cell / [joined, joined, joined, 1])
+    return points._replace(cell=cell), cells._replace(side=joined * cells.side)

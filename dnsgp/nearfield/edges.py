@@ -1,7 +1,7 @@
 """Finding the cells at an edge of the data, from how lopsided their surroundings are.
 
 Beyond an edge the mean carries on the slope that the last points give it, which magnifies what
-condensing loses there about tenfold. Points on a track or a surface are not at an edge until it ends.
+condensing loses there tenfold or more. Points on a track or a surface are not at an edge until it ends.
 """
 
 import itertools
@@ -10,8 +10,9 @@ import numpy as np
 
 from dnsgp.nearfield.grouping import Groups
 
-# The surroundings are seen through a smooth window of this radius, in cells, and as blocks of 2ᵈ cells.
-_RADIUS, _BLOCKS_AWAY = 4.0, 2
+# The surroundings are seen as blocks of this many cells a side, through a smooth window of this many blocks' radius.
+_BLOCK, _BLOCKS_AWAY = 4, 2
+_RADIUS = _BLOCK * _BLOCKS_AWAY
 
 
 def _centroids(groups: Groups, position: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -22,7 +23,7 @@ def _centroids(groups: Groups, position: np.ndarray, weight: np.ndarray) -> tupl
 def lopsidedness(cells: Groups, position: np.ndarray, weight: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """For the ``chosen`` cells, how far the centroid of the points around is from their own, on each axis.
 
-    Across a straight edge that is about 1.1 at the edge, 0.6 one cell from it, and 0.2 two cells from it.
+    Across a straight edge that is about 2.2 at the edge, 1.2 two cells from it, and 0.4 four cells from it.
 
     Parameters
     ----------
@@ -30,7 +31,7 @@ def lopsidedness(cells: Groups, position: np.ndarray, weight: np.ndarray, chosen
         Of the points, by the whole part of their ``position`` ``(d, n)``. Lengths are in cells.
     """
     centroid, total = _centroids(cells, position, weight)
-    blocks = Groups(np.floor(cells.keys / 2))
+    blocks = Groups(np.floor(cells.keys / _BLOCK))
     around, mass = _centroids(blocks, centroid, total)
     # A block that is not found has the index −1, and no mass.
     own, block, mass = centroid[:, chosen], blocks.label[chosen], np.append(mass, 0.0)

@@ -144,6 +144,11 @@ def _rows(
                 values[start + k, slot] = row[size - 1 - slot, k]
 
 
+def _drifts(profile: Profile, dim: int) -> bool:
+    """On a line, or with a rough kernel, a drift costs more iterations than it saves."""
+    return dim > 1 and not (isinstance(profile, MaternProfile) and profile.nu <= 1)
+
+
 def build_factor(
     profile: Profile, dim: int, sites: np.ndarray, noise_variance: np.ndarray, rank: np.ndarray, rows: int, count: int
 ) -> Factor:
@@ -151,9 +156,7 @@ def build_factor(
     earlier = earlier_neighbours(sites, rank, count, rows)
     shape = (rows, count + 1)
     factor = Factor(np.empty(shape, np.uint32), np.zeros(shape, np.float32))
-    # On a line, or with a rough kernel, a drift costs more iterations than it saves.
-    drift = dim > 1 and not (isinstance(profile, MaternProfile) and profile.nu <= 1)
-    _rows(profile_table(profile), dim, drift, sites, noise_variance, earlier, factor)
+    _rows(profile_table(profile), dim, _drifts(profile, dim), sites, noise_variance, earlier, factor)
     return factor
 
 

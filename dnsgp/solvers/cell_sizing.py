@@ -16,14 +16,16 @@ from dnsgp.solvers.dense import estimate_dense
 from dnsgp.solvers.iterative import estimate_iterative, stored_bytes
 from dnsgp.solvers.problem import Estimate, Problem
 
-# Shares of tol: the modelled error of condensing, and the error of the solve on the stand-ins.
-CELL_SHARE, SOLVE_SHARE = 0.45, 0.3
+# Shares of tol: the modelled error of condensing, and the error of the solve on the stand-ins. They add in squares.
+CELL_SHARE, SOLVE_SHARE = 0.45, 0.5
 # However loose tol is, condensing may add only these shares to the posterior variance and to the noise variance.
 _VARIANCE_SHARE, _NOISE_SHARE = 0.03, 0.01
 # The share of a wave's variance that no linear function explains, over (wavenumber × side)⁴, by dimension.
 _CURVATURE = {1: 0.0014, 2: 0.0019, 3: 0.0022}
 # Cells are halved up to this many times while the stand-ins stay few or hardly multiply.
 _FREE_HALVINGS, _FREE_STAND_INS, _CHEAP_GROWTH = 3, 3000, 1.1
+# Up to this ν, finer cells at the edges keep the error in holes near that on the data.
+_SAFE_SMOOTHNESS = 1.75
 _SAMPLE, _NEIGHBOURS, _WIDEST_STEP = 1000, 8, 0.25
 _ROW_SECONDS, _FEWEST_ROWS, _MOST_ROWS = 4e-7, 250_000, 2_500_000
 
@@ -53,6 +55,8 @@ class Coarseness:
         gaps, others = np.maximum(gaps[:, 0], 1e-12 * self.extent), count * problem.scan.count / len(pilot)
         self._crowded = others / np.maximum(problem.crowding(gaps) - 1, 1e-300)
         self._slope = np.abs(np.log(pilot[near[:, 0], LENGTH] / sample[:, LENGTH])) / gaps
+        # The slopes are along random directions, which see one axis's share of the squared gradient.
+        self._warp = self._dim * float(np.mean((self._slope * sample[:, LENGTH]) ** 2))
 
     def _others(self, side: float) -> float:
         """How many other points share the cell of an average point."""
@@ -78,6 +82,17 @@ class Coarseness:
         misread = side**self._dim * gain**2 * np.minimum((self._wavenumber * side) ** 2 / 12, 1)
         return math.sqrt(self._total(added) + self._total(self._prior * lost) * min(self._total(misread), 1))
 
+    def magnification(self) -> float:
+        """By how much `error` may understate the truth.
+
+        In holes errors grow with the smoothness ν that the spectrum's slope implies where the signal falls to the
+        noise. And where ℓ changes within its own length, the field has more detail than a constant ℓ gives it.
+        """
+        signal = np.maximum(self._signal[len(self._signal) // 2], 1e-300)
+        last = min(int(np.flatnonzero(signal >= min(1.0, signal.max()))[-1]), len(signal) - 2)
+        slope = math.log(signal[last] / signal[last + 1]) / math.log(self._wavenumber[1] / self._wavenumber[0])
+        return max(1.0, (slope - self._dim) / 2 / _SAFE_SMOOTHNESS) * min(1 + 2 * self._warp, 2.0)
+
     def side(self, error: float) -> float:
         """The widest cells whose error is within ``error``, and which leave variances and likelihoods right."""
         error = min(error, math.sqrt(_VARIANCE_SHARE * self._total(self._prior / (1 + self._signal))))
@@ -100,7 +115,7 @@ def size_cells(problem: Problem, model: Coarseness, caution: float = 1.0) -> Cel
     scan, allowed = problem.scan, problem.tol * problem.scale / caution
     # What a step in log ℓ loses goes as its square.
     step = min(2 * math.sqrt(allowed / scan.amplitude), _WIDEST_STEP)
-    cells = Cells(model.side(CELL_SHARE * allowed), step, scan.lengths[1])
+    cells = Cells(model.side(CELL_SHARE * allowed / model.magnification()), step, scan.lengths[1])
     most = max(_FREE_STAND_INS, _CHEAP_GROWTH * model.count(cells))
     for _ in range(_FREE_HALVINGS):
         if model.count(finer := cells._replace(side=cells.side / 2)) <= most:

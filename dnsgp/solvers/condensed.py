@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import numpy as np
+from scipy import spatial
 
 from dnsgp.engine.accumulate import Arrays, accumulate
 from dnsgp.engine.source import Rows, Source
@@ -14,7 +15,8 @@ from dnsgp.engine.tiles import Tiles, local_tiles, tile_count
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import TooLargeError
 from dnsgp.kernels.geometry import EARTH_RADIUS_KM
-from dnsgp.nearfield.condense import Cells, StandIns, coarsen, condense, from_observations
+from dnsgp.kernels.sites import LENGTH
+from dnsgp.nearfield.condense import Cells, StandIns, condense, from_observations, widen
 from dnsgp.solvers.cell_sizing import (
     Coarseness,
     Room,
@@ -27,15 +29,19 @@ from dnsgp.solvers.cell_sizing import (
 from dnsgp.solvers.dense import DenseSolution
 from dnsgp.solvers.dual import DualSolution
 from dnsgp.solvers.iterative import IterativeSolution
-from dnsgp.solvers.problem import Design, Problem, SiteFunction, TooCoarseError, detrending
+from dnsgp.solvers.problem import FIRST_PROBE_ON_DATA, Design, Problem, SiteFunction, TooCoarseError, detrending
 
 DUAL_SOLUTIONS: dict[str, type[DualSolution]] = {kind.name: kind for kind in (DenseSolution, IterativeSolution)}
 # What tiles keep of each stand-in, beside its number.
 _BY_ROW = StandIns._fields[:4]
 # The range of factors by which doubling the cells is trusted to multiply the error.
-_GROWTH = (1.1, 3.2)
-# The solve with doubled cells has this many times the tolerance, since the distance that it measures is larger still.
-_CHECK_TOLERANCE = 2.0
+_LEAST_GROWTH, _GROWTH_IN_HOLES, _GREATEST_GROWTH = 1.1, 2.2, 3.2
+# A probe is unusual if it moves this many times as far as those on the data.
+_UNUSUAL = 3.5
+# There is no third pass, so the second aims below what the first measured by the most of these that memory allows.
+_LAST_PASS_MARGINS = (3.0, 1.5)
+# The solve with doubled cells has this many times the tolerance. Its own error can only raise the estimate.
+_CHECK_TOLERANCE = 6.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -97,7 +103,7 @@ def _solve_for(problem: Problem, points: StandIns) -> DualSolution:
     inner = stand_in_problem(problem, arrays["sites"])
     if (estimate := estimate_solve(inner)).refusal:
         raise TooLargeError(f"The streaming solver cannot solve for its stand-ins: {estimate.refusal}.")
-    parts = 1 if estimate.solver == DenseSolution.name else tile_count(inner.scan.count, inner.resources)
+    parts = 1 if estimate.solver == DenseSolution.name else tile_count(inner.scan.count, inner.resources, resident=True)
     tiles = local_tiles(arrays, frame, inner.resources, parts)
     solution = DUAL_SOLUTIONS[estimate.solver](inner, tiles, points.residual)
     with tiles.workspace.discarded_on_error():
@@ -105,10 +111,28 @@ def _solve_for(problem: Problem, points: StandIns) -> DualSolution:
     return solution
 
 
-def _probed(problem: Problem, solution: DualSolution) -> np.ndarray:
-    """The mean of each field, with its trend, at the probes."""
-    mixing = detrending(solution.gram, problem.design.fields)
-    return solution.mean(mixing)(problem.probes) - problem.probe_terms @ mixing[problem.design.fields :]
+def _difference(problem: Problem, fine: DualSolution, coarse: DualSolution) -> np.ndarray:
+    """Between the two means of each field, with its trend, at the probes."""
+    probes, fields, means = problem.probes.copy(), problem.design.fields, []
+    # With ℓ from the sparse pilot, a probe would extrapolate in ℓ, which no real target there does.
+    sites, scattered = whole_array(coarse.tiles, "sites"), probes[:FIRST_PROBE_ON_DATA]
+    scattered[:, LENGTH] = sites[spatial.KDTree(sites[:, :3]).query(scattered[:, :3])[1], LENGTH]
+    for solution in (fine, coarse):
+        mixing = detrending(solution.gram, fields)
+        means.append(solution.mean(mixing)(probes) - problem.probe_terms @ mixing[fields:])
+    return means[0] - means[1]
+
+
+def _extrapolate(moved: np.ndarray, growth: float) -> float:
+    """The error of the cells, if doubling them ``moved`` the mean at the probes, and should multiply it by ``growth``.
+
+    What further condensing loses is independent of what was lost before. Probes that moved unusually far lie in a few
+    holes, where one comparison may understate the error by chance, so less growth is trusted there.
+    """
+    squares = moved**2
+    unusual = squares > _UNUSUAL**2 * squares[FIRST_PROBE_ON_DATA:].mean(axis=0)
+    trusted = np.clip(growth, _LEAST_GROWTH, np.where(unusual, _GROWTH_IN_HOLES, _GREATEST_GROWTH))
+    return math.sqrt(np.mean(squares / (trusted**2 - 1), axis=0).max())
 
 
 @dataclasses.dataclass(eq=False)
@@ -144,9 +168,10 @@ class CondensedSolution:
             try:
                 return cls._solve(problem, model, cells, StandIns(**_gather(problem, source, cells, workspace, stage)))
             except TooCoarseError as coarse:
-                reached, caution = coarse.error, 1.5 * coarse.caution
-            if estimate_condensed(problem, caution).refusal:
+                reached, cautions = coarse.error, [margin * coarse.caution for margin in _LAST_PASS_MARGINS]
+            if not (possible := [c for c in cautions if not estimate_condensed(problem, c).refusal]):
                 break
+            caution = possible[0]
         raise TooCoarseError.in_fit(reached, problem.tol)
 
     def updated(self, problem: Problem, source: Source) -> Self:
@@ -156,7 +181,7 @@ class CondensedSolution:
         points = StandIns._make([*kept, self.dual.residual, np.array(self.log_noise)])
         # Cells that were small because that was free need not stay so.
         joined = max(1, math.floor(size_cells(problem, model).side / self.cells.side))
-        points, cells = coarsen(points, self.cells._replace(longest=problem.scan.lengths[1]), dim, joined, 1)
+        points, cells = widen(points, self.cells._replace(longest=problem.scan.lengths[1]), joined)
         more = _gather(problem, source, cells, problem.workspace(self.name, None), self.stage)
         points = StandIns(**_merge([points._asdict(), more], cells, dim, Room.of(problem)))
         try:
@@ -171,14 +196,11 @@ class CondensedSolution:
         error = dual.error
         if len(points.sites) < problem.scan.count:
             roughly = dataclasses.replace(problem, tol=_CHECK_TOLERANCE * problem.tol)
-            coarse = _solve_for(roughly, coarsen(points, cells, problem.design.frame.dim, 2, 2)[0])
-            moved = float(np.sqrt(np.mean((_probed(problem, dual) - _probed(problem, coarse)) ** 2, axis=0)).max())
+            coarse = _solve_for(roughly, condense([points], cells, problem.design.frame.dim, joined=2))
             modelled = max(model.error(cells.side), 1e-300)
-            growth = np.clip(model.error(2 * cells.side) / modelled, *_GROWTH)
-            # What further condensing loses is independent of what was lost before, and of the solver's error.
-            condensing = moved / math.sqrt(growth**2 - 1)
+            condensing = _extrapolate(_difference(problem, dual, coarse), model.error(2 * cells.side) / modelled)
             if (error := math.hypot(error, condensing)) > problem.tol:
-                raise TooCoarseError(error, condensing * problem.scale / modelled)
+                raise TooCoarseError(error, condensing * problem.scale / (modelled * model.magnification()))
         return cls(problem, cells, dual, float(points.log_noise), dual.gram, dual.iterations, error)
 
     def mean(self, mixing: np.ndarray) -> SiteFunction:

@@ -26,6 +26,8 @@ from dnsgp.solvers.trend import Trend
 SiteFunction = Callable[[np.ndarray], np.ndarray]
 
 _PROBES = 512
+# The probes from this one on lie on the data.
+FIRST_PROBE_ON_DATA = _PROBES * 3 // 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +168,7 @@ class Problem:
     def _probe_embedding(self) -> np.ndarray:
         frame, (low, high) = self.design.frame, self.scan.embedded
         points = embed(self.scan.pilot.x[np.arange(_PROBES) % len(self.pilot)], frame.geometry).copy()
-        scattered = points[: _PROBES * 3 // 4]
+        scattered = points[:FIRST_PROBE_ON_DATA]
         scattered[:] = low + (high - low) * np.random.default_rng(0).uniform(-0.03, 1.03, scattered.shape)
         if frame.geometry == "sphere":
             scattered[:, :3] *= EARTH_RADIUS_KM / np.linalg.norm(scattered[:, :3], axis=1, keepdims=True)
