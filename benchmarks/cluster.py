@@ -68,19 +68,18 @@ def grid(_):
 
 
 def grid_fit(_):
-    """The planner avoids large grids where it can, so it takes eight fields and a tiny limit to outgrow one."""
-    x, y, targets = holed_data(60_000, 3, 3.0)
-    y = y[:, None] + np.random.default_rng(1).normal(size=(len(y), 8))
-    gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=varying(0.08, 2)), 3.0, trend=None)
-    exact = gp.fit(x, y, solver="iterative", tol=1e-3).predict(targets)
+    """The planner avoids large grids where it can. It cannot split a squared exponential whose ℓ varies 18-fold."""
+    x, y, targets = holed_data(30_000, 3, 3.0)
+    gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=varying(0.017, 18)), 3.0, trend=None)
     with workers(2, "1GB"):
-        post, seconds = timed(lambda: gp.fit(x, y, solver="iterative", tol=3e-2, memory_limit="25MB"))
-        error = distance(post.predict(targets), exact, y)
-    pipelines = post._solution._product.pipelines(8)
-    size = sum(16 * 8 * p.band.basis.channels * 2 * p.grid.size for p in pipelines)
-    layouts = [(len(p.layout.slabs), p.layout.stored) for p in pipelines]
-    say(f"grids of {size / 1e6:.0f} MB under a limit of 25 MB; (slabs, in Zarr): {layouts}")
-    say(f"{seconds:.0f} s, error {error:.1e}, {post.report}")
+        post, fit = timed(lambda: gp.fit(x, y, solver="iterative", tol=1e-2))
+        say(f"fit {fit:.0f} s, {post.report}")
+        mean, predict = timed(lambda: post.predict(da.from_array(targets)).compute())
+    for pipeline in post._solution._product.pipelines(1):
+        shape, channels, layout = pipeline.grid.full_shape, pipeline.band.basis.channels, pipeline.layout
+        size = 16e-9 * channels * np.prod(shape)
+        say(f"{shape} modes, {channels} channels: {size:.1f} GB in {len(layout.slabs)} slabs; in Zarr: {layout.stored}")
+    say(f"predict {predict:.0f} s, distance {distance(mean, gp.fit(x, y, solver='dense').predict(targets), y):.1e}")
 
 
 ROUGH = dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=0.01), 0.1, trend=None)

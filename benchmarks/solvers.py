@@ -1,11 +1,13 @@
 """The solvers: the satellite fit, their errors against the dense GP, and the choice among them.
 
-Usage: python benchmarks/solvers.py {satellite DATA | iterative | streaming | large | auto} [--every K]
+Usage: python benchmarks/solvers.py {satellite DATA | iterative | streaming | large | stand_ins | auto}
+[--every K] [--first K]
 """
 
 import argparse
 import itertools
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from fields import holed_data, peak_memory, varying
 from measuring import distance, fastest, say, timed
 
 import dnsgp
+from dnsgp.solvers import choice
 
 
 def process(nu, length, ratio, noise):
@@ -39,16 +42,19 @@ def satellite(options):
 
 
 def compare(cases, solver, reference, count, options):
+    """An iterative reference takes the same ``tol``, since its error is under a twentieth of that."""
     shares = []
-    for dim, nu, length, ratio, noise, tol in list(cases)[:: options.every]:
+    for dim, nu, length, ratio, noise, tol in list(cases)[options.first :: options.every]:
         (x, y, targets), gp = holed_data(count, dim, noise), process(nu, length, ratio, noise)
-        exact = gp.fit(x, y, solver=reference, tol=tol / 10).predict(targets)
+        exact = gp.fit(x, y, solver=reference, tol=tol / (10 if reference == "dense" else 1)).predict(targets)
         post, seconds = timed(lambda gp=gp, x=x, y=y, tol=tol: gp.fit(x, y, solver=solver, tol=tol))
         shares.append(distance(post.predict(targets), exact, y) / tol)
+        dual = getattr(post._solution, "dual", None)
+        kept = f", {dual.tiles.count:,} stand-ins for {len(x):,} points" if dual else ""
         say(
             f"d={dim} nu={nu} length={length} ratio={ratio} noise={noise} tol={tol:g}: error/tol {shares[-1]:.3f} "
             f"(estimated {post.report.estimated_error / tol:.2f}), {post.report.iterations} iterations, "
-            f"{post.report.passes} passes, {seconds:.1f} s"
+            f"{post.report.passes} passes, {seconds:.1f} s{kept}"
         )
     say(f"{len(shares)} cases; worst error/tol {max(shares):.3f}")
 
@@ -64,25 +70,24 @@ def iterative(options):
     )
 
 
-def streaming(options):
+def streaming_cases():
     grid = itertools.product((1, 2, 3), (np.inf, 2.5, 1.5), ((1, 0.1), (2, 0.2)))
-    cases = [(d, nu, 0.1, *rest, 1e-2 if d == 3 and nu < np.inf else 1e-4) for d, nu, rest in grid]
-    # With ℓ from 0.1 to 0.2 these grids need 4 to 16 GB, and the solve takes well over five minutes.
-    cases = [
-        (3, nu, 0.3, 1.5, 0.2, tol) if tol == 1e-2 and rest[1] > 1 else (d, nu, *rest, tol)
-        for d, nu, *rest, tol in cases
-    ]
-    compare(cases, "streaming", "dense", 2500, options)
+    return [(d, nu, 0.1, *rest, 1e-2 if d == 3 and nu < np.inf else 1e-4) for d, nu, rest in grid]
+
+
+def streaming(options):
+    compare(streaming_cases(), "streaming", "dense", 2500, options)
 
 
 def large(options):
-    compare(
-        [(2, 1.5, 0.2, 1, 0.2, 1e-4), (2, 2.5, 0.3, 1.5, 0.2, 1e-3)],
-        "streaming",
-        "iterative",
-        540_000,
-        options,
-    )
+    compare(streaming_cases(), "streaming", "iterative", 580_000, options)
+
+
+def stand_ins(options):
+    """Tolerances loose enough that the points condense well, with a grid ruled out."""
+    grid = itertools.product(((1, 1e-4), (2, 3e-3), (3, 3e-2)), (1.5, 2.5, np.inf), ((0.2, 1, 0.2), (0.3, 2, 0.5)))
+    with mock.patch.dict(choice.SOLVERS, streaming=choice.estimate_condensed):
+        compare([(d, nu, *rest, tol) for (d, tol), nu, rest in grid], "streaming", "iterative", 150_000, options)
 
 
 def seconds_to_predict(gp, x, y, targets, solver):
@@ -109,11 +114,12 @@ def auto(options):
 
 
 def main():
-    runs = {run.__name__: run for run in (satellite, iterative, streaming, large, auto)}
+    runs = {run.__name__: run for run in (satellite, iterative, streaming, large, stand_ins, auto)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", choices=runs)
     parser.add_argument("data", type=Path, nargs="?", help="the folder with heaton_satellite.csv.gz")
     parser.add_argument("--every", type=int, default=1, help="run every K-th case")
+    parser.add_argument("--first", type=int, default=0, help="skip this many cases of a comparison")
     options = parser.parse_args()
     for solver in ("dense", "iterative", "streaming"):
         process(2.5, 0.3, 1, 0.1).fit(*holed_data(500, 2, 0.1)[:2], solver=solver).predict([[0.5, 0.5]])
