@@ -7,13 +7,14 @@ import dask.array as da
 import numpy as np
 import pytest
 from distributed import get_task_stream
-from oracle import DenseGP, Spec, varying
+from oracle import DenseGP, Spec, rms, varying
 from support import SOLVERS, DieOnce, assert_within, holed_data, local_client, stand_ins_only
 
 import dnsgp
 from dnsgp.engine import tiles
 from dnsgp.errors import StoreError
 from dnsgp.solvers import condensed, streaming
+from dnsgp.solvers.iterative import estimate_iterative
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +55,17 @@ def test_fit_with_a_lambda_on_workers(client, solver, monkeypatch):
     assert_within(post.predict(targets), exact.mean(targets), y, 1e-4)
     np.testing.assert_allclose(std, exact.std(targets), rtol=0.06)
     assert post.sample(da.from_array(targets, (90, 2)), seed=0).compute().shape == (len(targets), 1)
+
+
+def test_stand_ins_solved_in_the_client_predict_on_workers(client, monkeypatch):
+    stand_ins_only(monkeypatch)
+    monkeypatch.setattr(condensed, "estimate_solve", estimate_iterative)
+    (x, y, targets), spec = holed_data(1200), Spec(1.5, lambda p: 0.3 + 0.1 * p[:, 0])
+    post = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(da.from_array(x, (500, 2)), y, solver="streaming")
+    mean, std = da.compute(*post.predict(da.from_array(targets, (90, 2)), return_std=True))
+    exact = DenseGP(spec, x, y, 0.1)
+    assert_within(mean, exact.mean(targets), y, 1e-4)
+    assert rms(std / exact.std(targets) - 1) < 0.02
 
 
 def test_a_fit_inside_every_task_does_not_deadlock(client):

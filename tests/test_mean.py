@@ -5,12 +5,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracle import DenseGP, Spec, rms, varying
+from scipy import linalg
 from sklearn import gaussian_process as sk
 from support import SOLVERS, assert_within, holed_data
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import dnsgp
 from dnsgp.errors import TooLargeError
 from dnsgp.nearfield import vecchia
+from dnsgp.solvers import dense
 
 
 @pytest.mark.parametrize(
@@ -65,6 +68,21 @@ def test_iterative_across_tiles_agrees_with_streaming():
     tiled = gp.fit(x, y, solver="iterative", tol=1e-3)
     assert len(tiled._solution.tiles) > 1 or dnsgp.engine.runtime.CPU_COUNT == 1
     assert_within(tiled.predict(targets), gp.fit(x, y, solver="streaming", tol=1e-4).predict(targets), y, 1e-3)
+
+
+def test_a_large_dense_factor_avoids_threaded_blas(monkeypatch):
+    """Threaded OpenBLAS crashes on matrices too large for a test, so the limit is lowered."""
+    threads, factorise = [], linalg.lapack.dpotrf
+
+    def watched(*args, **kwargs):
+        threads.extend(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas")
+        return factorise(*args, **kwargs)
+
+    monkeypatch.setattr(dense, "_LARGEST_THREADED", 50)
+    monkeypatch.setattr(linalg.lapack, "dpotrf", watched)
+    with threadpool_limits(2, "blas"):
+        dnsgp.GaussianProcess(dnsgp.Matern(), 0.1).fit(*holed_data(100)[:2], solver="dense")
+    assert set(threads) == {1}
 
 
 def test_the_drift_saves_iterations_on_dense_data(monkeypatch):

@@ -153,6 +153,12 @@ def test_cells_that_prove_too_coarse_take_one_more_pass_or_raise(forced, monkeyp
         gp.fit(x, y, solver="streaming", tol=1e-3)
 
 
+def test_a_few_points_leave_room_for_any_update(forced):
+    (x, y, targets), spec = holed_data(3000, 1), Spec(1.5, 0.1)
+    first = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(x[:10], y[:10], solver="streaming", tol=1e-3)
+    assert_within(first.update(x[10:], y[10:]).predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-3)
+
+
 def test_an_update_explains_what_it_cannot_do(forced, random):
     x, y, _ = holed_data(20_000, 1, 0.5)
     post = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=0.2), 0.5).fit(x, y, solver="streaming")

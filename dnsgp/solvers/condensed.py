@@ -179,9 +179,14 @@ class CondensedSolution:
         model, dim = Coarseness(problem), problem.design.frame.dim
         kept = [whole_array(self.dual.tiles, name) for name in _BY_ROW]
         points = StandIns._make([*kept, self.dual.residual, np.array(self.log_noise)])
-        # Cells that were small because that was free need not stay so.
-        joined = max(1, math.floor(size_cells(problem, model).side / self.cells.side))
-        points, cells = widen(points, self.cells._replace(longest=problem.scan.lengths[1]), joined)
+        cells = size_cells(problem, model)
+        if len(points.sites) == self.problem.scan.count:
+            # Nothing was condensed yet, so any cells will do.
+            points = points._replace(cell=cells.locate(points.sites))
+        else:
+            # Cells that were small because that was free need not stay so.
+            joined = max(1, math.floor(cells.side / self.cells.side))
+            points, cells = widen(points, self.cells._replace(longest=cells.longest), joined)
         more = _gather(problem, source, cells, problem.workspace(self.name, None), self.stage)
         points = StandIns(**_merge([points._asdict(), more], cells, dim, Room.of(problem)))
         try:

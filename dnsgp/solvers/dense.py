@@ -1,5 +1,6 @@
 """The dense solver: one Cholesky factorisation, for a few thousand points."""
 
+import contextlib
 import functools
 from typing import Self
 
@@ -8,6 +9,7 @@ from dask.utils import format_bytes
 from scipy import linalg
 
 from dnsgp.engine.expansion import Expansion
+from dnsgp.engine.runtime import single_threaded_blas
 from dnsgp.engine.source import Rows, Source
 from dnsgp.engine.tiles import local_tiles
 from dnsgp.errors import AccuracyError
@@ -19,6 +21,8 @@ from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending
 
 # The error of an entry of the matrix, relative to the squared amplitude.
 _ROUNDING = 4e-16
+# OpenBLAS's threaded Cholesky overruns a buffer and crashes on large matrices (OpenBLAS issue 1413).
+_LARGEST_THREADED = 12_000
 _REMEDY = "Raise noise_std (a millionth of the amplitude is usually enough), or use a rougher or shorter kernel."
 
 
@@ -83,8 +87,9 @@ class DenseSolution(DualSolution):
     def _factor(self) -> np.ndarray:
         matrix = kernel_matrix(self.profile, self.tiles.dim, self.tiles.get("sites", 0))
         matrix[np.diag_indices(len(matrix))] += self.tiles.get("noise", 0)[:, 0]
-        # The transpose is in Fortran order, so LAPACK works in place.
-        upper, failed = linalg.lapack.dpotrf(matrix.T, lower=False, overwrite_a=True, clean=False)
+        with single_threaded_blas if len(matrix) > _LARGEST_THREADED else contextlib.nullcontext():
+            # The transpose is in Fortran order, so LAPACK works in place.
+            upper, failed = linalg.lapack.dpotrf(matrix.T, lower=False, overwrite_a=True, clean=False)
         if failed:
             raise AccuracyError(
                 f"The covariance matrix is singular to double precision, so no tol can be reached. {_REMEDY}"
