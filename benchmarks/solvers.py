@@ -80,6 +80,7 @@ def streaming(options):
 
 
 def large(options):
+    """All the cases take about an hour and a half, mostly in 3-D."""
     compare(streaming_cases(), "streaming", "iterative", 580_000, options)
 
 

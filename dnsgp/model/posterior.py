@@ -207,14 +207,14 @@ class Posterior:
         """The log likelihood of the data, summed over the fields; with a trend, the restricted one.
 
         It is exact where the solver has a dense factor. Otherwise the determinant is a seeded
-        stochastic estimate, good to about 0.002 for each point.
+        stochastic estimate, within 0.01 for each point.
         """
         return self._log_likelihood
 
     def update(self, x_more: Any, y_more: Any, *, noise_std: Any = None, covariates: Any = None) -> "Posterior":
         """The posterior given more data as well. This one is unchanged.
 
-        A streaming fit adds to its statistics, and reads only the new data. The other solvers refit
+        A streaming fit adds to its summary, and reads only the new data. The other solvers refit
         from the points that they keep.
 
         Parameters

@@ -96,7 +96,7 @@ class GaussianProcess(Immutable):
             predicted mean and the exact one, as a share of the standard deviation of ``y``.
         solver : {"auto", "dense", "iterative", "streaming"}
         targets : array_like of shape (m, d), optional
-            Where predictions or later data will be. A streaming fit covers their region and length scales.
+            Where predictions or later data will be. A streaming grid covers their region and length scales.
         store : str or path, optional
             A path or fsspec URL for tiles, grids and checkpoints. The same fit resumes from it.
         memory_limit : str or int, optional
