@@ -3,6 +3,7 @@
 import math
 import pickle
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -17,6 +18,13 @@ from dnsgp.kernels.sites import make_sites
 from dnsgp.nearfield.condense import Cells, condense, from_observations
 from dnsgp.nearfield.grouping import Groups
 from dnsgp.solvers import cell_sizing, choice, condensed
+
+
+@pytest.fixture
+def two_threads():
+    """The choice between a grid and stand-ins depends on how many threads share the pass."""
+    with dask.config.set(num_workers=2):
+        yield
 
 
 @pytest.fixture
@@ -185,6 +193,7 @@ def test_a_varying_matern_kernel_in_3d_needs_no_giant_grid(nu):
     assert_within(gp.fit(x, y, **options).predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-2)
 
 
+@pytest.mark.usefixtures("two_threads")
 def test_the_grid_is_kept_for_a_constant_length_scale_and_left_for_a_varying_one():
     x = da.random.default_rng(0).random((3_000_000, 2), chunks=(1_000_000, 2))
     constant, threefold = (
@@ -193,6 +202,22 @@ def test_the_grid_is_kept_for_a_constant_length_scale_and_left_for_a_varying_one
     )
     assert (constant.solver, constant.stand_ins, threefold.solver) == ("streaming", 0, "streaming")
     assert 0 < threefold.stand_ins < len(x) / 4
+
+
+@pytest.mark.usefixtures("two_threads")
+@pytest.mark.parametrize(
+    ("dim", "count", "lengths", "noise", "tol"),
+    [
+        (1, 1e7, (0.01, 0.03), 0.2, 1e-3),
+        (2, 4e6, (0.2, 0.4), 0.5, 1e-2),
+        (2, 4e6, (0.05, 0.1), 0.5, 1e-2),
+        (3, 1e6, (0.3, 0.6), 0.5, 1e-2),
+    ],
+)
+def test_a_very_smooth_kernel_keeps_the_grid_unless_on_a_line(dim, count, lengths, noise, tol):
+    x = da.random.default_rng(0).random((int(count), dim), chunks=(250_000, dim))
+    gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=varying(*lengths)), noise)
+    assert bool(gp.plan(x, da.cos(6 * x[:, 0]), solver="streaming", tol=tol).stand_ins) == (dim == 1)
 
 
 def test_a_store_is_resumed_in_the_way_that_began_it(tmp_path, monkeypatch):

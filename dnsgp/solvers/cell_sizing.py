@@ -26,6 +26,9 @@ _CURVATURE = {1: 0.0014, 2: 0.0019, 3: 0.0022}
 _FREE_HALVINGS, _FREE_STAND_INS, _CHEAP_GROWTH = 3, 3000, 1.1
 # Up to this ν, finer cells at the edges keep the error in holes near that on the data.
 _SAFE_SMOOTHNESS = 1.75
+# Beyond this ν, in 2-D and 3-D, the edges add many stand-ins and the solve takes hundreds of iterations. For squared
+# exponentials (ν about 15) it takes 30 to 120 times its modelled cost, which the cube of the ratio follows.
+_QUICK_SMOOTHNESS = 3.5
 _SAMPLE, _NEIGHBOURS, _WIDEST_STEP = 1000, 8, 0.25
 _ROW_SECONDS, _FEWEST_ROWS, _MOST_ROWS = 4e-7, 250_000, 2_500_000
 
@@ -82,16 +85,20 @@ class Coarseness:
         misread = side**self._dim * gain**2 * np.minimum((self._wavenumber * side) ** 2 / 12, 1)
         return math.sqrt(self._total(added) + self._total(self._prior * lost) * min(self._total(misread), 1))
 
-    def magnification(self) -> float:
-        """By how much `error` may understate the truth.
-
-        In holes errors grow with the smoothness ν that the spectrum's slope implies where the signal falls to the
-        noise. And where ℓ changes within its own length, the field has more detail than a constant ℓ gives it.
-        """
+    def smoothness(self) -> float:
+        """The ν that the spectrum's slope implies where the signal falls to the noise."""
         signal = np.maximum(self._signal[len(self._signal) // 2], 1e-300)
         last = min(int(np.flatnonzero(signal >= min(1.0, signal.max()))[-1]), len(signal) - 2)
         slope = math.log(signal[last] / signal[last + 1]) / math.log(self._wavenumber[1] / self._wavenumber[0])
-        return max(1.0, (slope - self._dim) / 2 / _SAFE_SMOOTHNESS) * min(1 + 2 * self._warp, 2.0)
+        return (slope - self._dim) / 2
+
+    def magnification(self) -> float:
+        """By how much `error` may understate the truth.
+
+        In holes errors grow with the smoothness. And where ℓ changes within its own length, the field has more detail
+        than a constant ℓ gives it.
+        """
+        return max(1.0, self.smoothness() / _SAFE_SMOOTHNESS) * min(1 + 2 * self._warp, 2.0)
 
     def side(self, error: float) -> float:
         """The widest cells whose error is within ``error``, and which leave variances and likelihoods right."""
@@ -178,7 +185,13 @@ def estimate_condensed(problem: Problem, caution: float = 1.0) -> Estimate:
     solve, rows = estimate_solve(in_client(problem, count)), block_rows(problem)
     busy = min(problem.resources.slots, math.ceil(scan.count / rows))
     in_pass = _row_bytes(problem) * (min(busy, problem.resources.threads) * min(rows, scan.count) + 3 * count)
-    seconds = 0.05 + scan.count * _ROW_SECONDS / busy + solve.seconds * (1 + coarser / count)
+    solving = solve.seconds * (1 + coarser / count)
+    slowdown = max(1.0, model.smoothness() / _QUICK_SMOOTHNESS) ** 3 if problem.design.frame.dim > 1 else 1.0
     return dataclasses.replace(
-        solve, solver="streaming", seconds=seconds, memory=max(in_pass, solve.memory), stand_ins=count
+        solve,
+        solver="streaming",
+        seconds=0.05 + scan.count * _ROW_SECONDS / busy + solving,
+        memory=max(in_pass, solve.memory),
+        stand_ins=count,
+        overrun=solving * (slowdown - 1),
     )

@@ -34,8 +34,8 @@ def estimate_streaming(problem: Problem) -> Estimate:
     if fourier.refusal and condensed.refusal:
         return dataclasses.replace(fourier, refusal=f"{fourier.refusal}, and {condensed.refusal}")
     handicap = _UNCONDENSED_SECONDS if 2 * condensed.stand_ins > problem.scan.count else 0.0
-    better = not condensed.refusal and _STAND_IN_GAIN * condensed.seconds + handicap < fourier.seconds
-    return condensed if better else fourier
+    to_beat = _STAND_IN_GAIN * (condensed.seconds + condensed.overrun) + handicap
+    return condensed if not condensed.refusal and to_beat < fourier.seconds else fourier
 
 
 SOLVERS = {"dense": estimate_dense, "iterative": estimate_iterative, "streaming": estimate_streaming}

@@ -215,6 +215,9 @@ class Estimate:
     grids : tuple of (shape, channels)
     stand_ins : int
         How many the streaming solver would condense the points to; 0 if it would not.
+    overrun : float
+        Likely further seconds of the solve on stand-ins. They count against a grid, but not against the iterative
+        solver, whose model is short in the same cases.
     """
 
     solver: str
@@ -224,6 +227,7 @@ class Estimate:
     grids: tuple[tuple[tuple[int, ...], int], ...] = ()
     neighbours: float = 0.0
     stand_ins: int = 0
+    overrun: float = 0.0
 
 
 class TooCoarseError(Exception):
