@@ -1,6 +1,6 @@
 """Jobs on worker processes: grids and tiles beyond their memory, the cost of each stage, and scaling.
 
-Usage: python benchmarks/cluster.py {grid | grid-fit | tiles | tiling | scaling} [--points N]
+Usage: python benchmarks/cluster.py {grid | grid-fit | tiles | tiling | scaling} [--points N] [--rounds R]
 """
 
 import argparse
@@ -12,6 +12,7 @@ from unittest import mock
 
 import dask
 import dask.array as da
+import finufft
 import numpy as np
 import zarr
 from dask.utils import key_split
@@ -111,24 +112,38 @@ def tiling(options):
         say(f"{count} tile(s): {post.report.iterations} iterations, {seconds:.0f} s")
 
 
-def scaling(options):
-    count, seconds = int(options.points or 2e6), {}
+def seconds_on(number, count):
+    """The seconds of each job on ``number`` workers. The bare transforms show what the machine's cores can gain."""
     gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=varying(0.2, 2)), 0.5, trend=None)
     x, y = lazy_data(2 * count, 250_000)
-    for number in (1, 2):
-        with workers(number) as client, mock.patch.object(tiles, "_LARGEST_TILE", count / 8):
-            gp.fit(x[:1_000_000], y[:1_000_000], solver="streaming", tol=1e-2)
-            with stages(client):
-                seconds["streaming fit", number] = timed(lambda: gp.fit(x, y, solver="streaming", tol=1e-2))[1]
-            volume = da.random.default_rng(1).random((count, 3), chunks=(250_000, 3))
-            matrix, v = dnsgp.KernelOperator(gp.kernel, volume), y[:count].persist()
-            with stages(client):
-                seconds["product", number] = fastest(lambda matrix=matrix, v=v: (matrix @ v).sum().compute(), 3)[1]
-    for job in ("product", "streaming fit"):
-        say(
-            f"{job}: {seconds[job, 1]:.1f} s on one worker, {seconds[job, 2]:.1f} s on two: "
-            f"{seconds[job, 1] / seconds[job, 2]:.2f} times"
-        )
+
+    def bare(seed):
+        random = np.random.default_rng(seed)
+        angles, strengths = random.uniform(-3, 3, (3, 250_000)), np.ones((4, 250_000), dtype=complex)
+        return finufft.nufft3d1(*angles, strengths, (32, 32, 32), eps=1e-6, nthreads=1).sum()
+
+    with workers(number) as client, mock.patch.object(tiles, "_LARGEST_TILE", count / 8):
+        gp.fit(x[:1_000_000], y[:1_000_000], solver="streaming", tol=1e-2)
+        with stages(client):
+            fit = timed(lambda: gp.fit(x, y, solver="streaming", tol=1e-2))[1]
+        control = timed(lambda: client.gather(client.map(bare, range(24))))[1]
+        volume = da.random.default_rng(1).random((count, 3), chunks=(250_000, 3))
+        matrix, v = dnsgp.KernelOperator(gp.kernel, volume), y[:count].persist()
+        with stages(client):
+            product = fastest(lambda: (matrix @ v).sum().compute(), 3)[1]
+    return {"product": product, "streaming fit": fit, "bare FINUFFT": control}
+
+
+def scaling(options):
+    """Alternates one worker and two, since the machine's speed drifts by more than the margin being measured."""
+    count, gains = int(options.points or 2e6), collections.defaultdict(list)
+    for _ in range(options.rounds):
+        one, two = seconds_on(1, count), seconds_on(2, count)
+        for job in one:
+            gains[job].append(one[job] / two[job])
+            say(f"{job}: {one[job]:.1f} s on one worker, {two[job]:.1f} s on two: {gains[job][-1]:.2f} times")
+    for job, values in gains.items():
+        say(f"{job}: median {np.median(values):.2f} times, from {min(values):.2f} to {max(values):.2f}")
 
 
 def main():
@@ -136,6 +151,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", choices=runs)
     parser.add_argument("--points", type=float)
+    parser.add_argument("--rounds", type=int, default=7, help="how often scaling repeats its comparison")
     options = parser.parse_args()
     runs[options.run](options)
 
