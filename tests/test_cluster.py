@@ -68,6 +68,17 @@ def test_stand_ins_solved_in_the_client_predict_on_workers(client, monkeypatch):
     assert rms(std / exact.std(targets) - 1) < 0.02
 
 
+def test_the_kernel_is_not_pickled_for_every_block(client, monkeypatch):
+    (x, y, _), pickled, getstate = holed_data(3000), [], dnsgp.Matern.__getstate__
+    monkeypatch.setattr(dnsgp.Matern, "__getstate__", lambda kernel: pickled.append(1) or getstate(kernel))
+    gp, counts = dnsgp.GaussianProcess(dnsgp.Matern(2.5, length_scale=0.3), 0.1), []
+    for rows in (1000, 100):
+        monkeypatch.setattr(streaming, "block_rows", lambda *_, rows=rows: rows)
+        gp.fit(x, y, solver="streaming", tol=1e-2)
+        counts.append(len(pickled) - sum(counts))
+    assert 0 < counts[1] <= counts[0]
+
+
 def test_a_fit_inside_every_task_does_not_deadlock(client):
     x, y, targets = holed_data(300)
     gp = dnsgp.GaussianProcess(dnsgp.Matern(length_scale=0.3), 0.1)

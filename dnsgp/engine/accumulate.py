@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from dnsgp.engine import progress
-from dnsgp.engine.graph import add, task, tree_reduce
+from dnsgp.engine.graph import add, map_nodes, tree_reduce
 from dnsgp.engine.runtime import compute
 from dnsgp.engine.source import Rows, Source
 from dnsgp.engine.workspace import Workspace
@@ -46,7 +46,7 @@ def accumulate(
     blocks, width = source.blocks(saved["rows"]), _BLOCKS_PER_SLOT * workspace.resources.slots
     with progress.bar("statistics", len(blocks)) as bar:
         for start in range(saved["done"], len(blocks), width):
-            parts = [task(label, function, block) for block in blocks[start : start + width]]
+            parts = map_nodes(label, function, blocks[start : start + width])
             (summed,) = compute([tree_reduce(parts, combine)], "statistics", watch=parts, bar=bar)
             total, done = combine([total, summed]) if total else summed, start + len(parts)
             if workspace.resumable:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -47,6 +48,12 @@ def constant(value: Any, name: str = "plan") -> Node:
 
 def _identity(value: Any) -> Any:
     return value
+
+
+def map_nodes(stage: str, function: Callable[[Any], Any], nodes: Sequence[Node]) -> list[Node]:
+    """``function`` of each node. It may hold a kernel's tables, which Dask would pickle thrice for every task."""
+    shared = constant(function)
+    return [task(stage, operator.call, shared, node) for node in nodes]
 
 
 def add(parts: Sequence[Any]) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
-from dnsgp.engine.graph import Node, constant, row_chunks, task
+from dnsgp.engine.graph import Node, constant, map_nodes, row_chunks, task
 from dnsgp.engine.runtime import compute
 from dnsgp.errors import InputError
 from dnsgp.kernels.coordinates import Calendars, as_floats, check_calendars, check_point_shape, read_points
@@ -268,12 +268,10 @@ class Source:
             blocks = [self._block(parts, i * _UNKNOWN_OFFSET) for i, parts in enumerate(chunks)]
             self.passes += 1
             try:
-                result, sizes = run(
-                    [task(name, function, b) for b in blocks], [task("count", len, c[0]) for c in chunks]
-                )
+                result, sizes = run(map_nodes(name, function, blocks), [task("count", len, c[0]) for c in chunks])
             except _MisalignedError:
                 pass
             else:
                 self._arrays = {key: _with_rows(array, sizes) for key, array in self._arrays.items()}
                 return result
-        return run([task(name, function, block) for block in self.blocks()])[0]
+        return run(map_nodes(name, function, self.blocks()))[0]
