@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
-.PHONY: demo test lint
+.PHONY: demo test test-lowest lint
 
 demo: .venv/all.stamp
 	$(BIN)/dnsgp demo --overwrite
 
 test: .venv/dev.stamp
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
+	$(PYTEST)
+
+# The same tests, with the lowest declared version of every dependency.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	sed -n -E 's/^ *"([A-Za-z0-9-]+)(\[.*\])?>=(.*)",$$/\1==\3/p' pyproject.toml > .venv-lowest/floors.txt
+	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/floors.txt --editable ".[dev]"
+	$(PYTEST:$(BIN)/%=.venv-lowest/bin/%)
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

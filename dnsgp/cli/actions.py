@@ -14,7 +14,7 @@ from tqdm.dask import TqdmCallback
 from dnsgp.cli.run import Run, save_picture, say
 from dnsgp.errors import InputError
 from dnsgp.labelled import saving, slices
-from dnsgp.labelled.files.reading import IN_MEMORY_BYTES, Input
+from dnsgp.labelled.files.reading import IN_MEMORY_BYTES, Input, shown
 from dnsgp.labelled.files.staging import check_destination
 from dnsgp.labelled.files.writing import RESULT_FORMATS, with_cell_bounds, write_result
 from dnsgp.labelled.job import Job
@@ -43,7 +43,7 @@ def _note_outliers(values: np.ndarray) -> None:
 
 
 def _describe_input(source: Input, observed: Observations, filling: bool) -> None:
-    files = source.paths[0] if len(source.paths) == 1 else f"{len(source.paths):,} files"
+    files = shown(source.paths[0]) if len(source.paths) == 1 else f"{len(source.paths):,} files"
     say("read", f"{observed.name} ({_sizes(observed.data.sizes)}) from {files}")
     layout = observed.layout
     where = f"{', '.join(layout.variables)}, {'on the sphere' if layout.geometry == 'sphere' else 'euclidean'}"
@@ -74,9 +74,18 @@ def _describe_input(source: Input, observed: Observations, filling: bool) -> Non
             )
 
 
+def _job(run: Run, source: Input, data: xr.DataArray) -> Job:
+    options = run.model_options()
+    if run["noise"]:
+        if "noise_std" in options:
+            raise InputError("--noise names each observation's error and --noise-std gives one for all. Give only one.")
+        options["noise_std"] = run.reader.read_beside(run["noise"], source)
+    return Job(data, None, source.coords, run["geometry"], options)
+
+
 def _prepare(run: Run, *, filling: bool = False) -> tuple[Input, Job]:
     source = run.reader.read(run["inputs"], run["value"], run["coords"], others=filling)
-    job = Job(source.data, None, source.coords, run["geometry"], run.model_options())
+    job = _job(run, source, source.data)
     _describe_input(source, job.observed, filling)
     return source, job
 
@@ -96,7 +105,7 @@ def _spread(run: Run, source: Input, job: Job, cells: int) -> Job:
     if observed.is_lazy or not (n_slices > 1 and (run.has_cluster or _is_large(n_slices, cells))):
         return job
     chunks = {dim: -(-size // 16) for dim, size in list(observed.slice_sizes.items())[:1]}
-    return Job(source.data.chunk(chunks), None, source.coords, run["geometry"], run.model_options())
+    return _job(run, source, source.data.chunk(chunks))
 
 
 def _describe_model(model: Model, verb: str) -> None:
@@ -145,7 +154,7 @@ def grid(run: Run) -> None:
     like = _read_template(run, [(axis.name, axis.role) for axis in job.labels.axes])
     targets = _lazy_if_large(job.targets(like, run["spacing"], run["region"]), job.labels.n_slices)
     model = _make_model(_spread(run, source, job, targets.layout.size), targets=targets)
-    result = with_cell_bounds(model.at(targets), targets.template, source.source)
+    result = with_cell_bounds(model.at(targets, run["include_noise"]), targets.template, source.source)
     _finish(run, model, result)
 
 
@@ -154,7 +163,7 @@ def fill(run: Run) -> None:
     check_destination(run["output"], RESULT_FORMATS, run["overwrite"])
     source, job = _prepare(run, filling=True)
     job = _spread(run, source, job, job.observed.layout.size)
-    where = run.reader.read_mask(run["where"], source) if run["where"] else None
+    where = run.reader.read_beside(run["where"], source).squeeze(drop=True).fillna(0) != 0 if run["where"] else None
     if run["where_observed"]:
         if job.labels.n_slices == 1:
             raise InputError("--where-observed compares slices, but there is one. Give a mask with --where.")
@@ -164,7 +173,7 @@ def fill(run: Run) -> None:
     (count,) = dask.compute(gaps.sum())
     say("gaps", f"{count:,} to fill" if count else "none, so the values are copied; dnsgp grid changes grids")
     model = _make_model(job, gaps=gaps)
-    result = with_cell_bounds(model.fill(where=where), source.source)
+    result = with_cell_bounds(model.fill(where=where, include_noise=run["include_noise"]), source.source)
     _finish(run, model, result, list(source.source) if source.is_table else ())
 
 
@@ -190,7 +199,7 @@ def predict(run: Run) -> None:
     """``dnsgp predict``."""
     check_destination(run["output"], RESULT_FORMATS, run["overwrite"])
     Targets.check_choice(run["like"], run["spacing"], run["region"])
-    model = saving.load(run["model"])
+    model = saving.load(run["model"], memory_limit=run["memory_limit"])
     model = model if isinstance(model, Model) else Model.from_posterior(model)
     if names := run["coords"]:
         axes = model.labels.axes
@@ -200,19 +209,20 @@ def predict(run: Run) -> None:
         model.labels = dataclasses.replace(model.labels, axes=axes)
     _describe_model(model, "model")
     like = _read_template(run, [(axis.name, axis.role) for axis in model.labels.axes])
-    targets = Targets.choose(model.labels.axes, model.gp.geometry, model, like, run["spacing"], run["region"])
+    targets = Targets.choose(model.labels, model.gp.geometry, model, like, run["spacing"], run["region"])
     targets = _lazy_if_large(targets, model.labels.n_slices)
-    _finish(run, model, with_cell_bounds(model.at(targets), targets.template))
+    _finish(run, model, with_cell_bounds(model.at(targets, run["include_noise"]), targets.template))
 
 
 def plan(run: Run) -> None:
     """``dnsgp plan``."""
     _, job = _prepare(run)
     model, observed = _make_model(job), job.observed
-    points, fields, _ = observed.representative()
+    fullest = int(observed.counts.argmax()) if observed.slice_sizes else 0
     if job.labels.n_slices > 1:
-        fits = "" if observed.is_lazy else f" of {len(slices.same_gaps(observed.values)):,} fit(s)"
+        fits = "" if observed.is_lazy else f" of {len(slices.same_gaps(observed.values, observed.noise)):,} fit(s)"
         say("plan", f"for the fullest slice, the largest{fits}")
-        fields = fields if fields.ndim == 1 else fields[:, 0]
     options = {key: value for key, value in job.fit_options.items() if key != "progress"}
-    click.echo(model.gp.plan(points, fields, **options))
+    fields = slices.as_fields(observed.values[fullest : fullest + 1], job.period)
+    noise = None if observed.noise is None else observed.noise[fullest]
+    click.echo(model.gp.plan(observed.points, fields, noise_std=noise, **options))

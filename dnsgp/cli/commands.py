@@ -28,6 +28,12 @@ def _encoding(_context: Any, _option: Any, name: str | None) -> str | None:
         raise click.BadParameter(f"{name!r} is no text encoding. Try utf-8, cp1252 or gbk.") from None
 
 
+def _period(_context: Any, _option: Any, text: str | None) -> float | None:
+    if text is None or text.lower() in ("no", "false", "none", "off", "0"):
+        return None if text is None else False
+    return _POSITIVE(text, _option, _context)
+
+
 def _numbers_or_times(_context: Any, _option: Any, words: tuple[str, ...]) -> list[float | str] | None:
     """Numbers as floats. A date or a time span stays text, until its axis is known."""
     # GMT users write a region as W/E/S/N.
@@ -59,6 +65,7 @@ _overwrite = click.option("--overwrite", is_flag=True, help="Replace output that
 _output = _together(
     click.option("-o", "--output", required=True, metavar="OUT", help="A .nc, .zarr or .csv path."),
     click.option("--plot", metavar="FILE.png", help="Also draw the result."),
+    click.option("--include-noise", is_flag=True, help="Give the std of a new observation, not of the field."),
     _overwrite,
 )
 _grid = _together(
@@ -70,6 +77,9 @@ _model = _together(
     _several("--length-scale", 3, "L...", "One, or one per coordinate; km on the sphere.", type=_POSITIVE),
     click.option("--amplitude", type=_POSITIVE, metavar="X", help="The field's standard deviation."),
     click.option("--noise-std", type=click.FloatRange(0), metavar="X", help="The observations' error."),
+    click.option("--noise", metavar="[FILE:]NAME", help="A variable or column with each observation's error."),
+    click.option("--outliers", type=click.Choice(["keep", "drop"]), help="Whether the fit uses gross outliers. [keep]"),
+    click.option("--circular", callback=_period, metavar="PERIOD", help="The values are angles: 360, say, or 'no'."),
     click.option("--stationary", is_flag=True, help="Learn one length scale and one amplitude."),
     click.option("--trend", type=click.Choice(["none", "constant", "linear"]), default="constant"),
     click.option("--geometry", type=click.Choice(["sphere", "euclidean"]), help="Sphere for lon and lat."),

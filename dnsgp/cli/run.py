@@ -57,7 +57,18 @@ class Run:
 
     def model_options(self) -> dict[str, Any]:
         """The options of learning and fitting that were given, as the accessor names them."""
-        names = ("nu", "amplitude", "noise_std", "stationary", "tol", "solver", "store", "memory_limit")
+        names = (
+            "nu",
+            "amplitude",
+            "noise_std",
+            "stationary",
+            "tol",
+            "solver",
+            "store",
+            "memory_limit",
+            "outliers",
+            "circular",
+        )
         options = {name: self[name] for name in names if self[name] is not None}
         if lengths := self["length_scale"]:
             options["length_scale"] = list(lengths) if len(lengths) > 1 else lengths[0]
@@ -133,6 +144,7 @@ def start(settings: Mapping[str, Any]) -> Iterator[Run]:
     with ExitStack() as stack:
         stack.enter_context(warnings_as_notes())
         scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="dnsgp-tables-"))
+        scratch = os.path.abspath(scratch)
         has_cluster = bool(settings["scheduler"] or settings["workers"])
         if has_cluster:
             _connect(stack, settings["scheduler"], settings["workers"], settings["memory_limit"])

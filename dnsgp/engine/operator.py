@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from dnsgp.engine.exact import choose_rows, exact_sums, rows_of, stored
 from dnsgp.engine.graph import Node, constant, lazy_array, task
 from dnsgp.engine.product import Product, workload
-from dnsgp.engine.runtime import Resources
+from dnsgp.engine.runtime import Resources, lasting_constant
 from dnsgp.engine.scan import scan_source
 from dnsgp.engine.source import (
     BLOCK_ROWS,
@@ -203,7 +203,7 @@ class KernelOperator(LinearOperator):
         """The product in blocks of the input's rows, and their sizes."""
         tiles = self._product.tiles
         sizes = block_sizes(v.chunks[0] if isinstance(v, da.Array) else v.shape[:1], 4 * BLOCK_ROWS)
-        edges, node = np.cumsum([0, *sizes]).tolist(), constant(tiles)
+        edges, node = np.cumsum([0, *sizes]).tolist(), lasting_constant(tiles, "plan")
         blocks = [task("read", _columns, block) for block in cut_rows(v, sizes)]
         vectors = [task("shuffle", _to_tile, node, tile, blocks, edges=edges) for tile in range(len(tiles))]
         results = self._product(vectors, math.prod(v.shape[1:]))

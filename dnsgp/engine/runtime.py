@@ -5,6 +5,7 @@ import functools
 import sys
 import threading
 import warnings
+import weakref
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from dnsgp.engine import progress
-from dnsgp.engine.graph import Node, graph_of, task
+from dnsgp.engine.graph import Node, constant, graph_of, task
 from dnsgp.errors import InputError
 from dnsgp.kernels import checks
 
@@ -52,12 +53,16 @@ def active_client() -> Any:
     if "distributed" not in sys.modules or _is_synchronous():
         return None
     scheduler = dask.config.get("scheduler", None)
-    if isinstance(scheduler, sys.modules["distributed"].Client):
-        return scheduler
+    client = scheduler if isinstance(scheduler, sys.modules["distributed"].Client) else None
     if scheduler in (None, "dask.distributed", "distributed"):
         with contextlib.suppress(ValueError):
-            return sys.modules["distributed"].get_client()
-    return None
+            client = sys.modules["distributed"].get_client()
+    if client is not None and client.asynchronous:
+        raise InputError(
+            "The active Dask Client is asynchronous, but dnsgp waits for its results. "
+            "Create the Client without asynchronous=True."
+        )
+    return client
 
 
 @dataclass(frozen=True)
@@ -145,6 +150,33 @@ class _SingleThreadedBlas:
 single_threaded_blas = _SingleThreadedBlas()
 
 
+# What dropped lazy graphs had read, each with the client and the keys that were running on it at the time.
+_loans: list[tuple[Any, Any, set[Any]]] = []
+
+
+def _lend(value: Any, client: Any) -> None:
+    _end_loans()
+    if keys := set(client.futures):
+        _loans.append((value, client, keys))
+
+
+def _end_loans() -> None:
+    for loan in list(_loans):
+        if loan[1].status != "running" or loan[2].isdisjoint(list(loan[1].futures)):
+            _loans[:] = [other for other in _loans if other is not loan]
+
+
+def lasting_constant(value: Any, name: str) -> Node:
+    """`constant`, for a lazy result. ``value`` may own a temporary store, so it lives while tasks may read that.
+
+    ``persist`` drops the graph, which was the last to hold ``value``, while the tasks still run.
+    """
+    node = constant(value, name)
+    if (client := active_client()) is not None and node.task is not None:
+        weakref.finalize(node.task.func, _lend, value, client).atexit = False
+    return node
+
+
 def _nothing(_: Any) -> None:
     return None
 
@@ -173,6 +205,7 @@ def compute(
     if not outputs:
         return []
     client = None if here else active_client()
+    _end_loans()
     with progress.bar(stage, len(watch)) if bar is None else contextlib.nullcontext(bar) as bar:
         ticks = [task("progress", _nothing, step) for step in watch] if bar is not None else []
         result = task("gather", list, [*outputs, *ticks])

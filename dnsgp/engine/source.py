@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
+from dnsgp.engine import frames
 from dnsgp.engine.graph import Node, constant, map_nodes, row_chunks, task
 from dnsgp.engine.runtime import compute
 from dnsgp.errors import InputError
@@ -75,7 +76,23 @@ def open_array(array: Any) -> Any:
     if hasattr(array, "to_dask_array"):
         return array.to_dask_array()
     if type(array).__module__.partition(".")[0] == "zarr":
-        return da.from_zarr(array)
+        return da.from_zarr(_with_absolute_path(array))
+    return array
+
+
+def open_arrays(arrays: Sequence[Any], sort: bool = False) -> list[Any]:
+    """`open_array` of inputs whose rows belong together. With ``sort``, their order may change."""
+    opened = [open_array(array) for array in frames.aligned(arrays, sort)]
+    frames.warn_if_shuffled_apart([array for array in opened if isinstance(array, da.Array)])
+    return opened
+
+
+def _with_absolute_path(array: Any) -> Any:
+    """A Zarr array that workers in other folders will find too."""
+    import zarr
+
+    if isinstance(array.store, zarr.storage.LocalStore) and not array.store.root.is_absolute():
+        return zarr.open_array(array.store.root.absolute(), path=array.path, mode="r")
     return array
 
 
@@ -177,10 +194,9 @@ class Source:
         self._calendars: Calendars | None = None
         self._arrays: dict[str, Any] = {}
         _refuse_transposed(getattr(x, "shape", ()), getattr(y, "shape", ()))
-        for name, array in given.items():
+        for name, array in zip(given, open_arrays(list(given.values()), sort=True), strict=True):
             if array is None and name != "x":
                 continue
-            array = open_array(array)
             if not isinstance(array, da.Array):
                 if name == "x":
                     array, self._calendars = read_points(array)

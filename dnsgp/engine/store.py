@@ -69,12 +69,15 @@ class ZarrStore:
         self.url = url
 
     @classmethod
-    def temporary(cls) -> "ZarrStore":
-        """A store in Dask's temporary directory, removed with this object or by `discard`."""
-        parent = dask.config.get("temporary-directory", None)
-        with _explained("create a temporary store in", parent or tempfile.gettempdir()):
-            store = cls(tempfile.mkdtemp(prefix="dnsgp-", dir=parent))
-        _temporary[store] = weakref.finalize(store, shutil.rmtree, store.url, ignore_errors=True)
+    def temporary(cls, parent: str | None = None) -> "ZarrStore":
+        """A store inside ``parent``, or Dask's temporary directory. It is removed with this object or by `discard`."""
+        if parent is None:
+            parent = normalise_url(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+            with _explained("create a temporary store in", parent):
+                store = cls(tempfile.mkdtemp(prefix="dnsgp-", dir=parent))
+        else:
+            store = cls(f"{parent}/{unique('dnsgp')}")
+        _temporary[store] = weakref.finalize(store, _remove, *store.filesystem())
         store.write_attributes({})
         return store
 
@@ -169,6 +172,11 @@ class ZarrStore:
             group = zarr.open_group(self.url, mode="a", zarr_format=3, attributes=attributes, use_consolidated=False)
             if dict(group.attrs) != attributes:
                 group.attrs.put(attributes)
+
+
+def _remove(filesystem: Any, path: str) -> None:
+    with contextlib.suppress(OSError):
+        filesystem.rm(path, recursive=True)
 
 
 Store = MemoryStore | ZarrStore

@@ -8,13 +8,13 @@ import dask.array as da
 import numpy as np
 
 from dnsgp.engine.graph import constant, lazy_array, row_chunks, task
-from dnsgp.engine.runtime import Resources, compute, synchronous
+from dnsgp.engine.runtime import Resources, compute, lasting_constant, synchronous
 from dnsgp.engine.source import (
     block_sizes,
     cut_rows,
     has_known_rows,
     is_lazy,
-    open_array,
+    open_arrays,
     with_known_rows,
 )
 from dnsgp.engine.tiles import choose_splits, partition
@@ -59,7 +59,7 @@ class Targets:
 
     def __init__(self, x: Any, covariates: Any, calendars: Calendars, covariate_count: int) -> None:
         self.lazy, self._calendars = is_lazy(x) or is_lazy(covariates), calendars
-        x, covariates = open_array(x), open_array(covariates)
+        x, covariates = open_arrays([x, covariates])
         if not isinstance(x, da.Array):
             x = read_targets(x, None, calendars)[0]
         check_point_shape(x.shape, "x_new")
@@ -102,12 +102,12 @@ class Targets:
         if not any(targets.lazy for targets in sets):
             return function(*(targets.arrays() for targets in sets))
         inputs = [[None if a is None else cut_rows(a, a.shape[:1])[0] for a in (t._x, t._covariates)] for t in sets]
-        result = task(stage, _apply_jointly, inputs, call=function, calendars=sets[0]._calendars)
+        result = task(stage, _apply_jointly, inputs, lasting_constant(function, "model"), calendars=sets[0]._calendars)
         return lazy_array(stage, [result], shape[:1], shape[1])
 
     def map(self, stage: str, function: PointFunction, width: int, here: bool) -> Any:
         """``function`` at every target, with shape ``(m, width)``. ``here`` keeps eager work in this process."""
-        node = constant(function, "model")
+        node = (lasting_constant if self.lazy else constant)(function, "model")
 
         def evaluate(x: Any, covariates: Any) -> Any:
             return task(stage, _evaluate, node, x, covariates, calendars=self._calendars, width=width)

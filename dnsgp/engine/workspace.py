@@ -160,9 +160,9 @@ class Workspace:
             raise
 
 
-def shared_temporary() -> ZarrStore:
-    """A temporary store that every worker can see."""
-    store = ZarrStore.temporary()
+def shared_temporary(parent: str | None = None) -> ZarrStore:
+    """A temporary store that every worker can see, by default in Dask's temporary directory."""
+    store = ZarrStore.temporary(parent)
     try:
         check_shared(store)
     except StoreError:

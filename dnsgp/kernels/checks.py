@@ -42,3 +42,10 @@ def one_of(name: str, value: Any, choices: Sequence[str | None]) -> Any:
     if not (value is None or isinstance(value, str)) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; received {value!r}.")
     return value
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return ``value`` if it is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False; received {value!r}.")
+    return bool(value)

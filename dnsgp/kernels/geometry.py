@@ -42,6 +42,15 @@ def embed(x: np.ndarray, geometry: str) -> np.ndarray:
     return np.column_stack([ring * np.cos(longitude), ring * np.sin(longitude), height, x[:, 2:]])
 
 
+def unembed(embedded: np.ndarray, geometry: str) -> np.ndarray:
+    """The canonical points that `embed` takes to ``embedded``."""
+    if geometry != "sphere":
+        return embedded.copy()
+    x, y, z = embedded[:, :3].T
+    angles = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    return canonical(np.column_stack([*angles, embedded[:, 3:]]), geometry)
+
+
 def _local_axes(centre: np.ndarray) -> np.ndarray:
     """Rows: the unit vectors east, north and up, above the Earth-centred point ``centre``."""
     lon, lat = np.arctan2(centre[1], centre[0]), np.arctan2(centre[2], np.hypot(centre[0], centre[1]))
@@ -113,6 +122,15 @@ class Frame:
         """Whitened coordinates of embedded points."""
         return self._whiten(self._project(embedded) if self.projected else embedded - self.origin)
 
+    def on_surface(self, embedded: np.ndarray) -> np.ndarray:
+        """The nearest embedded points that are real places: on the sphere, those on its surface."""
+        return embed(unembed(embedded, self.geometry), self.geometry)
+
+    def axis_lengths(self) -> np.ndarray:
+        """How far a whitened distance of 1 can reach along each embedded axis."""
+        lengths = np.linalg.norm(np.linalg.inv(self.matrix), axis=1)
+        return np.append(np.full(3, lengths[:2].max()), lengths[2]) if self.projected else lengths
+
     def tangent(self) -> np.ndarray:
         """The linear map ``(e, d)`` from the embedding onto the directions that the frame keeps."""
         if not self.projected:
@@ -151,3 +169,12 @@ class Frame:
         if (centre := self.centre) is not None:
             box = np.clip(box, centre - EARTH_RADIUS_KM, centre + EARTH_RADIUS_KM)
         return box
+
+
+def extent_units(x: np.ndarray, geometry: str) -> np.ndarray:
+    """Embedded points, scaled so that each coordinate spans 0 to 1. The sphere's three share one scale."""
+    embedded = embed(x, geometry)
+    low, extent = embedded.min(axis=0), np.ptp(embedded, axis=0)
+    if geometry == "sphere":
+        extent[:3] = extent[:3].max()
+    return (embedded - low) / np.where(extent > 0, extent, 1.0)

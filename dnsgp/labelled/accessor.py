@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from dnsgp.labelled.sentinels import describe_sentinels, find_sentinels, is_unwritten
+from dnsgp.errors import InputError
+from dnsgp.labelled.decoding import decode, map_values
+from dnsgp.labelled.sentinels import describe_sentinels, find_sentinels
 
 if TYPE_CHECKING:
     from dnsgp.labelled.job import Job
@@ -15,12 +17,10 @@ if TYPE_CHECKING:
     from dnsgp.model.process import GaussianProcess
 
 
-def _screen(values: np.ndarray, name: str) -> np.ndarray:
-    if values.dtype.kind == "f" and (unwritten := is_unwritten(values)).any():
-        values = np.where(unwritten, np.nan, values)
-    if values.dtype.kind in "if" and (found := find_sentinels(values)):
+def _warn_of_sentinels(values: np.ndarray, name: str) -> np.ndarray:
+    if found := find_sentinels(values):
         remedy = f"If so, mask it first: da.where(da != {next(iter(found)):.7g})."
-        warnings.warn(f"{describe_sentinels(name, found)} {remedy}", stacklevel=4)
+        warnings.warn(f"{describe_sentinels(name, found)} {remedy}", stacklevel=5)
     return values
 
 
@@ -39,12 +39,12 @@ class Accessor:
     def _job(self, gp: Any, coords: Any, geometry: str | None, options: dict[str, Any]) -> "Job":
         from dnsgp.labelled.job import Job
 
-        data, name = self._data, str(self._data.name or "value")
-        if data.chunks is None:
-            values = _screen(data.values, name)
-        else:
-            values = data.data.map_blocks(_screen, name, meta=np.empty((0,) * data.ndim, data.dtype))
-        return Job(data.copy(deep=False, data=values), gp, coords, geometry, options)
+        data = decode(self._data)
+        if data.dtype.kind == "f":
+            data = data.copy(
+                deep=False, data=map_values(data.variable, _warn_of_sentinels, str(data.name or "value")).data
+            )
+        return Job(data, gp, coords, geometry, options)
 
     def fill(
         self,
@@ -53,6 +53,7 @@ class Accessor:
         coords: str | Sequence[str] | None = None,
         where: Any = None,
         geometry: str | None = None,
+        include_noise: bool = False,
         **options: Any,
     ) -> xr.Dataset:
         """Fill the gaps, and leave the observed cells unchanged.
@@ -67,9 +68,17 @@ class Accessor:
             The cells that may be filled, such as the sea. Other gaps stay missing.
         geometry : {"sphere", "euclidean"}, optional
             By default that of ``gp`` or, without one, the sphere for longitude and latitude.
+        include_noise : bool
+            Give the standard deviation of a new observation, and not of the field.
+        noise_std : float or DataArray, optional
+            In the data's units. An array gives one value for each observation, and may come with ``gp``.
+        outliers : {"keep", "drop"}
+            Whether isolated gross outliers, which learning always sets aside, count as missing in the fit too.
+        circular : float or False, optional
+            The period of values that are angles. By default, that of a CF direction, such as the wind's.
         **options
             ``tol``, ``solver``, ``store``, ``memory_limit`` and ``progress`` go to `GaussianProcess.fit`.
-            ``nu``, ``length_scale``, ``amplitude``, ``anisotropy``, ``noise_std``, ``stationary``,
+            ``nu``, ``length_scale``, ``amplitude``, ``anisotropy``, ``stationary``,
             ``trend`` and ``seed`` go to `dnsgp.learn`.
 
         Returns
@@ -79,7 +88,7 @@ class Accessor:
             filled cell, and the noise's in an observed one.
         """
         job = self._job(gp, coords, geometry, options)
-        return job.model(gaps=job.observed.gaps(where)).fill(where=where)
+        return job.model(gaps=job.observed.gaps(where)).fill(where=where, include_noise=include_noise)
 
     def grid(
         self,
@@ -90,13 +99,14 @@ class Accessor:
         spacing: Any = None,
         region: Sequence[Any] | None = None,
         geometry: str | None = None,
+        include_noise: bool = False,
         **options: Any,
     ) -> xr.Dataset:
         """The noise-free field and its standard deviation, on a grid or at any labelled points.
 
         Parameters
         ----------
-        gp, coords, geometry, **options
+        gp, coords, geometry, include_noise, **options
             As for `fill`.
         like : DataArray or Dataset, optional
             A template, whose coordinates the result takes, in their order.
@@ -113,7 +123,7 @@ class Accessor:
         """
         job = self._job(gp, coords, geometry, options)
         targets = job.targets(like, spacing, region)
-        return job.model(targets=targets).at(targets)
+        return job.model(targets=targets).at(targets, include_noise)
 
     def fit(
         self,
@@ -135,6 +145,8 @@ class Accessor:
         Model
             With ``grid``, ``fill``, ``predict``, ``plot`` and ``save``.
         """
+        if "include_noise" in options:
+            raise InputError("include_noise belongs to a prediction. Pass it to the model's grid, fill or predict.")
         job = self._job(gp, coords, geometry, options)
         model = job.model()
         if job.observed.is_large or not job.observed.is_lazy:

@@ -21,14 +21,17 @@ _STANDARD_NAMES = {
 }
 _UNITS = {
     "longitude": re.compile(r"(deg(rees?)?|°)[ _]?(east|e|west|w)", re.I),
-    "latitude": re.compile(r"(deg(rees?)?|°)[ _]?(north|n|south|s)", re.I),
+    # Plain "degrees" is not "degree S".
+    "latitude": re.compile(r"(?!degrees$)(deg(rees?)?|°)[ _]?(north|n|south|s)", re.I),
 }
+_SPELLINGS = "{0}loc {0}pos {0}coord {0}coords {0}coordinate {0}utm {0}km loc{0} pos{0} coord{0} utm{0}"
 _NAMES = {
-    "longitude": "lon long lng longitude longitud xlong tlong tlon loncell länge laenge längengrad",
-    "latitude": "lat latitude latitud xlat tlat latcell breite breitengrad",
-    "x": "x easting east",
-    "y": "y northing north",
-    "z": "z",
+    "longitude": "lon lons long longs lng longitude longitudes longitud xlon xlong tlong tlon loncell "
+    "länge laenge längengrad",
+    "latitude": "lat lats latitude latitudes latitud ylat xlat tlat latcell breite breitengrad",
+    "x": "x easting eastings east utme rechtswert ostwert " + _SPELLINGS.format("x"),
+    "y": "y northing northings north utmn hochwert nordwert " + _SPELLINGS.format("y"),
+    "z": "z " + _SPELLINGS.format("z"),
     "time": "time t date datetime timestamp datum zeit",
 }
 # Words that mark a coordinate inside a longer name, such as "station_wgs84_lat".
@@ -48,7 +51,8 @@ def split_units(name: str) -> tuple[str, str | None]:
     return (found[1], found[2].strip()) if found else (name, None)
 
 
-def _plain(name: str) -> str:
+def plain(name: str) -> str:
+    """A name without its case and punctuation."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
@@ -57,8 +61,8 @@ def same_names(wanted: str, names: Iterable[str]) -> list[str]:
     names = list(names)
     return (
         [name for name in names if name == wanted]
-        or [name for name in names if _plain(name) == _plain(wanted) != ""]
-        or [name for name in names if _plain(split_units(name)[0]) == _plain(wanted) != ""]
+        or [name for name in names if plain(name) == plain(wanted) != ""]
+        or [name for name in names if plain(split_units(name)[0]) == plain(wanted) != ""]
     )
 
 
@@ -82,7 +86,7 @@ def find_name(wanted: str, names: Iterable[str], kind: str) -> str:
 def _ranked_role(name: str, attrs: Mapping[Any, Any]) -> tuple[str, int] | None:
     """The role of a variable, and how weak the evidence for it is."""
     bare, bracketed = split_units(name)
-    by_name = next((role for role, names in _NAMES.items() if _plain(bare) in names.split()), None)
+    by_name = next((role for role, names in _NAMES.items() if plain(bare) in names.split()), None)
     declared = _STANDARD_NAMES.get(str(attrs.get("standard_name")))
     units = str(attrs.get("units", bracketed)).strip()
     declared = declared or next((role for role, form in _UNITS.items() if form.fullmatch(units)), None)

@@ -132,13 +132,17 @@ def regular_grid(
             "Choose a wider one, in the units of the coordinates, or a smaller region."
         )
     coords = {}
-    for axis, (start, _), step, count in zip(axes, box, steps, counts, strict=True):
+    # GDAL places a grid only if its axes say which they are.
+    horizontal = [{"axis": "X"}, {"axis": "Y"}] if len(axes) > 1 and not any(a.calendar for a in axes[:2]) else [{}, {}]
+    if axes[0].role in ("y", "latitude"):
+        horizontal.reverse()
+    for axis, (start, _), step, count, marks in zip(axes, box, steps, counts, [*horizontal, {}], strict=False):
         values = start + step * np.arange(count)
         # So that 0.1 × 3 is written as 0.3.
         values = np.round(values, 9 - math.floor(math.log10(step)))
         coords[axis.name] = (
             axis.name,
             _as_dates(values, axis.calendar) if axis.calendar else values,
-            axis.attrs,
+            axis.attrs | marks,
         )
     return xr.Dataset(coords=coords)

@@ -3,19 +3,25 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from dnsgp.engine.store import normalise_url
 from dnsgp.errors import InputError
 from dnsgp.kernels import checks
 from dnsgp.kernels.kernel import Matern
-from dnsgp.labelled import cf, slices
-from dnsgp.labelled.model import Labels, Model
+from dnsgp.labelled import angles, cf, sharing
+from dnsgp.labelled.labels import Labels
+from dnsgp.labelled.model import Model
 from dnsgp.labelled.observations import Observations
+from dnsgp.labelled.slices import Fitting
 from dnsgp.labelled.targets import Targets
 from dnsgp.model.process import GaussianProcess
+from dnsgp.solvers.choice import SOLVERS
 
 _LEARN_OPTIONS = ("nu", "length_scale", "amplitude", "anisotropy", "noise_std", "stationary", "trend", "seed")
 _FIT_OPTIONS = ("tol", "solver", "store", "memory_limit", "progress")
+_OPTIONS = (*_LEARN_OPTIONS, *_FIT_OPTIONS, "outliers", "circular")
 
 
 class Job:
@@ -29,14 +35,17 @@ class Job:
         geometry: str | None,
         options: Mapping[str, Any],
     ) -> None:
-        if unknown := [key for key in options if key not in _LEARN_OPTIONS + _FIT_OPTIONS]:
-            raise InputError(
-                f"There is no option {cf.listing(unknown)}. Choose from {cf.listing(_LEARN_OPTIONS + _FIT_OPTIONS)}."
-            )
+        if unknown := [key for key in options if key not in _OPTIONS]:
+            raise InputError(f"There is no option {cf.listing(unknown)}. Choose from {cf.listing(_OPTIONS)}.")
         self.learn_options = {key: options[key] for key in _LEARN_OPTIONS if key in options}
         self.fit_options = {key: options[key] for key in _FIT_OPTIONS if key in options}
-        if "tol" in options:
-            checks.tolerance(options["tol"])
+        # A lazy result fits much later, so what can be checked and resolved is done now.
+        checks.tolerance(options.get("tol", 0.1))
+        checks.one_of("solver", options.get("solver", "auto"), ("auto", *SOLVERS))
+        if options.get("store") is not None:
+            self.fit_options["store"] = normalise_url(options["store"])
+        outliers = checks.one_of("outliers", options.get("outliers", "keep"), ("keep", "drop"))
+        noise = self.learn_options.pop("noise_std") if np.ndim(options.get("noise_std", 0)) else None
         if gp is not None:
             if not isinstance(gp, GaussianProcess):
                 raise InputError(
@@ -47,10 +56,12 @@ class Job:
             if fixed := [*self.learn_options, *(["geometry"] if geometry not in (None, gp.geometry) else [])]:
                 raise InputError(f"gp already fixes {cf.listing(fixed)}. Give only gp, or leave gp=None.")
             geometry = gp.geometry
-        self.gp, self.observed = gp, Observations(data, coords, geometry)
-        self.labels = Labels.of(self.observed)
+        self.gp, self.observed = gp, Observations(data, coords, geometry, noise)
+        self.labels, self.period = Labels.of(self.observed), angles.find_period(options.get("circular"), data.attrs)
+        if outliers == "drop":
+            self.observed.values = sharing.without_outliers(self.observed, self.period, options.get("seed", 0))
         if not self.observed.is_lazy:
-            slices.fullest_slice(self.observed.values, self.observed.points, self.observed.name)
+            self.observed.counts  # noqa: B018  (refuses a variable with no observations)
         given = self.learn_options
         if all(given.get(key) is not None for key in ("nu", "length_scale", "amplitude", "noise_std")):
             shape = {key: given.get(key) for key in ("length_scale", "amplitude", "anisotropy")}
@@ -63,13 +74,12 @@ class Job:
 
     def targets(self, like: Any, spacing: Any, region: Any) -> Targets:
         """The targets that these arguments of ``grid`` mean."""
-        geometry = self.observed.layout.geometry
-        return Targets.choose(self.labels.axes, geometry, self.observed, like, spacing, region)
+        return Targets.choose(self.labels, self.observed.layout.geometry, self.observed, like, spacing, region)
 
     def model(self, *, targets: Targets | None = None, gaps: Any = None) -> Model:
         """The model, not yet fitted. A learned one is validated for ``targets`` or ``gaps``."""
-        gp = self.gp
+        gp, prior = self.gp, None
         if gp is None:
             hint = targets.sample() if targets else None
-            gp = self.observed.learn(self.learn_options, targets=hint, gaps=gaps)
-        return Model(gp, self.labels, self.observed, self.fit_options)
+            gp, prior = sharing.learn_model(self.observed, self.period, self.learn_options, hint, gaps)
+        return Model(Fitting(gp, self.fit_options, self.period, prior), self.labels, self.observed)

@@ -1,8 +1,10 @@
 """Where the cells of a labelled array are: regular, curvilinear, unstructured or at stations."""
 
+import dataclasses
+import functools
 import math
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,15 +15,26 @@ from dnsgp.errors import InputError
 from dnsgp.kernels import checks
 from dnsgp.kernels.coordinates import read_points
 from dnsgp.kernels.geometry import GEOMETRIES
-from dnsgp.labelled import cf
+from dnsgp.labelled import cf, georeference
+from dnsgp.labelled.decoding import decode_variable
 
 _POSSIBLE_LONGITUDES = (-360, 720)
-_LENGTHS = {
+_AXIS_ATTRS = ("standard_name", "long_name", "units", "positive")
+_UNITS = {
     spelling: symbol
     for symbol, spellings in {
         "m": "m meter meters metre metres",
         "km": "km kilometer kilometers kilometre kilometres",
         "ft": "ft foot feet",
+        "cm": "cm centimeter centimeters centimetre centimetres",
+        "Pa": "pa pascal pascals",
+        "hPa": "hpa mb mbar millibar millibars",
+        "dbar": "dbar decibar decibars",
+        "s": "s second seconds",
+        "min": "min minute minutes",
+        "h": "h hr hour hours",
+        "d": "d day days",
+        "degrees": "degree degrees degrees_east degrees_north",
     }.items()
     for spelling in spellings.split()
 }
@@ -36,6 +49,16 @@ class Axis:
     calendar: str | None
     attrs: dict[str, str]
 
+    @property
+    def units(self) -> str | None:
+        """One spelling for each unit that is known well enough to be compared."""
+        units = self.attrs.get("units", "").strip().lower()
+        return (
+            " ".join(units.replace("t00:00:00", "").replace("00:00:00", "").split())
+            if " since " in units
+            else _UNITS.get(units)
+        )
+
 
 def _calendar(variable: xr.Variable, name: str) -> str | None:
     if variable.dtype.kind in "biufm":
@@ -46,7 +69,40 @@ def _calendar(variable: xr.Variable, name: str) -> str | None:
 
 
 def _as_numbers(values: np.ndarray, name: str, scale: float) -> np.ndarray:
-    return read_points(values.ravel(), f"The coordinate {name!r}")[0].reshape(values.shape) * scale
+    numbers = read_points(values.ravel(), f"The coordinate {name!r}")[0].reshape(values.shape)
+    if scale < 0 and (numbers < 0).any() and not (numbers > 0).any():
+        raise InputError(
+            f"The coordinate {name!r} counts degrees west or south, but all its values are negative, so its sign is "
+            "unclear. If they are in the west or the south, set its units to degrees_east or degrees_north."
+        )
+    return numbers * scale
+
+
+def _without_repeats(holder: xr.DataArray | xr.Dataset, variables: dict[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """Positions that are merely repeated along a dimension, as WRF's are for each time, do not span it."""
+    for dim in dict.fromkeys(dim for variable in variables.values() for dim in variable.dims):
+        along = {name: variable for name, variable in variables.items() if dim in variable.dims}
+        if any(variable.ndim == 1 or variable.dtype.kind not in "iuf" for variable in along.values()):
+            continue
+        is_time = cf.role(str(dim).removesuffix("s"), holder[dim].attrs) == "time" or holder[dim].dtype.kind == "M"
+        # A curvilinear grid may be one cell wide, and its lazy positions are not worth reading.
+        if not is_time and all(v.ndim == 2 and (v.chunks or v.sizes[dim] == 1) for v in along.values()):
+            continue
+        first = {name: variable.isel({dim: 0}) for name, variable in along.items()}
+        if not any(bool((abs(v.isel({dim: -1}) - first[name]) > 0).any()) for name, v in along.items()):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "All-NaN")
+                highest = {name: variable.max([dim], keep_attrs=True) for name, variable in along.items()}
+                if not any(bool((highest[name] > v.min([dim])).any()) for name, v in along.items()):
+                    variables = variables | highest
+                    continue
+        if is_time and not any(cf.role(name, v.attrs) == "time" for name, v in variables.items()):
+            warnings.warn(
+                f"The positions change along {str(dim)!r}, so all its values count as one field. If the field "
+                "changes too, add the time to coords (--coords), or select one time.",
+                stacklevel=1,
+            )
+    return variables
 
 
 def _possible_positions(points: np.ndarray) -> np.ndarray:
@@ -78,16 +134,19 @@ class Layout:
         The coordinates by name, in the order of the model's axes.
     sizes : dict
         The dimensions, in the order in which the cells are flattened.
+    to_model : callable, optional
+        Takes a template's points into the reference system of a model.
     """
 
     variables: dict[str, xr.Variable]
     sizes: dict[Hashable, int]
     geometry: str
+    to_model: Callable[[np.ndarray], np.ndarray] | None = None
 
     @classmethod
     def of(cls, holder: xr.DataArray | xr.Dataset, names: Sequence[str], geometry: str) -> "Layout":
         """The layout of the named coordinates, with dimensions in their holder's order."""
-        variables = {name: holder[name].variable.to_base_variable() for name in names}
+        variables = _without_repeats(holder, {name: holder[name].variable.to_base_variable() for name in names})
         spanned = {dim: size for v in reversed(variables.values()) for dim, size in v.sizes.items()}
         arrays = [holder] if isinstance(holder, xr.DataArray) else holder.data_vars.values()
         order = next((array.dims for array in arrays if set(spanned) <= set(array.dims)), spanned)
@@ -104,11 +163,16 @@ class Layout:
         for index, (name, variable) in enumerate(self.variables.items()):
             calendar = _calendar(variable, name)
             role = "time" if calendar else cf.role(name, variable.attrs)
-            attrs = {k: str(v) for k, v in variable.attrs.items() if k in ("standard_name", "long_name", "units")}
+            attrs = {k: str(v) for k, v in variable.attrs.items() if k in _AXIS_ATTRS}
+            if georeference.is_backwards(attrs.get("units")):
+                attrs = {
+                    "standard_name": str(role),
+                    "units": "degrees_east" if role == "longitude" else "degrees_north",
+                }
             if self.geometry == "sphere" and index < 2:
                 role, units = (("longitude", "degrees_east"), ("latitude", "degrees_north"))[index]
-                if not attrs.get("standard_name", "").startswith("grid_"):
-                    attrs = {"standard_name": role, "units": units}
+                rotated = attrs.get("standard_name", "").startswith("grid_")
+                attrs = attrs | {"units": "degrees"} if rotated else {"standard_name": role, "units": units}
             if calendar:
                 attrs.pop("units", None)
             axes.append(Axis(name, role, calendar, attrs))
@@ -120,6 +184,7 @@ class Layout:
         for index, (name, variable) in enumerate(self.variables.items()):
             in_radians = str(variable.attrs.get("units")).lower() in ("radian", "radians", "rad")
             scale = 180 / np.pi if in_radians and self.geometry == "sphere" and index < 2 else 1.0
+            scale *= -1 if georeference.is_backwards(variable.attrs.get("units")) else 1
             if chunks is None:
                 numbers = _as_numbers(variable.values, name, scale)
             else:
@@ -130,11 +195,17 @@ class Layout:
         points = np.stack(columns, axis=1)
         if chunks is not None:
             points = points.rechunk({1: -1})  # type: ignore[attr-defined]
-        if self.geometry != "sphere":
-            return points
-        if chunks is None:
-            return _possible_positions(points)
-        return points.map_blocks(_possible_positions, meta=np.empty((0, 0)))  # type: ignore[attr-defined]
+        for step in filter(None, (self.to_model, _possible_positions if self.geometry == "sphere" else None)):
+            points = step(points) if chunks is None else points.map_blocks(step, meta=np.empty((0, 0)))  # type: ignore[attr-defined]
+        return points
+
+    def thinned(self, cells: int) -> "Layout":
+        """At most about ``cells`` of the cells, evenly spread."""
+        count = int(cells ** (1 / max(len(self.sizes), 1)))
+        strides = {dim: slice(None, None, -(-size // count)) for dim, size in self.sizes.items()}
+        variables = {name: variable.isel(strides, missing_dims="ignore") for name, variable in self.variables.items()}
+        sizes = {dim: len(range(size)[strides[dim]]) for dim, size in self.sizes.items()}
+        return dataclasses.replace(self, variables=variables, sizes=sizes)
 
     def row_chunks(self, cells: int) -> dict[Hashable, int]:
         """Chunks of about ``cells`` cells, each of which stays one piece when the cells are flattened."""
@@ -205,28 +276,77 @@ def find_layout(data: xr.DataArray, coords: str | Sequence[str] | None, geometry
     return layout
 
 
-def match_layout(template: xr.DataArray | xr.Dataset, axes: Sequence[Axis], geometry: str) -> Layout:
-    """The layout of a template's cells, in the coordinates of a model."""
-    if not isinstance(template, xr.DataArray | xr.Dataset):
+def _reference_system(axes: Sequence[Axis], variables: Mapping[Hashable, Any]) -> str | None:
+    """The CRS of the first two of ``axes``, if it is known."""
+    if len(axes) < 2:
+        return None
+    if not georeference.is_native(axes[0].attrs, axes[0].role):
+        return georeference.LONGITUDE_LATITUDE
+    mapping = georeference.find_mapping(variables)
+    crs = None if mapping is None else georeference.read_crs(variables[mapping])
+    return crs and crs.to_wkt()
+
+
+def _match_names(axes: Sequence[Axis], candidates: cf.Candidates, transformable: bool) -> list[str]:
+    wanted = [(axis.name, axis.role) for axis in axes]
+    if axes[0].attrs.get("standard_name", "").startswith("grid_"):
+        wanted[:2] = [(axis.name, role) for axis, role in zip(axes, "xy", strict=False)]
+    try:
+        return cf.match_coordinates(wanted, candidates)
+    except InputError:
+        if len(axes) < 2 or not transformable or not (pair := cf.find_coordinates(candidates)):
+            raise
+        return pair + cf.match_coordinates(wanted[2:], candidates)
+
+
+def _check_comparable(ours: Axis, theirs: Axis) -> None:
+    if ours.calendar != theirs.calendar:
+        held = [f"{a.calendar} dates" if a.calendar else "plain numbers" for a in (theirs, ours)]
         raise InputError(
-            f"like must be an xarray DataArray or Dataset with the target coordinates; received "
-            f"{type(template).__name__}. For plain points, use model.predict."
+            f"The targets' {theirs.name!r} holds {held[0]}, but the data's holds {held[1]}. Convert it to match."
         )
+    if ours.units and theirs.units and ours.units != theirs.units:
+        raise InputError(
+            f"The targets' {theirs.name!r} is in {theirs.attrs['units']}, but the data's is in "
+            f"{ours.attrs['units']}. Convert it to match."
+        )
+    if {axis.attrs.get("positive", "").lower() for axis in (ours, theirs)} == {"up", "down"}:
+        raise InputError(
+            f"The targets' {theirs.name!r} is positive {theirs.attrs['positive']}, but the data's is positive "
+            f"{ours.attrs['positive']}. Convert it to match."
+        )
+
+
+def match_layout(
+    template: xr.DataArray | xr.Dataset, axes: Sequence[Axis], geometry: str, beside: Mapping[Hashable, Any]
+) -> Layout:
+    """The layout of a template's cells, in the coordinates of a model. ``beside`` may hold the model's grid mapping."""
     candidates = _candidates(template)
     # A dimension without values is only an index, which must not pass for the data's coordinate.
     valued = {name: attrs for name, attrs in candidates.items() if name not in template.dims or name in template.coords}
-    names = cf.match_coordinates([(axis.name, axis.role) for axis in axes], valued)
+    ours = _reference_system(axes, beside)
+    is_rotated = axes[0].attrs.get("standard_name", "").startswith("grid_")
+    has_mapping = georeference.find_mapping(template.coords) is not None
+    names = _match_names(
+        axes, valued, is_rotated or (ours is not None and (has_mapping or ours != georeference.LONGITUDE_LATITUDE))
+    )
     layout = Layout.of(template, names, geometry)
-    for ours, theirs in zip(axes, layout.axes(), strict=True):
-        if ours.calendar != theirs.calendar:
-            held = [f"{a.calendar} dates" if a.calendar else "plain numbers" for a in (theirs, ours)]
-            raise InputError(
-                f"The targets' {theirs.name!r} holds {held[0]}, but the data's holds {held[1]}. Convert it to match."
-            )
-        lengths = [_LENGTHS.get(axis.attrs.get("units", "").lower()) for axis in (ours, theirs)]
-        if None not in lengths and lengths[0] != lengths[1]:
-            raise InputError(
-                f"The targets' {theirs.name!r} is in {theirs.attrs['units']}, but the data's is in "
-                f"{ours.attrs['units']}. Convert it to match."
-            )
-    return layout
+    layout.variables.update({name: decode_variable(variable, name) for name, variable in layout.variables.items()})
+    own_axes = dataclasses.replace(layout, geometry="euclidean").axes()
+    theirs = _reference_system(own_axes, template.coords)
+    moved = ours is not None and theirs is not None and not georeference.same_system(ours, theirs)
+    rotations = {axis.attrs.get("standard_name", "").startswith("grid_") for axis in (axes[0], own_axes[0])}
+    if not moved and len(rotations) > 1 and georeference.LONGITUDE_LATITUDE in (ours, theirs):
+        raise InputError(
+            f"Only one of the data's {axes[0].name!r} and the targets' {own_axes[0].name!r} refers to a rotated pole, "
+            "and no grid mapping says where that is. Open its file with decode_coords='all', or add true longitude "
+            "and latitude."
+        )
+    for one, other in list(zip(axes, layout.axes(), strict=True))[2 * moved :]:
+        _check_comparable(one, other)
+    if not (moved and ours and theirs):
+        return layout
+    move = functools.partial(
+        georeference.transform, source=theirs, target=ours, units=(own_axes[0].units, axes[0].units)
+    )
+    return dataclasses.replace(layout, to_model=move)

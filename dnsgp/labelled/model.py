@@ -1,7 +1,7 @@
 """A model of a labelled variable, which predicts onto labelled targets."""
 
 import os
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,52 +11,16 @@ import psutil
 import xarray as xr
 
 from dnsgp.errors import InputError, TooLargeError
+from dnsgp.kernels import checks
 from dnsgp.kernels.coordinates import check_calendars, read_points
 from dnsgp.labelled import cf, output, slices
+from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.layout import Axis, Layout
 from dnsgp.labelled.observations import Observations
 from dnsgp.labelled.targets import Targets
 from dnsgp.model.posterior import Posterior
 from dnsgp.model.process import GaussianProcess
 from dnsgp.model.summary import html_table
-
-
-@dataclass(frozen=True)
-class Labels:
-    """What a result needs to know of the data, apart from its numbers.
-
-    Attributes
-    ----------
-    slice_sizes : dict
-        The dimensions along which slices are independent.
-    slice_coords : xarray.Dataset
-        The coordinates on those dimensions, and the scalar ones.
-    """
-
-    name: str
-    attrs: dict[str, str]
-    axes: list[Axis]
-    slice_sizes: dict[Hashable, int]
-    slice_coords: xr.Dataset
-
-    @classmethod
-    def of(cls, observed: Observations) -> "Labels":
-        """The labels of observations."""
-        data, sizes = observed.data, observed.slice_sizes
-        coords = {
-            name: coord.variable
-            for name, coord in data.coords.items()
-            if set(coord.dims) <= set(sizes)
-            and name not in observed.layout.variables
-            and "geometry_type" not in coord.attrs
-        }
-        attrs = output.kept_attrs(data.attrs)
-        return cls(observed.name, attrs, observed.layout.axes(), sizes, xr.Dataset(coords=coords))
-
-    @property
-    def n_slices(self) -> int:
-        """The number of independent slices."""
-        return int(np.prod(list(self.slice_sizes.values())))
 
 
 @dataclass(eq=False, repr=False)
@@ -66,15 +30,14 @@ class Model:
     Attributes
     ----------
     gp : GaussianProcess
-        The model that all the slices share, given or learned.
+        The model that all the slices share, given or learned. Each has it times its entry in `scales`.
     reports : list
         The report of each fit that this process has made, one for each set of slices with the same gaps.
     """
 
-    gp: GaussianProcess
+    fitting: slices.Fitting
     labels: Labels
     observed: Observations | None = None
-    fit_options: Mapping[str, Any] = field(default_factory=dict)
     # Without these, each use fits the slices anew and lets go of them, or leaves that to Dask.
     groups: list[slices.Group] | None = None
     saved_extent: np.ndarray | None = None
@@ -91,7 +54,23 @@ class Model:
         shape = posterior.predict(posterior.bounds[:1]).shape[1:]
         labels = Labels("value", {}, axes, dict(zip(["field"], shape, strict=False)), xr.Dataset())
         group = slices.Group(list(range(labels.n_slices)), posterior)
-        return cls(posterior.gp, labels, groups=[group], saved_extent=posterior.bounds.T)
+        return cls(slices.Fitting(posterior.gp), labels, groups=[group], saved_extent=posterior.bounds.T)
+
+    @property
+    def gp(self) -> GaussianProcess:
+        return self.fitting.gp
+
+    @property
+    def fit_options(self) -> Mapping[str, Any]:
+        return self.fitting.options
+
+    @property
+    def scales(self) -> xr.DataArray:
+        """For each slice, the factor on the amplitude and the noise of `gp`; NaN for an empty one."""
+        scales, sizes = np.full(self.labels.n_slices, np.nan), self.labels.slice_sizes
+        for group in self.fitted():
+            scales[group.slices] = group.posterior.scales[: len(group.slices)]
+        return xr.DataArray(scales.reshape(tuple(sizes.values())), self.labels.slice_coords.coords, list(sizes))
 
     @property
     def extent(self) -> np.ndarray:
@@ -104,11 +83,9 @@ class Model:
             yield from self.groups
             return
         assert self.observed is not None
-        points, values = self.observed.points, self.observed.values
-        if not self.observed.is_large:
-            points, values = dask.compute(points, values)
+        data = self.observed.arrays if self.observed.is_large else slices.Slices(*dask.compute(*self.observed.arrays))
         self.reports = []
-        for group in slices.fit_groups(self.gp, points, values, {**self.fit_options, "targets": hint}):
+        for group in slices.fit_groups(self.fitting.using(targets=hint), data):
             self.reports.append(group.posterior.report)
             yield group
 
@@ -125,15 +102,17 @@ class Model:
         """The report of `posterior`."""
         return self.posterior.report
 
-    def _estimate(self, targets: Any, wanted: Any = None, hint: np.ndarray | None = None) -> Any:
+    def _estimate(self, targets: Any, include_noise: bool, wanted: Any = None, hint: np.ndarray | None = None) -> Any:
         """The mean and std ``(2, s, m)``."""
-        observed = self.observed
+        observed, include_noise = self.observed, checks.flag("include_noise", include_noise)
         small = observed is not None and not observed.is_large and len(targets) <= slices.TASK_CELLS
         if self.groups is None and observed and observed.is_lazy and small:
-            return slices.predict_in_tasks(self.gp, observed.points, observed.values, self.fit_options, targets, wanted)
-        return slices.predict_groups(self.fitted(hint), self.labels.n_slices, targets, wanted)
+            return slices.predict_in_tasks(self.fitting, observed.arrays, targets, wanted, include_noise)
+        return slices.predict_groups(
+            self.fitting, self.fitted(hint), self.labels.n_slices, targets, wanted, include_noise
+        )
 
-    def predict(self, x_new: Any, *, return_std: bool = False) -> Any:
+    def predict(self, x_new: Any, *, return_std: bool = False, include_noise: bool = False) -> Any:
         """The mean, or the mean and std, at plain points ``(m, d)``, as ``(m, *slices)``."""
         if not dask.is_dask_collection(x_new):
             x_new, calendars = read_points(x_new, "x_new")
@@ -141,47 +120,45 @@ class Model:
         else:
             x_new = x_new.compute_chunk_sizes() if np.isnan(x_new.shape[0]) else x_new
             x_new = x_new.reshape(len(x_new), -1)
-        mean, std = (v.T.reshape(len(x_new), *self.labels.slice_sizes.values()) for v in self._estimate(x_new))
+        mean, std = (
+            v.T.reshape(len(x_new), *self.labels.slice_sizes.values()) for v in self._estimate(x_new, include_noise)
+        )
         return (mean, std) if return_std else mean
 
-    def grid(self, *, like: Any = None, spacing: Any = None, region: Sequence[Any] | None = None) -> xr.Dataset:
+    def grid(
+        self, *, like: Any = None, spacing: Any = None, region: Sequence[Any] | None = None, include_noise: bool = False
+    ) -> xr.Dataset:
         """The field and its standard deviation on a grid, or at any labelled points.
 
         Parameters
         ----------
-        like, spacing, region
+        like, spacing, region, include_noise
             As for ``da.dnsgp.grid``.
         """
-        return self.at(Targets.choose(self.labels.axes, self.gp.geometry, self, like, spacing, region))
+        return self.at(Targets.choose(self.labels, self.gp.geometry, self, like, spacing, region), include_noise)
 
-    def at(self, targets: Targets) -> xr.Dataset:
+    def at(self, targets: Targets, include_noise: bool = False) -> xr.Dataset:
         """`grid`, for targets that have been chosen."""
         labels, layout = self.labels, targets.layout
         lazy = targets.is_lazy or bool(self.observed and self.observed.is_lazy)
         _check_size(labels.n_slices, layout, lazy)
-        coords = {
-            name: coord
-            for name, coord in labels.slice_coords.coords.items()
-            if not (output.is_grid_mapping(coord) and targets.is_users)
-        }
         if clash := set(labels.slice_sizes) & {*layout.sizes, *layout.variables}:
             raise InputError(
                 f"The data has a slice for each {cf.listing(clash)}, and the targets' positions depend on it "
                 "too. Rename it in the targets, or select one slice."
             )
-        coords |= targets.coords()
         points = layout.points(layout.row_chunks(slices.TASK_CELLS) if lazy else None)
-        estimate = self._estimate(points, hint=None if lazy else slices.sample_rows(points))
+        estimate = self._estimate(points, include_noise, hint=None if lazy else slices.sample_rows(points))
         sizes = {**labels.slice_sizes, **layout.sizes}
         mean, std = (xr.Variable(list(sizes), values.reshape(tuple(sizes.values()))) for values in estimate)
-        return output.make_result(labels.name, labels.attrs, mean, std, coords, self.gp)
+        return output.make_result(labels.name, labels.attrs, mean, std, targets.coords(labels), self.gp, include_noise)
 
-    def fill(self, *, where: Any = None) -> xr.Dataset:
+    def fill(self, *, where: Any = None, include_noise: bool = False) -> xr.Dataset:
         """The data with its gaps filled.
 
         Parameters
         ----------
-        where
+        where, include_noise
             As for ``da.dnsgp.fill``.
         """
         observed = self.observed
@@ -189,21 +166,22 @@ class Model:
             raise InputError("A loaded model does not hold its data's cells. Use da.dnsgp.fill(model.gp).")
         gaps, points = observed.gaps(where), observed.points
         if observed.is_lazy:
-            estimate = self._estimate(observed.layout.points(observed.chunks), gaps)
-        elif gaps.any():
-            estimate = self._estimate(points, gaps, slices.sample_rows(points[gaps.any(axis=0)]))
+            estimate = self._estimate(observed.layout.points(observed.chunks), include_noise, gaps)
+        elif gaps.any() or self.fitting.scale_prior:
+            estimate = self._estimate(points, include_noise, gaps, slices.sample_rows(points[gaps.any(axis=0)]))
         else:
-            estimate = np.full((2, *gaps.shape), np.nan)
+            estimate = np.full((2, *gaps.shape), self.gp.noise_std)
         present = np.isfinite(observed.values)
         mean: Any = np.where(gaps, estimate[0], observed.values)
-        std: Any = np.where(gaps, estimate[1], np.where(present, self.gp.noise_std, np.nan))
+        noise = estimate[1] if observed.noise is None else observed.noise
+        std: Any = np.where(gaps, estimate[1], np.where(present, noise, np.nan))
         sizes = {**observed.slice_sizes, **observed.layout.sizes}
         mean, std = (
             xr.Variable(list(sizes), values.reshape(tuple(sizes.values()))).transpose(*observed.data.dims)
             for values in (mean, std)
         )
-        coords = dict(observed.data.coords)
-        return output.make_result(self.labels.name, self.labels.attrs, mean, std, coords, self.gp)
+        coords = {name: coord.variable for name, coord in observed.data.coords.items()}
+        return output.make_result(self.labels.name, self.labels.attrs, mean, std, coords, self.gp, include_noise)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as a Zarr store, which `dnsgp.load` and ``dnsgp predict`` read."""
@@ -241,6 +219,7 @@ class Model:
             "kernel": repr(self.gp.kernel),
             "noise std": f"{self.gp.noise_std:.4g}",
             "trend": str(self.gp.trend),
+            "angles": f"period {self.fitting.period:g}" if self.fitting.period else "",
         }
         return {key: text for key, text in rows.items() if text}
 

@@ -1,7 +1,7 @@
-"""A DataArray as points and slices, and the model that they share."""
+"""A DataArray as points and slices."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import dask
@@ -9,12 +9,9 @@ import numpy as np
 import xarray as xr
 
 from dnsgp.errors import InputError
-from dnsgp.labelled import cf, grids, slices
+from dnsgp.labelled import cf, georeference, grids, slices
+from dnsgp.labelled.decoding import decode
 from dnsgp.labelled.layout import find_layout
-from dnsgp.model.process import GaussianProcess
-
-# Slices with the same gaps that learning sees. More add time, and little else.
-_LEARNING_SLICES = 4
 
 
 class Observations:
@@ -26,16 +23,21 @@ class Observations:
         A Dask array if the coordinates are, or if the data is and a slice is too large for one task.
     values : array of shape (s, n)
         A Dask array if the data is.
+    noise : array of shape (s, n) or None
+        The standard deviation of each observation, where that was given.
     slice_sizes : dict
         The dimensions that the coordinates do not span.
     """
 
-    def __init__(self, data: xr.DataArray, coords: str | Sequence[str] | None, geometry: str | None) -> None:
-        self.data, self.name = data, "value" if data.name is None else str(data.name)
+    def __init__(
+        self, data: xr.DataArray, coords: str | Sequence[str] | None, geometry: str | None, noise: Any = None
+    ) -> None:
+        self.name = "value" if data.name is None else str(data.name)
         if data.dtype.kind not in "biuf":
             raise InputError(f"{self.name!r} must hold real numbers, but its dtype is {data.dtype}. Convert it.")
         if not data.size:
             raise InputError(f"{self.name!r} has no observations: its shape is {data.shape}.")
+        self.data = data = georeference.referenced(decode(data))
         self.layout = find_layout(data, coords, geometry)
         self.slice_sizes = {dim: size for dim, size in data.sizes.items() if dim not in self.layout.sizes}
         self.is_lazy = data.chunks is not None
@@ -46,6 +48,43 @@ class Observations:
         lazy_coords = self.is_lazy and any(v.chunks for v in self.layout.variables.values())
         self.points = self.layout.points(self.chunks if self.is_large or lazy_coords else None)
         self.values = self.layout.flatten(data.variable, self.chunks)
+        self.noise = None if noise is None else self._by_cell(decode(self._labelled(noise, "noise_std")))
+
+    @property
+    def arrays(self) -> slices.Slices:
+        return slices.Slices(self.points, self.values, self.noise)
+
+    def _labelled(self, array: Any, name: str) -> xr.DataArray:
+        """An argument with a value for each cell, or for each along some dimensions."""
+        if not isinstance(array, xr.DataArray):
+            dims, shape = self.data.dims[self.data.ndim - np.ndim(array) :], np.shape(array)
+            if shape == (self.layout.size,) and len(self.layout.sizes) > 1:
+                array, dims = np.reshape(array, tuple(self.layout.sizes.values())), tuple(self.layout.sizes)
+            elif shape != self.data.shape[self.data.ndim - len(shape) :]:
+                raise InputError(f"{name} has shape {shape}, but the data has {self.data.shape}. Pass a DataArray.")
+            array = xr.DataArray(array if dask.is_dask_collection(array) else np.asanyarray(array), dims=dims)
+        if extra := set(array.dims) - set(self.data.dims):
+            raise InputError(f"{name} has dimensions that the data lacks: {cf.listing(extra)}. Select from them.")
+        try:
+            xr.align(self.data, array, join="exact", copy=False)
+        except ValueError as error:
+            raise InputError(f"{name} must have the data's own coordinates, in their order: {error}") from error
+        return array
+
+    def _by_cell(self, array: xr.DataArray) -> Any:
+        """``array`` laid out as `values`."""
+        own = {dim: self.data.variable.chunksizes[dim] for dim in self.data.dims} if self.is_lazy else {}
+        variable = array.variable.chunk({dim: own[dim] for dim in array.dims}) if own else array.variable.compute()
+        variable = variable.set_dims(self.data.sizes)
+        return self.layout.flatten(variable.chunk(own) if own else variable, self.chunks)
+
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        """The number of observations in each slice."""
+        (counts,) = dask.compute((np.isfinite(self.values) & np.isfinite(self.points).all(axis=1)).sum(axis=1))
+        if not counts.any():
+            raise InputError(f"{self.name!r} has no observations: every value, or its position, is missing.")
+        return counts
 
     @functools.cached_property
     def extent(self) -> np.ndarray:
@@ -63,49 +102,7 @@ class Observations:
         missing = ~np.isfinite(self.values)
         if where is None:
             return missing
-        if not isinstance(where, xr.DataArray):
-            if np.shape(where) != self.data.shape[self.data.ndim - np.ndim(where) :]:
-                raise InputError(
-                    f"where has shape {np.shape(where)}, but the data has {self.data.shape}. Pass a DataArray."
-                )
-            where = xr.DataArray(where, dims=self.data.dims[self.data.ndim - np.ndim(where) :])
+        where = self._labelled(where, "where")
         if where.dtype.kind != "b":
             raise InputError(f"where must be boolean, but its dtype is {where.dtype}. Compare it: mask == 1.")
-        if extra := set(where.dims) - set(self.data.dims):
-            raise InputError(f"where has dimensions that the data lacks: {cf.listing(extra)}. Select from them.")
-        try:
-            xr.align(self.data, where, join="exact", copy=False)
-        except ValueError as error:
-            raise InputError(f"where must have the data's own coordinates, in their order: {error}") from error
-        inside = where.variable.set_dims(self.data.sizes)
-        inside = inside.chunk() if self.is_lazy else inside.compute()
-        return missing & self.layout.flatten(inside, self.chunks)
-
-    def representative(self) -> tuple[Any, Any, int]:
-        """Points ``(n, d)``, the fullest slice with a few that have its gaps ``(n, k)``, and its index."""
-        index = slices.fullest_slice(self.values, self.points, self.name) if self.slice_sizes else 0
-        if self.is_large:
-            return self.points, self.values[index], index
-        spread = np.linspace(0, len(self.values) - 1, 2 * _LEARNING_SLICES + 1).astype(int)[1::2]
-        chosen = list(dict.fromkeys([index, *spread.tolist()]))[:_LEARNING_SLICES]
-        points, fields = dask.compute(self.points, self.values[chosen])
-        alike = slices.same_gaps(fields)[0]
-        return points, fields[alike].T if len(alike) > 1 else fields[0], index
-
-    def learn(self, options: Mapping[str, Any], *, targets: Any = None, gaps: Any = None) -> GaussianProcess:
-        """Learn one model for all the slices, validated for ``targets`` or for filling ``gaps``."""
-        from dnsgp.learning.learn import learn
-
-        if not np.ptp(self.extent, axis=1).any():
-            others = [name for name, c in self.data.coords.items() if c.ndim and name not in self.layout.variables]
-            place = ", ".join(f"{n} = {v:g}" for n, v in zip(self.layout.variables, self.extent[:, 0], strict=True))
-            raise InputError(
-                f"All the observations are at one place ({place}), so no field can be learned from them. "
-                f"For a series, name its time with coords (--coords {others[0] if others else 'time'})."
-            )
-        points, fields, index = self.representative()
-        if gaps is not None:
-            stride = -(-len(points) // slices.TASK_CELLS)
-            sampled, is_gap = dask.compute(points[::stride], gaps[index, ::stride])
-            targets = slices.sample_rows(sampled[is_gap])
-        return learn(points, fields, geometry=self.layout.geometry, targets=targets, **options)
+        return missing & self._by_cell(where)

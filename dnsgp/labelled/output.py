@@ -1,5 +1,6 @@
 """Results as Datasets with CF attributes and a record of their model."""
 
+import itertools
 import json
 from collections.abc import Hashable, Mapping
 from importlib.metadata import version
@@ -7,10 +8,14 @@ from typing import Any
 
 import xarray as xr
 
+from dnsgp.labelled import cf, georeference
 from dnsgp.model.process import GaussianProcess
 
 # Attributes that stay true of an estimate. Ranges, packing and fill values do not.
 _KEPT = ("standard_name", "long_name", "units", "cell_methods", "positive")
+_REFERENCES = ("bounds", "climatology", "grid_mapping", "formula_terms", "cell_measures", "ancillary_variables")
+_ENCODING = ("units", "calendar", "grid_mapping")
+_HORIZONTAL = (("x", "longitude"), ("y", "latitude"))
 
 
 def kept_attrs(attrs: Mapping[Any, Any]) -> dict[str, str]:
@@ -18,9 +23,28 @@ def kept_attrs(attrs: Mapping[Any, Any]) -> dict[str, str]:
     return {key: str(attrs[key]) for key in _KEPT if key in attrs}
 
 
-def is_grid_mapping(coord: xr.DataArray | xr.Variable) -> bool:
-    """Whether a coordinate describes a map projection."""
-    return "grid_mapping_name" in coord.attrs or "crs_wkt" in coord.attrs
+def _still_true(result: xr.Dataset) -> xr.Dataset:
+    """Without its source's storage settings, references to absent variables, and an outdated GeoTransform."""
+    result = result.copy()
+    for variable in result.variables.values():
+        variable.encoding = {key: value for key, value in variable.encoding.items() if key in _ENCODING}
+        if "units" in variable.encoding:
+            variable.encoding["dtype"] = "float64"
+        for holder, key in itertools.product((variable.attrs, variable.encoding), _REFERENCES):
+            named = [word for word in str(holder.get(key, "")).split() if not word.endswith(":")]
+            if str(holder.get(key)) not in result.variables and not set(named) <= set(result.variables):
+                del holder[key]
+    if (name := georeference.find_mapping(result.coords)) is not None:
+        axes = {str(key): result[key].attrs for key in result.indexes}
+        x, y = (cf.with_role(one, axes) or cf.with_role(other, axes) for one, other in _HORIZONTAL)
+        if x and y and result[name].attrs.pop("GeoTransform", None):
+            fresh = georeference.geotransform(result[x[0]].variable, result[y[0]].variable)
+            result[name].attrs |= {"GeoTransform": fresh} if fresh else {}
+    if result.chunks:
+        # Zarr takes only chunks of one size.
+        uneven = {dim: max(sizes) for dim, sizes in result.chunks.items() if set(sizes[:-1]) - {max(sizes)}}
+        result = result.chunk(uneven) if uneven else result
+    return result
 
 
 def model_record(gp: GaussianProcess) -> str:
@@ -40,28 +64,32 @@ def make_result(
     attrs: Mapping[str, str],
     mean: xr.Variable,
     std: xr.Variable,
-    coords: Mapping[Hashable, xr.DataArray],
+    coords: Mapping[Hashable, xr.Variable],
     gp: GaussianProcess,
+    include_noise: bool,
 ) -> xr.Dataset:
     """A Dataset of ``<name>`` and ``<name>_std``, built afresh so that no packing survives."""
-    std_attrs = {"long_name": f"standard error of {attrs.get('long_name', name)}"}
+    std_attrs = {
+        "long_name": f"standard error of {'a new observation of ' * include_noise}{attrs.get('long_name', name)}"
+    }
     if "units" in attrs:
         std_attrs["units"] = attrs["units"]
     if len(attrs.get("standard_name", "").split()) == 1:
         std_attrs["standard_name"] = f"{attrs['standard_name']} standard_error"
     # A table of targets may have its own column of this name, which is kept beside the estimate.
     renamed: dict[Hashable, str] = {key: f"{key}_given" for key in (name, f"{name}_std")}
-    mappings = [str(key) for key, coord in coords.items() if is_grid_mapping(coord)]
-    encoding = {"grid_mapping": mappings[0]} if len(mappings) == 1 else {}
-    return xr.Dataset(
+    mapping = georeference.find_mapping(coords)
+    encoding = {} if mapping is None else {"grid_mapping": str(mapping)}
+    result = xr.Dataset(
         {
             name: xr.Variable(mean.dims, mean.data, {**attrs, "ancillary_variables": f"{name}_std"}, encoding),
             f"{name}_std": xr.Variable(std.dims, std.data, std_attrs, encoding),
         },
-        coords={renamed.get(key, key): coord.variable for key, coord in coords.items()},
+        coords={renamed.get(key, key): coord for key, coord in coords.items()},
         attrs={
             "Conventions": "CF-1.11",
             "source": f"dnsgp {version('dnsgp')}, Gaussian process regression",
             "dnsgp_model": model_record(gp),
         },
-    ).unify_chunks()
+    )
+    return _still_true(result.unify_chunks())

@@ -14,13 +14,14 @@ import zarr
 
 from dnsgp.errors import InputError, StoreError
 from dnsgp.labelled.files.staging import check_destination, staged
+from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.layout import Axis
-from dnsgp.labelled.model import Labels, Model
-from dnsgp.labelled.slices import Group
+from dnsgp.labelled.model import Model
+from dnsgp.labelled.slices import Fitting, Group
 from dnsgp.model import saving
 from dnsgp.model.posterior import Posterior
 
-VERSION = 1
+VERSION, _PARTS_VERSION = 2, 1
 _LABELS, _PARTS = "labelled", "dnsgp_parts"
 
 
@@ -52,11 +53,16 @@ def _record(model: Model) -> dict[str, Any]:
         "version": VERSION,
         "name": labels.name,
         "attrs": labels.attrs,
+        "period": model.fitting.period,
         "axes": [dataclasses.asdict(axis) for axis in labels.axes],
         "extent": model.extent.tolist(),
         "slice_sizes": [[str(dim), size] for dim, size in labels.slice_sizes.items()],
         "slice_coords": {str(k): _coord_to_json(v) for k, v in labels.slice_coords.variables.items()},
     }
+
+
+def _own_record(group: Group) -> dict[str, Any]:
+    return {"version": VERSION, "slices": group.slices, "least_angles": group.least_angles}
 
 
 def _part_count(path: str) -> int | None:
@@ -67,16 +73,16 @@ def _part_count(path: str) -> int | None:
         return None
     if parts is None:
         return None
-    _check_version(parts, path)
+    _check_version(parts, path, _PARTS_VERSION)
     return parts["count"]
 
 
-def _check_version(record: Any, path: str) -> None:
+def _check_version(record: Any, path: str, newest: int = VERSION) -> None:
     if not isinstance(record, dict) or not isinstance(record.get("version"), int):
         raise StoreError(f"The labels of the model {path} are damaged. Fit and save it again.")
-    if record["version"] > VERSION:
+    if record["version"] > newest:
         raise StoreError(
-            f"{path} has labels of version {record['version']}, but this dnsgp reads up to {VERSION}. Upgrade it."
+            f"{path} has labels of version {record['version']}, but this dnsgp reads up to {newest}. Upgrade it."
         )
 
 
@@ -101,7 +107,7 @@ def save(model: Model, path: str, overwrite: bool) -> None:
     if first is None:
         raise InputError(f"{model.labels.name!r} has no observations, so there is nothing to save.")
     is_whole = len(first.slices) == model.labels.n_slices
-    attrs = {_LABELS: {**record, "slices": first.slices}}
+    attrs = {_LABELS: record | _own_record(first)}
     if not is_local:
         if not is_whole:
             raise InputError(f"Slices with different gaps are saved to a local path, not to {path}. Copy it there.")
@@ -112,19 +118,26 @@ def save(model: Model, path: str, overwrite: bool) -> None:
             first.posterior.save(temporary, attrs=attrs)
             return
         root = zarr.create_group(temporary)
-        for index, (slices, posterior) in enumerate(itertools.chain([first], groups)):
-            own = attrs if index == 0 else {_LABELS: {"version": VERSION, "slices": slices}}
-            posterior.save(os.path.join(temporary, str(index)), attrs=own)
-            root.attrs[_PARTS] = {"version": VERSION, "count": index + 1}
+        for index, group in enumerate(itertools.chain([first], groups)):
+            own = attrs if index == 0 else {_LABELS: _own_record(group)}
+            group.posterior.save(os.path.join(temporary, str(index)), attrs=own)
+            root.attrs[_PARTS] = {"version": _PARTS_VERSION, "count": index + 1}
 
 
-def load(path: str | os.PathLike[str], **fields: Any) -> Posterior | Model:
+def load(
+    path: str | os.PathLike[str], *, store: Any = None, memory_limit: str | int | None = None, **fields: Any
+) -> Posterior | Model:
     """Read a saved model. Nothing in it is run as code.
 
     Parameters
     ----------
     path : str or path
         A Zarr store, local or at an fsspec URL.
+    store : str or path, optional
+        A path or URL that every worker can reach, for a large model's working copy. By default that is in
+        Dask's temporary directory. It is removed with the model.
+    memory_limit : str or int, optional
+        For each worker. By default, what the workers or the machine have.
     **fields
         The ``length_scale`` or ``amplitude`` function, if the model was saved without it.
 
@@ -136,7 +149,7 @@ def load(path: str | os.PathLike[str], **fields: Any) -> Posterior | Model:
     path = os.fspath(path)
     count = _part_count(path)
     paths = [path] if count is None else [f"{path.rstrip('/')}/{index}" for index in range(count)]
-    posteriors = [saving.load(one, **fields) for one in paths]
+    posteriors = [saving.load(one, store=store, memory_limit=memory_limit, **fields) for one in paths]
     if _LABELS not in (posteriors[0].attrs or {}):
         return posteriors[0]
     record = posteriors[0].attrs[_LABELS]
@@ -152,5 +165,10 @@ def load(path: str | os.PathLike[str], **fields: Any) -> Posterior | Model:
         dict(record["slice_sizes"]),
         xr.decode_cf(xr.Dataset(coords=coords), decode_coords=False, mask_and_scale=False),
     )
-    groups = [Group(posterior.attrs[_LABELS]["slices"], posterior) for posterior in posteriors]
-    return Model(posteriors[0].gp, labels, groups=groups, saved_extent=np.array(record["extent"]))
+    groups = [Group(one.attrs[_LABELS]["slices"], one, one.attrs[_LABELS].get("least_angles")) for one in posteriors]
+    return Model(
+        Fitting(posteriors[0].gp, period=record.get("period")),
+        labels,
+        groups=groups,
+        saved_extent=np.array(record["extent"]),
+    )

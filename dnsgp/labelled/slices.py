@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import dask
@@ -10,7 +11,8 @@ import dask.array
 import numpy as np
 from tqdm.auto import tqdm
 
-from dnsgp.errors import InputError
+from dnsgp.labelled import angles
+from dnsgp.learning.scales import ScalePrior
 from dnsgp.model.posterior import Posterior
 from dnsgp.model.process import GaussianProcess
 
@@ -19,20 +21,94 @@ TASK_CELLS = 2**21
 _HINT_POINTS = 20_000
 
 
+class Slices(NamedTuple):
+    """Values ``(s, n)`` at points ``(n, d)``, with any standard deviations ``(s, n)`` of their noise."""
+
+    points: Any
+    values: Any
+    noise: Any = None
+
+
 class Group(NamedTuple):
-    """The indices of some slices, and the posterior that has them as its fields."""
+    """The indices of some slices, and the posterior that has them as its fields.
+
+    Attributes
+    ----------
+    least_angles : list of float, optional
+        For angles: where each slice's range starts, at zero or half a period below.
+    """
 
     slices: list[int]
     posterior: Posterior
+    least_angles: list[float] | None = None
 
 
-def same_gaps(values: np.ndarray) -> list[list[int]]:
-    """The indices of the slices ``(s, n)``, gathered by their gaps. Empty slices are left out."""
+@dataclass(frozen=True)
+class Fitting:
+    """How every slice is fitted. It travels with the tasks.
+
+    Attributes
+    ----------
+    options : mapping
+        For `GaussianProcess.fit`.
+    period : float, optional
+        Of values that are angles.
+    scale_prior : ScalePrior, optional
+        Without it, every slice has the amplitude and the noise of ``gp``.
+    """
+
+    gp: GaussianProcess
+    options: Mapping[str, Any] = field(default_factory=dict)
+    period: float | None = None
+    scale_prior: ScalePrior | None = None
+
+    def using(self, **options: Any) -> "Fitting":
+        return replace(self, options={**self.options, **options})
+
+    def fit(self, data: Slices, slices: list[int]) -> Group:
+        """One fit for some ``slices`` that have the same gaps and noise."""
+        fields, options = as_fields(data.values[slices], self.period), dict(self.options)
+        noise = None if data.noise is None else data.noise[slices[0]]
+        if options.get("store") is not None:
+            # A store serves one fit, so each gets a folder.
+            options["store"] += "/" + dask.base.tokenize(fields, *[noise] * (noise is not None))[:16]
+        posterior = self.gp.fit(data.points, fields, noise_std=noise, **options)
+        if self.scale_prior is not None:
+            misfit, freedom = posterior.misfit()
+            # An angle's two fields have one scale, and only their motion along the circle is free.
+            scales = self.scale_prior.scales(misfit.reshape(-1, len(slices)).mean(axis=0), freedom)
+            posterior.scales = np.tile(scales, len(misfit) // len(slices))
+        if self.period is None:
+            return Group(slices, posterior)
+        is_signed = np.asarray((data.values[slices] < 0).any(axis=1))
+        return Group(slices, posterior, np.where(is_signed, -self.period / 2, 0.0).tolist())
+
+    def predict(self, group: Group, targets: Any, include_noise: bool) -> tuple[Any, Any]:
+        """The mean and std ``(m, slices)``."""
+        both = group.posterior.predict(targets, return_std=True, include_noise=include_noise)
+        mean, std = (values[:, None] if values.ndim == 1 else values for values in both)
+        return (
+            (mean, std)
+            if self.period is None
+            else angles.direction(mean, std, self.period, np.array(group.least_angles))
+        )
+
+
+def as_fields(values: Any, period: float | None) -> Any:
+    """Slices ``(s, n)`` as the ``y`` of a fit."""
+    if period is not None:
+        return angles.components(values.T, period)
+    return values[0] if len(values) == 1 else values.T
+
+
+def same_gaps(values: np.ndarray, noise: np.ndarray | None = None) -> list[list[int]]:
+    """The indices of the slices ``(s, n)``, gathered by their gaps and noise. Empty slices are left out."""
     groups: dict[bytes, list[int]] = {}
     for index, row in enumerate(values):
         observed = np.isfinite(row)
         if observed.any():
-            groups.setdefault(hashlib.sha256(np.packbits(observed).tobytes()).digest(), []).append(index)
+            pattern = np.packbits(observed).tobytes() + (b"" if noise is None else noise[index, observed].tobytes())
+            groups.setdefault(hashlib.sha256(pattern).digest(), []).append(index)
     return list(groups.values())
 
 
@@ -44,97 +120,81 @@ def sample_rows(points: np.ndarray) -> np.ndarray | None:
     return points if len(points) else None
 
 
-def _own_store(options: Mapping[str, Any], values: Any) -> Mapping[str, Any]:
-    """Options whose store is a folder for these values alone, because a store serves one fit."""
-    if options.get("store") is None:
-        return options
-    return {**options, "store": f"{str(options['store']).rstrip('/')}/{dask.base.tokenize(values)[:16]}"}
-
-
-def fit_groups(gp: GaussianProcess, points: Any, values: Any, options: Mapping[str, Any]) -> Iterator[Group]:
-    """Fit slices ``(s, n)`` at points ``(n, d)``, a group at a time, so that only one need be held."""
-    if dask.is_dask_collection(values):
-        counts = np.isfinite(values).sum(axis=1).compute() if len(values) > 1 else [1]
+def fit_groups(fitting: Fitting, data: Slices) -> Iterator[Group]:
+    """Fit the slices, a group at a time, so that only one need be held."""
+    if dask.is_dask_collection(data.values):
+        counts = np.isfinite(data.values).sum(axis=1).compute() if len(data.values) > 1 else [1]
         groups = [[int(index)] for index in np.flatnonzero(counts)]
     else:
-        values = np.where(np.isfinite(points).all(axis=1), values, np.nan)
-        groups = same_gaps(values)
-    if empty := len(values) - sum(map(len, groups)):
+        data = data._replace(values=np.where(np.isfinite(data.points).all(axis=1), data.values, np.nan))
+        groups = same_gaps(data.values, data.noise)
+    if empty := len(data.values) - sum(map(len, groups)):
         warnings.warn(f"{empty:,} slice(s) have no observations, and stay missing.", stacklevel=1)
     if len(groups) > 1:
         # One bar for all the fits, in place of a flicker of short ones.
-        shown, options = options.get("progress"), {**options, "progress": False}
+        shown, fitting = fitting.options.get("progress"), fitting.using(progress=False)
         groups = tqdm(groups, "slices", unit="fit", leave=False, disable=None if shown is None else not shown)
     for slices in groups:
-        fields = values[slices[0]] if len(slices) == 1 else values[slices].T
-        yield Group(slices, gp.fit(points, fields, **_own_store(options, fields)))
+        yield fitting.fit(data, slices)
 
 
-def predict_groups(groups: Iterable[Group], n_slices: int, targets: Any, wanted: Any = None) -> Any:
+def predict_groups(
+    fitting: Fitting, groups: Iterable[Group], n_slices: int, targets: Any, wanted: Any, include_noise: bool
+) -> Any:
     """The mean and std ``(2, s, m)`` at targets ``(m, d)``, lazily for Dask targets.
 
-    ``wanted`` ``(s, m)`` marks the cells that are needed. Others may be NaN.
+    ``wanted`` ``(s, m)``, if given, marks the gaps to fill. Other cells get no mean, and the noise as their std.
     """
-    if dask.is_dask_collection(targets):
-        rows = [dask.array.full((2, len(targets)), np.nan, chunks=(2, targets.chunks[0]))] * n_slices
-        for slices, posterior in groups:
-            at = targets if wanted is None else np.where(wanted[slices].any(axis=0)[:, None], targets, np.nan)
-            both = dask.array.stack(posterior.predict(at, return_std=True))
-            for column, index in enumerate(slices):
-                rows[index] = both[..., column] if both.ndim == 3 else both
-        return dask.array.stack(rows, axis=1)
-    result = np.full((2, n_slices, len(targets)), np.nan)
-    for slices, posterior in groups:
-        cells = slice(None) if wanted is None else np.flatnonzero(wanted[slices].any(axis=0))
-        if len(at := targets[cells]):
-            for statistic, values in zip(result, posterior.predict(at, return_std=True), strict=True):
-                for index, field in zip(slices, values.reshape(len(at), -1).T, strict=True):
-                    statistic[index, cells] = field
-    return result
+    lazy = dask.is_dask_collection(targets)
+    shape = (2, len(targets))
+    rows = [
+        dask.array.full(shape, np.nan, chunks=(2, targets.chunks[0])) if lazy else np.full(shape, np.nan)
+    ] * n_slices
+    for group in groups:
+        at = targets if wanted is None else np.where(wanted[group.slices].any(axis=0)[:, None], targets, np.nan)
+        mean, std = fitting.predict(group, at, include_noise)
+        for column, index in enumerate(group.slices):
+            noise = fitting.gp.noise_std * group.posterior.scales[column]
+            own = std[:, column] if wanted is None else np.where(wanted[index], std[:, column], noise)
+            rows[index] = np.stack([mean[:, column], own])
+    return np.stack(rows, axis=1)
 
 
 def _fit_and_predict(
     values: np.ndarray,
+    noise: np.ndarray | None,
     points: np.ndarray,
     targets: np.ndarray,
     wanted: np.ndarray | None,
-    gp: GaussianProcess,
-    options: Mapping[str, Any],
+    fitting: Fitting,
+    include_noise: bool,
 ) -> np.ndarray:
     hint = sample_rows(targets if wanted is None else targets[wanted.any(axis=0)])
-    groups = fit_groups(gp, points, values, {**options, "targets": hint, "progress": False})
-    return predict_groups(groups, len(values), targets, wanted)
+    groups = fit_groups(fitting.using(targets=hint, progress=False), Slices(points, values, noise))
+    return predict_groups(fitting, groups, len(values), targets, wanted, include_noise)
 
 
-def predict_in_tasks(
-    gp: GaussianProcess, points: Any, values: Any, options: Mapping[str, Any], targets: Any, wanted: Any
-) -> Any:
+def predict_in_tasks(fitting: Fitting, data: Slices, targets: Any, wanted: Any, include_noise: bool) -> Any:
     """As `fit_groups` and then `predict_groups`, but wholly lazy: a task for each chunk of slices."""
-    most = max(8 * TASK_CELLS // max(len(points), len(targets)), 1)
-    values = dask.array.asarray(values)
+    most = max(8 * TASK_CELLS // max(len(data.points), len(targets)), 1)
+    values = dask.array.asarray(data.values)
     values = values.rechunk((values.chunks[0] if values.chunksize[0] <= most else most, -1))
-    mask = (None, None) if wanted is None else (dask.array.asarray(wanted).rechunk((values.chunks[0], -1)), "sm")
+
+    def by_slice(array: Any, index: str) -> tuple[Any, str | None]:
+        return (None, None) if array is None else (dask.array.asarray(array).rechunk((values.chunks[0], -1)), index)
+
     return dask.array.blockwise(
         _fit_and_predict,
         "rsm",
         *(values, "sn"),
-        *(dask.array.asarray(points).rechunk(-1), "nd"),
+        *by_slice(data.noise, "sn"),
+        *(dask.array.asarray(data.points).rechunk(-1), "nd"),
         *(dask.array.asarray(targets).rechunk(-1), "me"),
-        *mask,
-        gp=gp,
-        options=dict(options),
+        *by_slice(wanted, "sm"),
+        fitting=fitting,
+        include_noise=include_noise,
         new_axes={"r": 2},
         concatenate=True,
         meta=np.empty((0, 0, 0)),
         token="fit-slices",
     )
-
-
-def fullest_slice(values: Any, points: Any, name: str) -> int:
-    """The index of the slice ``(s, n)`` with the most observations; of equals, the middle one."""
-    located = np.isfinite(points).all(axis=1)
-    (counts,) = dask.compute((np.isfinite(values) & located).sum(axis=1))
-    if not counts.any():
-        raise InputError(f"{name!r} has no observations: every value, or its position, is missing.")
-    fullest = np.flatnonzero(counts == counts.max())
-    return int(fullest[len(fullest) // 2])

@@ -1,6 +1,6 @@
 """Where a labelled prediction is wanted."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from dnsgp.errors import InputError
-from dnsgp.labelled import slices
+from dnsgp.labelled import georeference, slices
 from dnsgp.labelled.grids import regular_grid
-from dnsgp.labelled.layout import Axis, Layout, match_layout
-from dnsgp.labelled.output import is_grid_mapping
+from dnsgp.labelled.labels import Labels
+from dnsgp.labelled.layout import Layout, match_layout
 
 
 class _Covers(Protocol):
@@ -25,15 +25,12 @@ class Targets:
 
     Attributes
     ----------
-    is_users : bool
-        Whether the template was given, and not made from a spacing.
     is_lazy : bool
         Whether it asks for a Dask result.
     """
 
     template: xr.DataArray | xr.Dataset
     layout: Layout
-    is_users: bool
     is_lazy: bool
 
     @staticmethod
@@ -45,32 +42,44 @@ class Targets:
             )
 
     @classmethod
-    def choose(
-        cls, axes: Sequence[Axis], geometry: str, data: _Covers, like: Any, spacing: Any, region: Any
-    ) -> "Targets":
+    def choose(cls, labels: Labels, geometry: str, data: _Covers, like: Any, spacing: Any, region: Any) -> "Targets":
         """The cells of ``like``, or a regular grid over ``region``, by default the extent of ``data``."""
         cls.check_choice(like, spacing, region)
         if like is None:
-            template = regular_grid(axes, geometry, data.extent if region is None else None, spacing, region)
-            return cls(template, Layout.of(template, [axis.name for axis in axes], geometry), False, False)
-        layout = match_layout(like, axes, geometry)
+            template = regular_grid(labels.axes, geometry, data.extent if region is None else None, spacing, region)
+            return cls(template, Layout.of(template, [axis.name for axis in labels.axes], geometry), False)
+        if not isinstance(like, xr.DataArray | xr.Dataset):
+            raise InputError(
+                f"like must be an xarray DataArray or Dataset with the target coordinates; received "
+                f"{type(like).__name__}. For plain points, use model.predict."
+            )
+        like = georeference.referenced(like)
+        layout = match_layout(like, labels.axes, geometry, labels.slice_coords.coords)
         if not layout.size:
             raise InputError("The targets have no rows or cells. Give at least one.")
         arrays = [like] if isinstance(like, xr.DataArray) else like.data_vars.values()
-        return cls(like, layout, True, any(array.chunks for array in (*arrays, *layout.variables.values())))
+        return cls(like, layout, any(array.chunks for array in (*arrays, *layout.variables.values())))
 
-    def coords(self) -> dict[Hashable, xr.DataArray]:
-        """The template's coordinates that describe its cells. Its own time, say, is not among them."""
-        described = {
-            name: coord
+    def coords(self, labels: Labels) -> dict[Hashable, xr.Variable]:
+        """The coordinates of a result: the slices', and those of the template that describe its cells."""
+        own = {
+            name: coord.variable
             for name, coord in self.template.coords.items()
-            if set(coord.dims) <= set(self.layout.sizes) and (coord.ndim or is_grid_mapping(coord))
+            if set(coord.dims) <= set(self.layout.sizes) and (coord.ndim or georeference.is_grid_mapping(coord))
         }
-        return described | {name: self.template[name] for name in self.layout.variables}
+        for name, variable in self.layout.variables.items():
+            # The template's own keep their index and their type, unless they had to be decoded.
+            own[name] = own[name] if name in own and own[name].attrs.keys() == variable.attrs.keys() else variable
+        inherited = dict(labels.slice_coords.variables)
+        if (mapping := georeference.find_mapping(inherited)) is not None:
+            first, crs = labels.axes[0], georeference.read_crs(inherited[mapping])
+            is_true = georeference.is_native(first.attrs, first.role) or (
+                crs and crs.is_geographic and not crs.is_derived
+            )
+            if not is_true or self.layout.to_model or georeference.find_mapping(own) is not None:
+                del inherited[mapping]
+        return inherited | own
 
     def sample(self) -> np.ndarray | None:
         """Some of the points, spread over all of them."""
-        count = int(slices.TASK_CELLS ** (1 / max(len(self.layout.sizes), 1)))
-        strides = {dim: slice(None, None, -(-size // count)) for dim, size in self.layout.sizes.items()}
-        thinned = Layout.of(self.template.isel(strides), list(self.layout.variables), self.layout.geometry)
-        return slices.sample_rows(thinned.points())
+        return slices.sample_rows(self.layout.thinned(slices.TASK_CELLS).points())

@@ -4,6 +4,8 @@ A probe takes the pattern of data around one target and moves it onto an observe
 then predicted from the data nearest to the moved pattern, so it lies as deep in a hole as the target does.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -40,29 +42,42 @@ def _move(pattern: np.ndarray, old: np.ndarray, new: np.ndarray, centre: np.ndar
     return centre + arms
 
 
-def probe_members(problem: Problem, whitening: np.ndarray, targets: np.ndarray | None, count: int) -> np.ndarray:
-    """The members of ``count`` probes, as `Terms` takes them. ``targets`` are canonical points."""
+def _slice_probes(
+    problem: Problem, rows: np.ndarray, whitening: np.ndarray, targets: np.ndarray | None, count: int
+) -> np.ndarray:
+    """The members of ``count`` probes among the ``rows`` of one slice."""
     random = np.random.default_rng([problem.seed, 1])
-    points = problem.untied @ whitening.T
+    points, shuffled = problem.untied[rows] @ whitening.T, np.argsort(problem.rank[rows])
     centre = None if problem.sphere_centre is None else whitening @ problem.sphere_centre
     if targets is None:
-        wanted = _between(points[np.argsort(problem.rank)], centre, count, random)
+        wanted = _between(points[shuffled], centre, count, random)
     else:
         wanted = problem.place(targets[np.arange(count) % len(targets)]) @ whitening.T
-
     tree = _tree(points)
     distance, nearest = tree.query(wanted, np.arange(min(_NEAREST, len(points))) + 1)
     pattern = [points[nearest]]
     # Thinned copies of the data supply the far side of a hole, which the nearest points never reach.
     for size in np.geomspace(len(points), min(len(points) / 8, 400), _LEVELS + 1)[1:]:
         if size >= _PER_LEVEL:
-            thinned = points[problem.rank < size]
+            thinned = points[np.sort(shuffled[: int(np.ceil(size))])]
             pattern.append(thinned[_tree(thinned).query(wanted, _PER_LEVEL)[1]])
-
-    probed = np.argsort(problem.rank)[np.arange(count) % len(points)]
-    members = np.sort(tree.query(_move(np.hstack(pattern), wanted, points[probed], centre))[1], axis=1)
-    offsets = (problem.position[members] - problem.position[probed][:, None]) @ whitening.T
+    probed = shuffled[np.arange(count) % len(points)]
+    members = rows[np.sort(tree.query(_move(np.hstack(pattern), wanted, points[probed], centre))[1], axis=1)]
+    offsets = (problem.position[members] - problem.position[rows[probed]][:, None]) @ whitening.T
     unusable = np.linalg.norm(offsets, axis=2) <= _CLEARANCE * distance[:, :1]
     unusable[:, 1:] |= members[:, 1:] == members[:, :-1]
     members = np.sort(np.where(unusable, -1, members), axis=1)
-    return np.column_stack([members[:, (members >= 0).any(axis=0)], probed])
+    return np.column_stack([members[:, (members >= 0).any(axis=0)], rows[probed]])
+
+
+def probe_members(
+    problem: Problem, whitening: np.ndarray, targets: Sequence[np.ndarray | None], count: int
+) -> np.ndarray:
+    """The members of about ``count`` probes, as `Terms` takes them. Each slice has its own canonical ``targets``."""
+    each = -(-count // len(targets))
+    parts = [
+        _slice_probes(problem, rows, whitening, own, each)
+        for rows, own in zip(problem.slice_rows, targets, strict=True)
+    ]
+    width = max(part.shape[1] for part in parts)
+    return np.vstack([np.pad(part, ((0, 0), (width - part.shape[1], 0)), constant_values=-1) for part in parts])

@@ -1,5 +1,6 @@
 """A model from the data alone."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,19 @@ from dnsgp.kernels.coordinates import check_calendars, check_point_shape
 from dnsgp.kernels.geometry import GEOMETRIES
 from dnsgp.kernels.kernel import Matern
 from dnsgp.learning.estimate import to_model
+from dnsgp.learning.outliers import clean, warn_of
 from dnsgp.learning.problem import Problem
 from dnsgp.learning.sample import draw, scatter
+from dnsgp.learning.scales import LEAST_SPREAD, ScalePrior
 from dnsgp.learning.search import search
 from dnsgp.model.process import GaussianProcess
 from dnsgp.solvers.trend import TRENDS
 
 _TARGETS = 4000
+_KEPT = (
+    "Learning set them aside, but a fit uses every row. If they are wrong, remove them, or in xarray and the "
+    "shell pass outliers='drop' (--outliers drop)."
+)
 
 
 def _read_targets(targets: Any, sample: Rows, geometry: str, seed: int) -> np.ndarray | None:
@@ -54,6 +61,8 @@ def learn(
     The parameters maximise a restricted Vecchia likelihood. The length scale and the amplitude become
     smooth fields only where that predicts held-out data better. The smoothness is checked, and the error
     bars are widened if need be, on holes shaped like the gaps around ``targets``.
+
+    Isolated gross outliers are set aside, with a warning that names them. Copies of a measurement count once.
 
     Parameters
     ----------
@@ -93,23 +102,62 @@ def learn(
     >>> round(gp.noise_std, 1)
     0.1
     """
+    if y is None:
+        raise InputError("y is None, but learning needs an observation at each point.")
+    per_point = np.ndim(noise_std) > 0
+    data = [(Source(x, y, noise_std if per_point else None, covariates), targets)]
+    given = {"nu": nu, "length_scale": length_scale, "amplitude": amplitude, "anisotropy": anisotropy}
+    options: dict[str, Any] = {"stationary": stationary, "trend": trend, "geometry": geometry, "seed": seed}
+    return learn_shared(data, noise_std=None if per_point else noise_std, **given, **options)[0]
+
+
+def _says_something(rows: Rows, trend: str | None) -> bool:
+    """Whether a slice has enough rows for its trend, and values that are not all the same."""
+    terms = 1 + rows.covariates.shape[1] + (trend == "linear") * (rows.x.shape[1] + 1)
+    return len(rows.x) >= terms + 2 and bool(np.ptp(rows.y, axis=0).max() > 1e-12 * np.abs(rows.y).max())
+
+
+def learn_shared(
+    slices: Sequence[tuple[Source, Any]],
+    *,
+    nu: float | None = None,
+    noise_std: float | None = None,
+    stationary: bool = False,
+    trend: str | None = "constant",
+    geometry: str = "euclidean",
+    seed: int = 0,
+    **parameters: Any,
+) -> tuple[GaussianProcess, ScalePrior | None]:
+    """`learn`, from independent ``slices`` that each have their data and their targets.
+
+    Where the amplitude and the noise are both learned, the model is the typical slice's, and comes with a prior
+    for the scale of any slice.
+    """
     seed = checks.whole_number("seed", seed, minimum=0)
     checks.one_of("geometry", geometry, GEOMETRIES)
     checks.one_of("trend", trend, TRENDS)
-    if not isinstance(stationary, bool | np.bool_):
-        raise InputError(f"stationary must be True or False; received {stationary!r}.")
-    if y is None:
-        raise InputError("y is None, but learning needs an observation at each point.")
+    checks.flag("stationary", stationary)
     nu = None if nu is None else checks.positive_number("nu", nu)
-    parameters = {"length_scale": length_scale, "amplitude": amplitude, "anisotropy": anisotropy}
     given = {name: value for name, value in parameters.items() if value is not None}
     # Refuses bad parameters before any data is read.
     Matern(**given)
-    per_point = np.ndim(noise_std) > 0
-    noise = None if per_point or noise_std is None else checks.positive_number("noise_std", noise_std, allow_zero=True)
+    noise = None if noise_std is None else checks.positive_number("noise_std", noise_std, allow_zero=True)
 
-    sample = draw(Source(x, y, noise_std if per_point else None, covariates), geometry, seed)
-    problem = Problem(sample, given, noise, trend, geometry, seed)
-    estimate, splines = search(problem, nu, stationary, _read_targets(targets, sample, geometry, seed))
+    cleaned = [clean(draw(source, geometry, seed), geometry, seed, trend) for source, _ in slices]
+    warn_of(Rows.join([c.outliers for c in cleaned]), [place for c in cleaned for place in c.conflicts], _KEPT)
+    used = [i for i, one in enumerate(cleaned) if _says_something(one.rows, trend)] or [0]
+    samples = [cleaned[i].rows for i in used]
+    labels = np.repeat(np.arange(len(used)), [len(rows.x) for rows in samples])
+    # The order of the rows is the order of conditioning, in which every slice must start at once.
+    order = np.argsort(
+        np.concatenate([np.arange(len(rows.x)) / max(len(rows.x), 1) for rows in samples]), kind="stable"
+    )
+    sample = Rows.join(samples).take(order)
+    problem = Problem(sample, given, noise, trend, geometry, seed, labels[order])
+    targets = [_read_targets(slices[i][1], sample, geometry, seed) for i in used]
+    estimate, splines, widening = search(problem, nu, stationary, targets)
     kernel, learned_noise = to_model(estimate, problem, splines)
-    return GaussianProcess(kernel, learned_noise if noise is None else noise, trend=trend, geometry=geometry)
+    gp = GaussianProcess(kernel, learned_noise if noise is None else noise, trend=trend, geometry=geometry)
+    if "amplitude" in given or problem.noise_variance is not None:
+        return gp, None
+    return gp, ScalePrior(max(2 * float(np.log(problem.scales).std()), LEAST_SPREAD), widening)

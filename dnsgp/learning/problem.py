@@ -42,6 +42,8 @@ class Problem:
         Those of the kernel's ``length_scale``, ``amplitude`` and ``anisotropy`` that are fixed.
     noise_std : float or None
         The fixed noise, unless the sample has one per row.
+    slices : ndarray of int, shape (n,), optional
+        The slice of each row, from 0. Slices are independent draws of one model, each with its own trend.
 
     Attributes
     ----------
@@ -50,7 +52,9 @@ class Problem:
     lengths : int
         How many length parameters are free: none, one for all axes, or one per axis (with correlations).
     values : ndarray of shape (n, k)
-        Residuals from the least-squares trend, divided by ``unit``.
+        Residuals from the least-squares trend, divided by ``unit`` and by their slice's entry in ``scales``.
+    scales : ndarray of shape (slices,)
+        With a geometric mean of 1. All are 1 unless both the amplitude and the noise are learned.
     length, amplitude : ndarray of shape (n,)
         The given fields at the points, standardised; ones where they are to be learned.
     noise_variance : ndarray of shape (n,) or None
@@ -67,6 +71,7 @@ class Problem:
         trend: str | None,
         geometry: str,
         seed: int,
+        slices: np.ndarray | None = None,
     ) -> None:
         if len(sample.x) < 3 or not np.ptp(embed(sample.x, geometry), axis=0).any():
             raise _too_few(sample, 3)
@@ -77,7 +82,13 @@ class Problem:
         self.rank = build_tree(make_sites(position, 1.0, 1.0)).order
         sample, self.position = sample.take(self.rank), position[self.rank]
         self.x = sample.x
+        self.slices = np.zeros(len(self.x), dtype=int) if slices is None else slices[self.rank]
+        self.slice_rows = [np.flatnonzero(self.slices == one) for one in range(self.slices.max() + 1)]
         self._standardise(sample, trend)
+        self.scales = np.ones(len(self.slice_rows))
+        self.scaled = len(self.scales) > 1 and "amplitude" not in given and noise_std is None and sample.noise is None
+        if self.scaled and not self.flat:
+            self.rescale(self.values, np.arange(len(self.x)))
         self.length, self.amplitude = self.kernel.fields(sample.x)
         if "amplitude" in given:
             self.amplitude = self.amplitude / self.unit
@@ -113,17 +124,39 @@ class Problem:
         return position / self.axis_units
 
     def _standardise(self, sample: Rows, trend: str | None) -> None:
-        self.basis = _trend_basis(sample, self.position, trend)
-        count, functions = self.basis.shape
-        if count < functions + 2:
-            raise _too_few(sample, functions + 2)
-        size = float(np.abs(sample.y).max()) or 1.0
-        scaled = (sample.y if trend is None else sample.y - sample.y[0]) / size
-        residual = scaled - self.basis @ (self.basis.T @ scaled / count)
+        size, residual = float(np.abs(sample.y).max()) or 1.0, np.empty(sample.y.shape)
+        blocks = []
+        for rows in self.slice_rows:
+            own = sample.take(rows)
+            basis = _trend_basis(own, self.position[rows], trend)
+            if len(rows) < basis.shape[1] + 2:
+                raise _too_few(own, basis.shape[1] + 2)
+            scaled = (own.y if trend is None else own.y - own.y[0]) / size
+            residual[rows] = scaled - basis @ (basis.T @ scaled / len(rows))
+            blocks.append(np.zeros((len(residual), basis.shape[1])))
+            blocks[-1][rows] = basis
+        self.basis = np.hstack(blocks)
         spread = float(np.sqrt(np.mean(residual**2)))
         self.flat = spread < _ROUNDING
         self.unit = size * (1e-6 if self.flat else spread)
         self.values = residual * (size / self.unit)
+
+    def rescale(self, errors: np.ndarray, rows: np.ndarray) -> None:
+        """Divide each slice by the root mean square of its ``errors`` ``(m, k)``, which belong to ``rows``."""
+        slices, squares = self.slices[rows], np.mean(errors**2, axis=1)
+        counts, totals = (np.bincount(slices, weights, len(self.scales)) for weights in (None, squares))
+        factors = np.sqrt(np.maximum(np.where(counts > 0, totals / np.maximum(counts, 1), 1.0), 1e-300))
+        typical = float(np.exp(np.mean(np.log(factors))))
+        self.values = self.values / factors[self.slices, None]
+        self.scales, self.unit = self.scales * factors / typical, self.unit * typical
+
+    def append(self, rows: Rows, mean: np.ndarray) -> None:
+        """Add rows that are only to be predicted, to a problem with no given field and a constant ``mean``."""
+        self.position = np.vstack([self.position, self.place(rows.x)])
+        self.values = np.vstack([self.values, (rows.y - mean) / self.unit])
+        self.length = self.amplitude = np.ones(len(self.values))
+        if self.noise_variance is not None and rows.noise is not None:
+            self.noise_variance = np.append(self.noise_variance, (rows.noise / self.unit) ** 2)
 
     def _spacing(self) -> float:
         """The median distance between a location and the next."""
@@ -143,11 +176,16 @@ class Problem:
 
     def members(self, whitening: np.ndarray, count: int) -> np.ndarray:
         """The members of ``count`` terms, with neighbours nearest after ``whitening``; see `Terms`."""
-        chosen, others = np.sort(self.priority[:count]), np.sort(self.priority[count:])
-        order = np.concatenate([chosen, others])
-        sites = make_sites(self.untied[order] @ whitening.T, 1.0, 1.0)
-        near = earlier_neighbours(sites, self.rank[order], min(NEIGHBOURS, len(order) - 1), len(chosen))
-        return np.column_stack([np.append(order, -1)[near], chosen])
+        is_chosen, width = np.zeros(len(self.x), dtype=bool), min(NEIGHBOURS, len(self.x) - 1)
+        is_chosen[self.priority[:count]] = True
+        members = []
+        for rows in self.slice_rows:
+            chosen = rows[is_chosen[rows]]
+            order = np.concatenate([chosen, rows[~is_chosen[rows]]])
+            sites = make_sites(self.untied[order] @ whitening.T, 1.0, 1.0)
+            near = earlier_neighbours(sites, self.rank[order], width, len(chosen))
+            members.append(np.column_stack([np.append(order, -1)[near], chosen]))
+        return np.vstack(members)
 
     def terms(self, members: np.ndarray) -> Terms:
         """The terms of some ``members``, all of one weight."""

@@ -79,21 +79,10 @@ class _Patches:
         return _trimmed(rows.take(inside[np.argsort(keys[inside])[:quota]]))
 
 
-def _without_copies(rows: Rows) -> Rows:
-    """Keep one row of a location whose rows all agree: a repeated record would pass for zero noise."""
-    order = np.lexsort(rows.x.T)
-    x, y = rows.x[order], rows.y[order]
-    repeat = np.append(False, (x[1:] == x[:-1]).all(axis=1))
-    differs = repeat & np.append(False, (y[1:] != y[:-1]).any(axis=1))
-    location = np.cumsum(~repeat) - 1
-    copy = repeat & (np.bincount(location, differs) == 0)[location]
-    return rows.take(np.sort(order[~copy]))
-
-
 def draw(source: Source, geometry: str, seed: int) -> Rows:
     """Rows in a random order, from one pass over the blocks, or two when there are many."""
     rows, share = scatter(source, SCATTERED_ROWS, SCATTERED_ROWS + PATCH_ROWS, geometry, seed, trim=True)
     if share < 1:
         patches = source.map_blocks("sample-patches", _Patches(rows, share, geometry, seed))
         rows = _shuffled([rows, *patches], geometry, seed)
-    return _without_copies(rows) if len(rows.x) else rows
+    return rows

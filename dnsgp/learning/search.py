@@ -1,6 +1,7 @@
 """The choice among models: smoothness, then which fields vary and how finely, then the error bars."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +24,7 @@ _REGIONS = 32
 _WIDEST = 3.0
 
 
-def _settle_metric(problem: Problem, nu: float) -> tuple[Objective, Estimate]:
+def settle_metric(problem: Problem, nu: float) -> tuple[Objective, Estimate]:
     """Fit one stationary model, choosing the neighbours again while its anisotropy keeps changing."""
     estimate = first_guess(problem, nu)
     for _ in range(4):
@@ -86,8 +87,8 @@ def _only_noise(objective: Objective, best: Estimate) -> Estimate | None:
     return quiet if objective.evaluate(quiet)[0] < best.loss + margin else None
 
 
-def _widen(probes: Objective, estimate: Estimate) -> Estimate:
-    """Scale up the amplitude and noise, if the intervals in the gaps clearly miss too often."""
+def _widen(probes: Objective, estimate: Estimate) -> tuple[Estimate, float]:
+    """Scale up the amplitude and noise, if the intervals in the gaps clearly miss too often. Also gives the factor."""
     points = len(np.unique(probes.terms.predicted))
     enough = COVERAGE - SIGNIFICANT * np.sqrt(COVERAGE * (1 - COVERAGE) / points)
     errors = np.abs(probes.predict(estimate).errors)
@@ -95,7 +96,7 @@ def _widen(probes: Objective, estimate: Estimate) -> Estimate:
     logger.debug("coverage in the gaps %.3f, widened by %.3f", np.mean(errors < INTERVAL), factor)
     scalars = estimate.scalars.copy()
     scalars[[LOG_AMPLITUDE, LOG_NOISE]] += np.log(factor)
-    return replace(estimate, scalars=scalars)
+    return replace(estimate, scalars=scalars), float(factor)
 
 
 def _splines(problem: Problem, estimate: Estimate) -> Splines:
@@ -107,13 +108,21 @@ def _splines(problem: Problem, estimate: Estimate) -> Splines:
 
 
 def search(
-    problem: Problem, nu: float | None, stationary: bool, targets: np.ndarray | None
-) -> tuple[Estimate, Splines]:
-    """The best model of ``problem``, and the splines of its fields. ``targets`` are canonical points."""
+    problem: Problem, nu: float | None, stationary: bool, targets: Sequence[np.ndarray | None]
+) -> tuple[Estimate, Splines, float]:
+    """The best model of ``problem``, the splines of its fields, and the factor by which its error bars were widened.
+
+    ``targets`` are canonical points, for each slice.
+    """
     if problem.flat:
         estimate = first_guess(problem, nu or 1.5)
-        return estimate, _splines(problem, estimate)
-    objective, estimate = _settle_metric(problem, nu or SMOOTHNESS[0])
+        return estimate, _splines(problem, estimate), 1.0
+    objective, estimate = settle_metric(problem, nu or SMOOTHNESS[0])
+    if problem.scaled:
+        # Prediction errors measure a slice's scale far better than the spread of its values does.
+        terms = objective.terms
+        problem.rescale(objective.predict(estimate).errors, terms.rows[terms.predicted])
+        objective, estimate = settle_metric(problem, estimate.nu)
     splines = _splines(problem, estimate)
     size = len(problem.x)
     members = probe_members(problem, estimate.whitening(problem), targets, min(_PROBES, 2 * size))
@@ -121,7 +130,7 @@ def search(
     if nu is None:
         estimate = _choose_smoothness(objective, probes, estimate)
     if quiet := _only_noise(objective, estimate):
-        return quiet, splines
+        return quiet, splines, 1.0
 
     members = problem.members(estimate.whitening(problem), min(max(size // 6, _FEWEST_TERMS), _MOST_TERMS))
     names = [name for name in ("amplitude", "length_scale") if not (stationary or name in problem.given)]
@@ -133,4 +142,5 @@ def search(
         if advantage(_gap_scores(probes, estimate), _gap_scores(probes, varying)) > SIGNIFICANT:
             varying = None
     estimate = varying or whole.optimise(estimate, 30)
-    return _widen(probes, estimate) if free_scalars(problem)[LOG_AMPLITUDE] else estimate, splines
+    estimate, widening = _widen(probes, estimate) if free_scalars(problem)[LOG_AMPLITUDE] else (estimate, 1.0)
+    return estimate, splines, widening

@@ -68,20 +68,26 @@ class Predictor:
             return means
         return np.column_stack([means, np.sqrt(self.extra(sites) + np.vecdot(doubt, doubt))])
 
-    def samples(self, x: np.ndarray, covariates: np.ndarray, normal: np.ndarray) -> np.ndarray:
-        """Draws ``(m, k · samples)``, given the trend's standard normal numbers ``(terms, k · samples)``."""
+    def samples(self, x: np.ndarray, covariates: np.ndarray, normal: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Draws ``(m, k · samples)``, given their scales and the trend's normal numbers ``(terms, k · samples)``."""
         sites, means, doubt = self.parts(x, covariates)
-        centred = np.repeat(means, normal.shape[1] // self.design.fields, axis=1) + doubt @ normal
-        return centred if self.extra is None else centred + self.extra(sites)
+        deviation = doubt @ normal + (0 if self.extra is None else self.extra(sites))
+        return np.repeat(means, len(scales) // self.design.fields, axis=1) + scales * deviation
 
 
-def log_likelihood(solution: Solution) -> float:
-    """The restricted log likelihood, summed over the fields (Rasmussen and Williams, equation 2.45)."""
-    design, count = solution.problem.design, solution.problem.scan.count
+def misfit(solution: Solution) -> np.ndarray:
+    """rᵀC⁻¹r for each field, where r is what its fitted trend leaves."""
+    design = solution.problem.design
     mixing = detrending(solution.gram, design.fields) * design.trend.scale
+    return np.sum(mixing * (solution.gram @ mixing), axis=0)
+
+
+def log_likelihood(solution: Solution, scales: np.ndarray) -> float:
+    """The restricted log likelihood, summed over the fields (Rasmussen and Williams, equation 2.45)."""
+    design = solution.problem.design
     trend_volume = 2 * (np.log(np.diag(_trend_factor(solution, design.fields))).sum() + design.trend.log_volume)
-    constant = solution.log_determinant() + trend_volume + (count - design.terms) * math.log(2 * math.pi)
-    return -0.5 * float(np.sum(mixing * (solution.gram @ mixing)) + design.fields * constant)
+    constant = (solution.problem.scan.count - design.terms) * np.log(2 * math.pi * scales**2)
+    return -0.5 * float(np.sum(misfit(solution) / scales**2 + solution.log_determinant() + trend_volume + constant))
 
 
 def joint_covariance(solution: Solution, *sets: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

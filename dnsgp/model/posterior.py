@@ -16,7 +16,7 @@ from dnsgp.engine.targets import Targets
 from dnsgp.errors import AccuracyError, InputError, TooLargeError
 from dnsgp.kernels import checks
 from dnsgp.model import archive, records
-from dnsgp.model.kriging import Predictor, joint_covariance, joint_samples, log_likelihood
+from dnsgp.model.kriging import Predictor, joint_covariance, joint_samples, log_likelihood, misfit
 from dnsgp.model.posing import Prior, open_source, pose
 from dnsgp.model.summary import Report, html_table
 from dnsgp.solvers.choice import fit_as_estimated, rank_solvers
@@ -68,6 +68,9 @@ class Posterior:
         The solver, its iterations and passes, the estimated error, and the rows dropped.
     attrs : dict
         Whatever was given to `save`, after `dnsgp.load`.
+    scales : ndarray of shape (k,)
+        For each field, the factor on the amplitude and the noise of `gp`. It is 1, except for slices of
+        labelled data whose amplitude and noise were learned.
     """
 
     def __init__(
@@ -81,6 +84,7 @@ class Posterior:
     ) -> None:
         self.gp, self.report, self.attrs = gp, report, dict(attrs or {})
         self._solution, self._flat, self._solver = solution, flat, solver
+        self.scales = np.ones(solution.problem.design.fields)
 
     @property
     def bounds(self) -> np.ndarray:
@@ -96,7 +100,17 @@ class Posterior:
         scan = self._solution.problem.scan
         return Targets(x, covariates, scan.calendars, scan.pilot.covariates.shape[1])
 
-    def predict(self, x_new: Any, *, return_std: bool = False, covariates: Any = None) -> Any:
+    def misfit(self) -> tuple[np.ndarray, int]:
+        """rᵀ(K + D)⁻¹r ``(k,)`` for each field's residual r from its trend, and the degrees of freedom.
+
+        Where the model is right, the first is about the second.
+        """
+        problem = self._solution.problem
+        return misfit(self._solution), problem.scan.count - problem.design.terms
+
+    def predict(
+        self, x_new: Any, *, return_std: bool = False, covariates: Any = None, include_noise: bool = False
+    ) -> Any:
         """The posterior mean of the noise-free field.
 
         Parameters
@@ -107,6 +121,8 @@ class Posterior:
             noise. It is exact for the dense solver, and otherwise good to about 2%.
         covariates : array_like of shape (m, q), optional
             Needed if the fit had them.
+        include_noise : bool
+            Give the standard deviation of a new observation, and not of the field.
 
         Returns
         -------
@@ -115,17 +131,15 @@ class Posterior:
         std : array of the same shape
             Only with ``return_std``.
         """
-        targets, solution, fields = (
-            self._targets(x_new, covariates),
-            self._solution,
-            self._solution.problem.design.fields,
-        )
+        targets, solution, design = self._targets(x_new, covariates), self._solution, self._solution.problem.design
+        fields, noise = design.fields, design.noise_std if checks.flag("include_noise", include_noise) else 0.0
         predictor = Predictor.of(solution, return_std, solution.variance() if return_std else None)
         values = targets.map("predict", predictor.mean_and_std, fields + bool(return_std), solution.local)
         mean = values[:, 0] if self._flat else values[:, :fields]
         if not return_std:
             return mean
-        return mean, values[:, fields] if self._flat else values[:, [fields] * fields]
+        std = np.hypot(values[:, fields:], noise) * self.scales
+        return mean, std[:, 0] if self._flat else std
 
     def covariance(self, x_a: Any, x_b: Any = None, *, covariates: Any = None) -> Any:
         """The posterior covariance of the noise-free field. It takes a solve for each point of the smaller set.
@@ -141,7 +155,7 @@ class Posterior:
         Returns
         -------
         array of shape (m, p)
-            In the squared units of ``y``, and the same for every field.
+            In the squared units of ``y``. Of several fields, field ``j`` has ``scales[j] ** 2`` times this.
         """
         at_a, at_b = covariates, None
         if x_b is not None and covariates is not None:
@@ -150,7 +164,8 @@ class Posterior:
         sets = [self._targets(x_a, at_a)] + ([] if x_b is None else [self._targets(x_b, at_b)])
         shape = (sets[0].known_count(), sets[-1].known_count())
         self._refuse_large("This covariance matrix", 32 * shape[0] * shape[1])
-        return Targets.jointly("covariance", sets, functools.partial(joint_covariance, self._solution), shape)
+        matrix = Targets.jointly("covariance", sets, functools.partial(joint_covariance, self._solution), shape)
+        return matrix * self.scales[0] ** 2 if self._flat else matrix
 
     def sample(self, x_new: Any, n_samples: int = 1, *, seed: Any = None, covariates: Any = None) -> Any:
         """Draws of the noise-free field from the posterior.
@@ -178,15 +193,15 @@ class Posterior:
             self._solution,
             self._solution.problem.design,
         )
-        width = design.fields * n_samples
+        width, scales = design.fields * n_samples, np.repeat(self.scales, n_samples)
         if not targets.lazy:
             self._refuse_large("These samples", 16 * int(targets.count) * width)
         if n_samples >= _MANY_SAMPLES and (count := targets.known_count()) <= min(n_samples, _FEW_TARGETS):
-            draw = functools.partial(joint_samples, solution, random.normal(size=(count, width)))
+            draw = functools.partial(joint_samples, solution, random.normal(size=(count, width)) * scales)
             values = Targets.jointly("sample", [targets], draw, (count, width))
         else:
             predictor = Predictor.of(solution, True, solution.draws(width, int(random.integers(2**63))))
-            draw = functools.partial(predictor.samples, normal=random.normal(size=(design.terms, width)))
+            draw = functools.partial(predictor.samples, normal=random.normal(size=(design.terms, width)), scales=scales)
             values = targets.map("sample", draw, width, solution.local)
         if self._flat:
             return values
@@ -201,7 +216,7 @@ class Posterior:
 
     @functools.cached_property
     def _log_likelihood(self) -> float:
-        return log_likelihood(self._solution)
+        return log_likelihood(self._solution, self.scales)
 
     def log_marginal_likelihood(self) -> float:
         """The log likelihood of the data, summed over the fields; with a trend, the restricted one.
@@ -251,7 +266,7 @@ class Posterior:
         else:
             prior = Prior(self.gp.kernel, old.design.noise_std, self.gp.trend, self.gp.geometry)
             posterior = condition(self.gp, pose(prior, source, old.tol, resources, store), source, self._solver)
-        posterior._flat, posterior.attrs = self._flat, dict(self.attrs)
+        posterior._flat, posterior.attrs, posterior.scales = self._flat, dict(self.attrs), self.scales
         return posterior
 
     def _record(self, store: Any, attrs: Mapping[str, Any]) -> dict[str, Any]:
@@ -259,15 +274,20 @@ class Posterior:
         state = {
             "report": dataclasses.asdict(self.report),
             "flat": self._flat,
+            "scales": self.scales.tolist(),
             "asked_solver": self._solver,
             "attrs": dict(attrs),
         }
         return {**state, **records.write_solution(self._solution, store)}
 
     @classmethod
-    def _from_record(cls, gp: Any, record: dict[str, Any], store: Any) -> "Posterior":
-        solution = records.read_solution(gp.kernel, gp.geometry, record, store)
-        return cls(gp, solution, Report(**record["report"]), record["flat"], record["asked_solver"], record["attrs"])
+    def _from_record(
+        cls, gp: Any, record: dict[str, Any], store: Any, room: records.Room = records.ANYWHERE
+    ) -> "Posterior":
+        solution = records.read_solution(gp.kernel, gp.geometry, record, store, room)
+        self = cls(gp, solution, Report(**record["report"]), record["flat"], record["asked_solver"], record["attrs"])
+        self.scales = np.array(record.get("scales", self.scales))
+        return self
 
     def save(self, path: Any, *, overwrite: bool = False, attrs: Mapping[str, Any] | None = None) -> None:
         """Write the model as a Zarr store, which `dnsgp.load` reads without the original data.

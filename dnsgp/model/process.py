@@ -92,8 +92,8 @@ class GaussianProcess(Immutable):
         covariates : array_like of shape (n,) or (n, q), optional
             Further terms of the trend.
         tol : float
-            Over the data's bounding box and near it, the most root-mean-square difference between the
-            predicted mean and the exact one, as a share of the standard deviation of ``y``.
+            Over the data's bounding box, and within one length scale of it, the most root-mean-square
+            difference between the predicted mean and the exact one, as a share of the standard deviation of ``y``.
         solver : {"auto", "dense", "iterative", "streaming"}
         targets : array_like of shape (m, d), optional
             Where predictions or later data will be. A streaming grid covers their region and length scales.

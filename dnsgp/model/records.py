@@ -5,7 +5,7 @@ Entries are spelled out, not derived from the classes, so that renaming an attri
 
 import contextlib
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,16 @@ _SUMS = ("density", "data", "gram", "log_noise", "cells")
 _CHECKED_POINTS = 1024
 # Tiles beyond this many bytes go to a temporary store on load, not into memory.
 _TILES_IN_MEMORY = 2e8
+
+
+class Room(NamedTuple):
+    """Where a loaded model may keep its working arrays, and the memory of a worker; None means the default."""
+
+    store: Any = None
+    memory_limit: str | int | None = None
+
+
+ANYWHERE = Room()
 
 
 def _write(store: Store, prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -172,7 +182,7 @@ def write_solution(solution: Solution, store: Store) -> dict[str, Any]:
     return record | {"solution": _write(store, "solution", state)}
 
 
-def _read_problem(kernel: Kernel, geometry: str, record: Mapping[str, Any], store: Store) -> Problem:
+def _read_problem(kernel: Kernel, geometry: str, record: Mapping[str, Any], store: Store, room: Room) -> Problem:
     calendars = tuple(record["calendars"])
     pilot = Rows(**_read(store, "pilot", record["pilot"]), dropped=0, calendars=calendars)
     scanned = _read(store, "scan", record["scan"])
@@ -184,7 +194,7 @@ def _read_problem(kernel: Kernel, geometry: str, record: Mapping[str, Any], stor
     scan = Scan(**scanned, calendars=calendars, pilot=pilot, digest=0)
     # A pickle may be opened on the scheduler, which must not be asked about its cluster from within.
     with synchronous() if store.in_memory else contextlib.nullcontext():
-        resources = Resources.find()
+        resources = Resources.find(room.memory_limit)
     return Problem(Design(kernel, frame, record["noise_std"], trend), scan, record["tol"], resources)
 
 
@@ -210,9 +220,9 @@ def _read_condensed(problem: Problem, record: Mapping[str, Any], state: Mapping[
     return CondensedSolution(problem, cells, dual, saved["log_noise"], *state["outcome"])
 
 
-def read_solution(kernel: Kernel, geometry: str, record: Mapping[str, Any], store: Store) -> Solution:
+def read_solution(kernel: Kernel, geometry: str, record: Mapping[str, Any], store: Store, room: Room) -> Solution:
     """What `write_solution` wrote. Every array is read and checked now; the store is not needed afterwards."""
-    problem, report = _read_problem(kernel, geometry, record, store), record["report"]
+    problem, report = _read_problem(kernel, geometry, record, store, room), record["report"]
     state = _read(store, "solution", record["solution"])
     state["outcome"] = state["gram"], report["iterations"], report["estimated_error"]
     if "stand_ins" in record:
@@ -220,7 +230,8 @@ def read_solution(kernel: Kernel, geometry: str, record: Mapping[str, Any], stor
     if report["solver"] == FourierSolution.name:
         return _read_fourier(problem, record, state, store)
     size = 8.0 * problem.scan.count * (10 + 3 * problem.design.width)
-    small = store.in_memory or size < _TILES_IN_MEMORY
-    workspace = Workspace(MemoryStore() if small else shared_temporary(), problem.resources)
+    # Grids and tiles go to the user's store if one is named, since a temporary folder may not be shared.
+    small = store.in_memory or (size < _TILES_IN_MEMORY and (room.store is None or report["solver"] == "dense"))
+    workspace = Workspace(MemoryStore() if small else shared_temporary(room.store), problem.resources)
     tiles = _read_tiles(store, state, _TILE, problem.design.frame, workspace)
     return _solved(DUAL_SOLUTIONS[report["solver"]](problem, tiles), state)

@@ -24,6 +24,8 @@ def is_model(path: Any) -> bool:
 def load(
     path: Any,
     *,
+    store: Any = None,
+    memory_limit: str | int | None = None,
     length_scale: Callable[[np.ndarray], np.ndarray] | None = None,
     amplitude: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Posterior:
@@ -33,6 +35,8 @@ def load(
     ----------
     path : str or path
         A path or fsspec URL.
+    store, memory_limit
+        As for `dnsgp.load`.
     length_scale, amplitude : callable, optional
         The Python function that the kernel was made with, if any. It is checked against saved values.
 
@@ -40,12 +44,13 @@ def load(
     -------
     Posterior
     """
-    store, record = open_archive(path)
+    room = records.Room(None if store is None else normalise_url(store), memory_limit)
+    arrays, record = open_archive(path)
     try:
         prior = record["prior"]
-        kernel = records.read_kernel(prior, store, {"length_scale": length_scale, "amplitude": amplitude})
+        kernel = records.read_kernel(prior, arrays, {"length_scale": length_scale, "amplitude": amplitude})
         gp = GaussianProcess(kernel, prior["noise_std"], trend=prior["trend"], geometry=prior["geometry"])
-        posterior = Posterior._from_record(gp, record, store)
+        posterior = Posterior._from_record(gp, record, arrays, room)
     except KeyError as error:
         raise StoreError(
             f"The model at {path} lacks or does not know the entry {error}. Upgrade dnsgp, or save it again."

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import ClassVar, Self
 
 import numpy as np
-from scipy import spatial
 
 from dnsgp.engine.accumulate import Arrays, accumulate
 from dnsgp.engine.source import Rows, Source
@@ -15,7 +14,6 @@ from dnsgp.engine.tiles import Tiles, local_tiles, tile_count
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import TooLargeError
 from dnsgp.kernels.geometry import EARTH_RADIUS_KM
-from dnsgp.kernels.sites import LENGTH
 from dnsgp.nearfield.condense import Cells, StandIns, condense, from_observations, widen
 from dnsgp.solvers.cell_sizing import (
     Coarseness,
@@ -29,7 +27,7 @@ from dnsgp.solvers.cell_sizing import (
 from dnsgp.solvers.dense import DenseSolution
 from dnsgp.solvers.dual import DualSolution
 from dnsgp.solvers.iterative import IterativeSolution
-from dnsgp.solvers.problem import FIRST_PROBE_ON_DATA, Design, Problem, SiteFunction, TooCoarseError, detrending
+from dnsgp.solvers.problem import PROBES_ON_DATA, Design, Problem, SiteFunction, TooCoarseError, detrending, probe_norm
 
 DUAL_SOLUTIONS: dict[str, type[DualSolution]] = {kind.name: kind for kind in (DenseSolution, IterativeSolution)}
 # What tiles keep of each stand-in, beside its number.
@@ -39,7 +37,7 @@ _LEAST_GROWTH, _GROWTH_IN_HOLES, _GREATEST_GROWTH = 1.1, 2.2, 3.2
 # A probe is unusual if it moves this many times as far as those on the data.
 _UNUSUAL = 3.5
 # There is no third pass, so the second aims below what the first measured by the most of these that memory allows.
-_LAST_PASS_MARGINS = (3.0, 1.5)
+_LAST_PASS_MARGINS = (1.5, 1.1)
 # The solve with doubled cells has this many times the tolerance. Its own error can only raise the estimate.
 _CHECK_TOLERANCE = 6.0
 
@@ -113,10 +111,7 @@ def _solve_for(problem: Problem, points: StandIns) -> DualSolution:
 
 def _difference(problem: Problem, fine: DualSolution, coarse: DualSolution) -> np.ndarray:
     """Between the two means of each field, with its trend, at the probes."""
-    probes, fields, means = problem.probes.copy(), problem.design.fields, []
-    # With ℓ from the sparse pilot, a probe would extrapolate in ℓ, which no real target there does.
-    sites, scattered = whole_array(coarse.tiles, "sites"), probes[:FIRST_PROBE_ON_DATA]
-    scattered[:, LENGTH] = sites[spatial.KDTree(sites[:, :3]).query(scattered[:, :3])[1], LENGTH]
+    probes, fields, means = problem.probes, problem.design.fields, []
     for solution in (fine, coarse):
         mixing = detrending(solution.gram, fields)
         means.append(solution.mean(mixing)(probes) - problem.probe_terms @ mixing[fields:])
@@ -130,9 +125,9 @@ def _extrapolate(moved: np.ndarray, growth: float) -> float:
     holes, where one comparison may understate the error by chance, so less growth is trusted there.
     """
     squares = moved**2
-    unusual = squares > _UNUSUAL**2 * squares[FIRST_PROBE_ON_DATA:].mean(axis=0)
+    unusual = squares > _UNUSUAL**2 * squares[PROBES_ON_DATA].mean(axis=0)
     trusted = np.clip(growth, _LEAST_GROWTH, np.where(unusual, _GROWTH_IN_HOLES, _GREATEST_GROWTH))
-    return math.sqrt(np.mean(squares / (trusted**2 - 1), axis=0).max())
+    return probe_norm(moved / np.sqrt(trusted**2 - 1))
 
 
 @dataclasses.dataclass(eq=False)

@@ -17,7 +17,7 @@ from dnsgp.kernels.profiles import Profile
 from dnsgp.kernels.sites import AMPLITUDE
 from dnsgp.nearfield.exact import direct_product, kernel_matrix
 from dnsgp.solvers.dual import WEIGHTS, DualSolution, check_noise_free
-from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending
+from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending, probe_norm
 
 # The error of an entry of the matrix, relative to the squared amplitude.
 _ROUNDING = 4e-16
@@ -108,7 +108,7 @@ class DenseSolution(DualSolution):
         moved = direct_product(
             self.profile, self.tiles.dim, self.problem.probes[::4], self.tiles.get("sites", 0), change
         )
-        return float(np.sqrt(np.mean(moved**2)) + size)
+        return probe_norm(moved) + float(size)
 
     def _solve(self, rhs: str, output: str, columns: int, tol: float) -> Expansion:
         weights = linalg.cho_solve((self._factor.T, False), self.tiles.get(rhs, 0), check_finite=False)

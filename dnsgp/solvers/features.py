@@ -39,6 +39,10 @@ class Solved(NamedTuple):
     error: float
 
 
+def _worst_rms(errors: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(errors**2, axis=0)).max())
+
+
 def strong_factor(latents: Latents, basin: Basin, statistics: Statistics, problem: Problem) -> np.ndarray:
     """The dense factor of all the features if they are few, else of those that the data informs most."""
     count = len(latents.index)
@@ -107,8 +111,9 @@ class FeatureSystem:
         watch: Callable[[np.ndarray], np.ndarray],
         tol: float,
         guess: Solved | None = None,
+        norm: Callable[[np.ndarray], float] = _worst_rms,
     ) -> Solved:
-        """Solve H β = ``rhs`` until each row of ``watch(β)`` has settled to ``tol`` in root mean square.
+        """Solve H β = ``rhs`` until each row of ``watch(β)`` has settled to ``tol`` in ``norm``.
 
         The bound from the residual is useless here: most of it belongs to features between the data
         and its periodic image. So the error is taken as twice the change over the last third of the run.
@@ -132,7 +137,7 @@ class FeatureSystem:
                     continue
                 history[done] = watched = watch(start + x)
                 before = history.get(max((n for n in history if n <= done / 1.4), default=-1), np.inf)
-                error = 0.0 if exhausted else 2 * float(np.sqrt(np.mean((watched - before) ** 2, axis=1)).max())
+                error = 0.0 if exhausted else 2 * norm((watched - before).T)
                 if exhausted or (error <= tol and done >= least):
                     break
         return Solved(start + x, done, watched, error)

@@ -28,7 +28,7 @@ from dnsgp.errors import AccuracyError, TooLargeError
 from dnsgp.fourier.basis import is_constant
 from dnsgp.fourier.planner import PAIR_BYTES, Workload, automatic_plan, outline, refuse_if_absurd, row_norm
 from dnsgp.solvers.dual import MEAN_SHARE, WEIGHTS, DualSolution, check_noise_free
-from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending
+from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
 
 _MANY_ITERATIONS, _MOST_ITERATIONS, _PATIENCE = 35, 5000, 600
@@ -126,7 +126,8 @@ class _Progress:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> Self:
         recurrence = Recurrence(*(list(np.array(part)) for part in saved["recurrence"]))
-        probed = None if saved["probed"] is None else np.array(saved["probed"])
+        # Format 2 measured at other probes.
+        probed = None if len(saved["probed"] or ()) in (0, 128) else np.array(saved["probed"])
         return cls(
             **{
                 **saved,
@@ -203,7 +204,7 @@ class IterativeSolution(DualSolution):
     def _leverage(self) -> float:
         """The factor by which errors in the data reach the mean: twice what is measured, or else a bound."""
         measured = self.tiles.workspace.once(
-            "leverage", lambda: measure_leverage(self.tiles, self.profile, self.problem.probes[::4])
+            "leverage", lambda: probe_norm(measure_leverage(self.tiles, self.profile, self.problem.probes[::4]))
         )
         return 1 + min(2 * measured, self.problem.scan.amplitude / self._preconditioner.surprise)
 
@@ -265,7 +266,7 @@ class IterativeSolution(DualSolution):
         if error > tol:
             # How far a tighter product has moved the mean is a direct measure.
             ((probed, _),) = compute([self._exact(output, constant(self.problem.probes[::4]))], "verify")
-            error = error if state.probed is None else min(error, size(probed - state.probed))
+            error = error if state.probed is None else min(error, probe_norm((probed - state.probed) @ mixing))
             state.probed = probed
         return error
 

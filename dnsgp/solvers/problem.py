@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
+from scipy import spatial
 
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.scan import Scan
@@ -16,8 +17,7 @@ from dnsgp.engine.store import shortfall
 from dnsgp.engine.workspace import Workspace, stored_part
 from dnsgp.errors import AccuracyError
 from dnsgp.fourier.crowding import Crowding, measure_crowding
-from dnsgp.kernels.fields import evaluate
-from dnsgp.kernels.geometry import EARTH_RADIUS_KM, Frame, canonical, embed
+from dnsgp.kernels.geometry import Frame, embed, unembed
 from dnsgp.kernels.kernel import Kernel
 from dnsgp.kernels.sites import AMPLITUDE, LENGTH, union
 from dnsgp.solvers.trend import Trend
@@ -25,9 +25,17 @@ from dnsgp.solvers.trend import Trend
 # From sites (m, 5) to values (m, j). It runs inside a task, and can be pickled.
 SiteFunction = Callable[[np.ndarray], np.ndarray]
 
-_PROBES = 512
-# The probes from this one on lie on the data.
-FIRST_PROBE_ON_DATA = _PROBES * 3 // 4
+# Errors are measured at probes: half of them in the data's box, a sixth on the data, and a third around the box.
+_PROBES = 768
+PROBES_ON_DATA = slice(_PROBES // 2, 2 * _PROBES // 3)
+# Around the box, ℓ is covered as far as this factor beyond the data's range.
+_LENGTH_SLACK = 1.5
+
+
+def probe_norm(errors: np.ndarray) -> float:
+    """The greatest root mean square, inside the box or around it, of any column of errors at (evenly spaced) probes."""
+    parts = np.split(errors.reshape(len(errors), -1) ** 2, [2 * len(errors) // 3])
+    return math.sqrt(max(part.mean(axis=0).max() for part in parts))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,52 +142,58 @@ class Problem:
         scans = [self.scan] if self.hint is None else [self.scan, self.hint]
         box = self.design.frame.bounds(*union([scan.embedded for scan in scans]))
         lengths = [scan.ranges[:, 0] for scan in scans]
-        if callable(field := self.design.kernel.length_scale):
-            low, high = self.scan.coordinates
-            share = np.random.default_rng(0).uniform(-0.15, 1.15, (4000, len(low))).clip(0, 1)
-            # Peaks of ℓ in holes matter to predictions, but the user's function need not be defined there.
-            with contextlib.suppress(Exception), np.errstate(all="ignore"):
-                lengths.append(
-                    evaluate(
-                        field,
-                        canonical(low + share * (high - low), self.design.frame.geometry),
-                        "length_scale",
-                    )
-                )
+        if callable(self.design.kernel.length_scale):
+            # Peaks of ℓ in holes and around the box matter to predictions too.
+            random, (shortest, longest) = np.random.default_rng(1), self.scan.lengths
+            inside, around = (self._lengths_at(self._scattered(4000, outside, random)) for outside in (False, True))
+            near = around.clip(shortest / _LENGTH_SLACK, longest * _LENGTH_SLACK)
+            lengths += [inside[~np.isnan(inside)], near[~np.isnan(near)], self.probes[:, LENGTH]]
         return box, np.concatenate(lengths)
+
+    def _scattered(self, count: int, outside: bool, random: np.random.Generator) -> np.ndarray:
+        """Embedded points throughout the data's box, or else up to one length scale outside it."""
+        frame, (low, high) = self.design.frame, self.scan.embedded
+        points = low + (high - low) * random.uniform(-0.03, 1.03, (count, len(low))).clip(0, 1)
+        if outside:
+            rows, axis, side = np.arange(count), random.integers(len(low), size=count), random.integers(2, size=count)
+            points[rows, axis] = self.scan.embedded[side, axis]
+            length = self.pilot[self._nearest(frame.on_surface(points)), LENGTH] * frame.axis_lengths()[axis]
+            points[rows, axis] += (2 * side - 1) * length * random.random(count)
+        return frame.on_surface(points)
+
+    def _lengths_at(self, embedded: np.ndarray) -> np.ndarray:
+        """ℓ at embedded points, or NaN: a user's function need not be defined away from the data."""
+        field, geometry = self.design.kernel.length_scale, self.design.frame.geometry
+        lengths = np.full(len(embedded), np.nan)
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            lengths[:] = np.ravel(field(unembed(embedded, geometry))) if callable(field) else field
+        return np.where(np.isfinite(lengths) & (lengths > 0), lengths, np.nan)
+
+    def _nearest(self, embedded: np.ndarray) -> np.ndarray:
+        """The row of the pilot that is near each point."""
+        donors = self.pilot[:_PROBES, : self.design.frame.dim]
+        return spatial.KDTree(donors).query(self.design.frame.place(embedded))[1]
+
+    @functools.cached_property
+    def _probe_embedding(self) -> np.ndarray:
+        random, count = np.random.default_rng(0), _PROBES // 6
+        on_data = embed(self.scan.pilot.x[np.arange(count) % len(self.pilot)], self.design.frame.geometry)
+        return np.vstack([self._scattered(3 * count, False, random), on_data, self._scattered(2 * count, True, random)])
 
     @functools.cached_property
     def probe_terms(self) -> np.ndarray:
         """The trend's terms at the `probes`."""
-        rows = self.scan.pilot.take(self._nearest_rows)
-        return self.design.trend.embedded_basis(self._probe_embedding, rows.covariates)
+        covariates = self.scan.pilot.covariates[self._nearest(self._probe_embedding)]
+        return self.design.trend.embedded_basis(self._probe_embedding, covariates)
 
     @functools.cached_property
     def probes(self) -> np.ndarray:
-        """Sites where errors are measured: throughout the data's box and a little beyond, and on the data.
-
-        They borrow their fields from the data, since a user's function may not be defined elsewhere.
-        """
-        probes = self.pilot[self._nearest_rows]
+        """Sites where errors are measured. They borrow from the data whatever a user's function does not give."""
+        probes, (shortest, longest) = self.pilot[self._nearest(self._probe_embedding)], self.scan.lengths
         probes[:, : self.design.frame.dim] = self.design.frame.place(self._probe_embedding)
+        own = self._lengths_at(self._probe_embedding).clip(shortest / _LENGTH_SLACK, longest * _LENGTH_SLACK)
+        probes[:, LENGTH] = np.where(np.isnan(own), probes[:, LENGTH], own)
         return probes
-
-    @functools.cached_property
-    def _probe_embedding(self) -> np.ndarray:
-        frame, (low, high) = self.design.frame, self.scan.embedded
-        points = embed(self.scan.pilot.x[np.arange(_PROBES) % len(self.pilot)], frame.geometry).copy()
-        scattered = points[:FIRST_PROBE_ON_DATA]
-        scattered[:] = low + (high - low) * np.random.default_rng(0).uniform(-0.03, 1.03, scattered.shape)
-        if frame.geometry == "sphere":
-            scattered[:, :3] *= EARTH_RADIUS_KM / np.linalg.norm(scattered[:, :3], axis=1, keepdims=True)
-        return points
-
-    @functools.cached_property
-    def _nearest_rows(self) -> np.ndarray:
-        position, donors = self.design.frame.place(self._probe_embedding), self.pilot[:_PROBES]
-        return np.argmin(
-            sum((column[:, None] - donors[:, axis]) ** 2 for axis, column in enumerate(position.T)), axis=1
-        )
 
     def surprise(self) -> float:
         """A guess at the standard deviation of an observation given its neighbours, from their spacing."""

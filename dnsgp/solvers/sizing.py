@@ -9,7 +9,7 @@ from dask.utils import format_bytes
 
 from dnsgp.errors import TooLargeError
 from dnsgp.fourier import cost
-from dnsgp.fourier.basis import is_constant
+from dnsgp.fourier.basis import is_constant, log_nodes, to_chebyshev
 from dnsgp.fourier.compression import resolve
 from dnsgp.fourier.grid import Grid
 from dnsgp.fourier.latents import Truncation
@@ -32,8 +32,8 @@ _BOX_MARGIN, _LENGTH_MARGIN = 0.03, 0.03
 _FREE_UNKNOWNS, _CHEAP_UNKNOWNS, _CHEAP_GROWTH = 1500, 200_000, 1.25
 # With a tight period, tol holds this many length scales from the box, and this share of the amplitude beyond.
 _NEAR_LENGTHS, _HALFWAY_ERROR = 2.0, 0.01
-# Nodes are added until the last terms kept are small; those left out are this much smaller again.
-_NODE_SLACK = 10
+# The share of tol for interpolating in ℓ.
+_NODE_SHARE = 0.1
 # Beyond this many unknowns times nodes, the grid has little room to spare.
 _DEAR_UNKNOWNS = 3e7
 _FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
@@ -126,24 +126,42 @@ def _gaps(problem: Problem, longest: float) -> tuple[float, float]:
     return longest * ample, longest * min(tight, ample)
 
 
-def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
-    """The basin for ``problem``, if the true error is ``caution`` times the modelled one."""
-    (low, high), known = problem.region()
-    profile, dim, lengths = problem.design.kernel.profile, problem.design.frame.dim, _widened(known)
-    box = np.stack([low, high]) + np.outer([-1, 1], _BOX_MARGIN * (high - low) + 1e-9 * lengths[0])
-    # Errors in the statistics count against the noise: the normal matrix must stay positive, and what
-    # is known about the trend is a small difference of sums as large as the signal-to-noise ratio.
-    ratio = signal_to_noise(problem)
-    precision = float(
-        np.clip(min(0.01 * problem.tol, (10 * problem.tol if problem.design.terms else 3) / ratio), 1e-14, 1e-5)
-    )
+def interpolation_errors(problem: Problem, lengths: tuple[float, float]) -> np.ndarray:
+    """How far interpolating in ℓ moves the mean just outside the data, with 1, 2, ... nodes, in the units of tol.
+
+    The error of the normal matrix is that of the interpolation times the signal-to-noise ratio within one length
+    scale. Beyond the data's edge nothing damps it.
+    """
+    if is_constant(lengths):
+        return np.zeros(1)
+    profile, dim = problem.design.kernel.profile, problem.design.frame.dim
 
     def squared_amplitudes(nodes: np.ndarray) -> np.ndarray:
         w2 = np.geomspace(0.05 / lengths[1], 2 / lengths[0], 40) ** 2
         spectrum = profile.spectrum(w2, nodes[:, None] ** 2, dim) * nodes[:, None] ** dim
         return spectrum / np.linalg.norm(spectrum, axis=1).max()
 
-    nodes = resolve(squared_amplitudes, lengths, _NODE_SLACK * precision)[0]
+    terms = np.linalg.norm(to_chebyshev(resolve(squared_amplitudes, lengths, 0.0)[1]), axis=1)
+    left_out = np.maximum(np.maximum.accumulate(terms[::-1])[::-1][1:], 1e-15)
+    return left_out * signal_to_noise(problem) * float(problem.crowding(lengths[1])) / problem.scan.count
+
+
+def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
+    """The basin for ``problem``, if the true error is ``caution`` times the modelled one."""
+    (low, high), known = problem.region()
+    lengths = _widened(known)
+    box = np.stack([low, high]) + np.outer([-1, 1], _BOX_MARGIN * (high - low) + 1e-9 * lengths[0])
+    # Errors in the statistics count against the noise: the normal matrix must stay positive, and what
+    # is known about the trend is a small difference of sums as large as the signal-to-noise ratio.
+    ratio = signal_to_noise(problem)
+    precision = float(
+        np.clip(
+            min(0.01 * problem.tol, min(3, problem.tol * (10 if problem.design.terms else 1000)) / ratio), 1e-14, 1e-5
+        )
+    )
+
+    errors = interpolation_errors(problem, lengths)
+    nodes = log_nodes(lengths, 1 + int(np.argmax(errors <= max(_NODE_SHARE * problem.tol, errors.min()))))
     for gap in _gaps(problem, lengths[1]):
         model = truncation(problem, box[1] - box[0] + gap, nodes)
         threshold = threshold_for(problem, model, GRID_SHARE / caution)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import ClassVar, Self
 
 import numpy as np
@@ -21,12 +22,13 @@ from dnsgp.nearfield.cells import cell_averages, cell_sums
 from dnsgp.nearfield.exact import kernel_matrix
 from dnsgp.nearfield.variance import LocalVariance
 from dnsgp.solvers.features import FeatureSystem, Solved, strong_factor
-from dnsgp.solvers.problem import Design, Problem, SiteFunction, TooCoarseError, detrending
+from dnsgp.solvers.problem import Design, Problem, SiteFunction, TooCoarseError, detrending, probe_norm
 from dnsgp.solvers.sizing import (
     FIRST_SHARE,
     Sizing,
     block_rows,
     estimate_fourier,
+    interpolation_errors,
     size_problem,
     threshold_for,
     truncation,
@@ -183,6 +185,7 @@ class FourierSolution:
         every = make_latents(problem.design.kernel.profile, basin.grid, basin.node_lengths, sizing.threshold)
         factor = strong_factor(every.above(threshold), basin, statistics, problem)
         grams: list[np.ndarray] = []
+        interpolated = float(interpolation_errors(problem, basin.lengths)[: basin.nodes][-1])
 
         def solve(threshold: float, guess: Solved | None) -> Solved:
             system = FeatureSystem(every.above(threshold), basin, statistics, factor)
@@ -206,16 +209,16 @@ class FourierSolution:
                 )
                 return np.vstack([means, np.broadcast_to(information, (len(information), means.shape[1]))])
 
-            return system.solve(rhs, watch, _SOLVER_SHARE * problem.tol, guess)
+            return system.solve(rhs, watch, _SOLVER_SHARE * problem.tol, guess, probe_norm)
 
         coarser = model.threshold(_COARSER * model.error(threshold))
         coarse = solve(coarser, None)
         iterations = coarse.iterations
         while True:
             fine, modelled = solve(threshold, coarse), max(model.error(threshold), 1e-300)
-            moved = float(np.sqrt(np.mean((fine.watched - coarse.watched)[:fields] ** 2, axis=1)).max())
+            moved = probe_norm((fine.watched - coarse.watched)[:fields].T)
             truncated = moved / max(min(model.error(coarser) / modelled, _COARSER) - 1, 0.5)
-            iterations, error = max(iterations, fine.iterations), truncated + fine.error
+            iterations, error = max(iterations, fine.iterations), math.hypot(truncated + fine.error, interpolated)
             if error <= problem.tol:
                 break
             caution = truncated * problem.scale / modelled

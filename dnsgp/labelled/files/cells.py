@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 _MISSING = (
-    "|na|n/a|n.a.|nan|-nan|nat|<na>|null|none|nil|missing|miss|m|nd|n.d.|n/d|nodata|no data|not available"
+    "|na|n/a|n.a.|nan|-nan|nat|<na>|null|none|nil|missing|miss|m|mm|nd|n.d.|n/d|nodata|no data|not available"
     "|unknown|k.a.|-|--|---|–|—|.|..|...|?|*|**|***|/|//|///|\\n"
     "|#n/a|#na|#nv|#null!|#div/0!|#value!|#num!|#ref!|#name?"
 )

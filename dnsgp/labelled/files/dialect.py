@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO
+from typing import IO, Any
 
 import fsspec
 import pyarrow as pa
@@ -141,9 +141,29 @@ def _usual_width(rows: Sequence[Row]) -> int:
     return max(votes, key=lambda width: votes[width], default=0)
 
 
+def _separates(rows: Sequence[Row], separator: str) -> bool:
+    """Whether rows were split rightly: into as many cells each, some of numbers, and none of numbers run together.
+
+    Counting numbers alone would prefer the space that also parts "Site 12".
+    """
+    width = _usual_width(rows)
+    later = [row for _, row in rows[len(rows) // 4 :]]
+    regular = [row for row in later if len(row) == width]
+    if len(_data_columns(rows, width)) < 2 or len(regular) < 0.7 * len(later):
+        return False
+    if separator == "\t" and any(sum(map(bool, row)) == width < len(row) for _, row in rows):
+        return False  # Runs of tabs align the columns.
+    pieces = ([] if _is_datum(cell) else re.split(r"[\s;|,]+", cell) for row in regular for cell in row)
+    return sum(len(parts) > 1 and all(map(_is_datum, parts)) for parts in pieces) < len(regular) / 2
+
+
 def _find_separator(lines: Sequence[str]) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I):
         return declared[1]
+
+    for separator in _SEPARATORS[:-1]:
+        if _separates(_content(lines[:300], separator), separator):
+            return separator
 
     def data_cells(separator: str) -> int:
         rows = _content(lines[:300], separator)
@@ -241,7 +261,7 @@ def _tally(row: list[str], columns: Sequence[int]) -> tuple[int, int]:
     """How many of the columns that usually hold data hold words in this row, and how many hold data."""
     present = [row[i] for i in columns if i < len(row) and row[i]]
     data = sum(map(_is_datum, present))
-    return sum(not cells.is_missing(cell) or cell in ("m", "M") for cell in present) - data, data
+    return sum(not cells.is_missing(cell) or cell in ("m", "M", "mm") for cell in present) - data, data
 
 
 def _find_header(rows: Sequence[Row], columns: Sequence[int], hints: Sequence[str]) -> int | None:
@@ -258,13 +278,33 @@ def _find_header(rows: Sequence[Row], columns: Sequence[int], hints: Sequence[st
     return max(scores, key=lambda index: scores[index], default=None)
 
 
-def _commented_header(lines: Sequence[str], separator: str, width: int) -> list[str] | None:
-    """A header written as a comment, as `numpy.savetxt` does."""
-    for line in reversed(lines):
-        row = _content([line.lstrip("#%!/ \t")], separator)
-        if row and len(row[0][1]) == width and not any(map(_is_datum, row[0][1])):
-            return row[0][1]
-    return None
+def _commented_header(lines: Sequence[str], separator: str, width: int, hints: Sequence[str]) -> tuple[Any, list[str]]:
+    """A header written as a comment, as `numpy.savetxt` does, and any units in the comment below it."""
+    found = (_content([re.sub(r"(?i)^[#%!/ \t]*((columns|fields):)?", "", line)], separator) for line in lines[-50:])
+    rows = [row[0][1] for row in found if row and len(row[0][1]) == width and not any(map(_is_datum, row[0][1]))]
+    rows = [row for row in rows if any(re.search(r"\w", cell) for cell in row)]
+    if not rows:
+        return None, []
+
+    def known(row: list[str]) -> int:
+        return sum(bool(cf.same_names(hint, row)) for hint in hints) + sum(bool(cf.role(cell, {})) for cell in row)
+
+    best = max(reversed(range(len(rows))), key=lambda index: known(rows[index]))
+    return rows[best], [unit if unit != "-" else "" for unit in (rows[best + 1 :] or [[]])[0]]
+
+
+def _gslib_names(lines: Sequence[str]) -> list[str] | None:
+    """The columns of a GSLIB or Geo-EAS file, which has a title, their number, and a name on each line."""
+    found = re.match(r"\s*(\d+)(\s|$)", lines[1]) if len(lines) > 3 else None
+    count = int(found[1]) if found else 0
+    names, first = lines[2 : 2 + count], lines[2 + count : 3 + count]
+    if not (count and first) or any(not name.strip() or _is_datum(name.split()[0]) for name in names):
+        return None
+    values = re.split(r"[\s,]+", first[0].strip())
+    if len(values) != count or not all(map(cells.is_number, values)):
+        return None
+    # Units or a description may follow a name, after a wide gap.
+    return [re.split(r"\s{2,}|\t", name.strip())[0] for name in names]
 
 
 def sniff(path: str, hints: Sequence[str], options: ReadOptions) -> Dialect:
@@ -280,6 +320,13 @@ def sniff(path: str, hints: Sequence[str], options: ReadOptions) -> Dialect:
         lines += itertools.islice(stream, _SAMPLE_LINES)
     if not any(line.strip() and not _COMMENT.match(line) for line in lines):
         raise InputError("The file is empty. Export the table again.")
+    if listed := _gslib_names(lines):
+        skipped = 2 + len(listed)
+        separator = options.separator or ("," if "," in lines[skipped] else " ")
+        sample = [row for row in _content(lines, separator) if row[0] > skipped]
+        return Dialect(
+            path, encoding, separator, listed, [cf.split_units(n)[1] or "" for n in listed], True, skipped, sample
+        )
     separator = options.separator or _find_separator(lines[start:])
     rows = _content(lines, separator)
     width = _usual_width(rows)
@@ -293,7 +340,7 @@ def sniff(path: str, hints: Sequence[str], options: ReadOptions) -> Dialect:
     if header is None:
         first = next(i for i, (_, row) in enumerate(rows) if len(row) >= width - 1 and _tally(row, columns)[1])
         skipped = rows[first][0] - 1
-        names = _commented_header(lines[:skipped], separator, width)
+        names, units = _commented_header(lines[:skipped], separator, width, hints)
     else:
         first, names = header + 1, rows[header][1]
         while first < min(len(rows), header + 4):

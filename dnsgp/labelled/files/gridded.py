@@ -4,11 +4,11 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from dnsgp.errors import InputError
-from dnsgp.labelled import cf
+from dnsgp.labelled import cf, georeference
+from dnsgp.labelled.decoding import decode
 
 
 def open_gridded(path: str, engine: str) -> xr.Dataset:
@@ -32,26 +32,13 @@ def open_gridded(path: str, engine: str) -> xr.Dataset:
     return dataset
 
 
-def _mask_invalid(data: xr.DataArray) -> xr.DataArray:
-    """Apply CF's valid range, which xarray leaves alone."""
-    limits: list[Any] = [data.attrs.get("valid_min"), data.attrs.get("valid_max")]
-    if np.size(data.attrs.get("valid_range", ())) == 2:
-        limits = list(data.attrs["valid_range"])
-    scale, offset = data.encoding.get("scale_factor", 1), data.encoding.get("add_offset", 0)
-    packed = np.dtype(data.encoding.get("dtype", float)).kind in "iu"
-    if "_Unsigned" in data.encoding or scale < 0:
-        return data
-    for limit, sign in zip(limits, (-1, 1), strict=True):
-        if isinstance(limit, int | np.integer) and packed:
-            limit = (int(limit) + sign / 2) * scale + offset
-        if isinstance(limit, int | float | np.number):
-            edge = sign * float(limit)
-            data = data.copy(data=data.where(sign * data.astype(float) <= edge + 1e-6 * abs(edge)).data)
-    return data
-
-
 def select_variable(dataset: xr.Dataset, value: str, coords: Sequence[str]) -> xr.DataArray:
     """One variable, with the named coordinates, or those that the file forgot to declare, attached."""
+    dataset = (
+        georeference.referenced(dataset)
+        if value not in dataset or not dataset[value].encoding.get("grid_mapping")
+        else dataset
+    )
     fields = [str(name) for name, v in dataset.data_vars.items() if v.ndim and v.dtype.kind in "biuf"]
     name = value if value in dataset.variables else cf.find_name(value, fields, "numeric variable")
     if dataset[name].dtype.kind not in "biuf":
@@ -66,7 +53,7 @@ def select_variable(dataset: xr.Dataset, value: str, coords: Sequence[str]) -> x
         has_position = all(cf.with_role(role, declared) for role in ("longitude", "latitude"))
         attached = [] if has_position else cf.find_coordinates(beside)
     data = dataset.set_coords([n for n in attached if n in beside])[name]
-    return _mask_invalid(data.drop_vars(name, errors="ignore"))
+    return decode(data.drop_vars(name, errors="ignore"))
 
 
 def join_variables(parts: Sequence[xr.DataArray]) -> xr.DataArray:

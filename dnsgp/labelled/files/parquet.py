@@ -9,6 +9,7 @@ import fsspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from dask.task_spec import Task
 
 from dnsgp.errors import InputError
 
@@ -16,6 +17,13 @@ from dnsgp.errors import InputError
 def _open(path: str) -> pq.ParquetFile:
     system, inner = fsspec.core.url_to_fs(path)
     return pq.ParquetFile(inner, filesystem=system)
+
+
+def file_identity(path: str) -> tuple[str, str]:
+    """What stays the same from run to run while a file is unchanged."""
+    system, inner = fsspec.core.url_to_fs(path)
+    info = system.info(inner)
+    return path, str([info.get(key) for key in ("size", "mtime", "ETag", "LastModified", "updated")])
 
 
 def _kind(datatype: pa.DataType) -> str:
@@ -38,10 +46,13 @@ def _read_column(path: str, group: int, name: str, as_text: bool) -> np.ndarray:
 
 
 class ParquetTable:
-    """One Parquet file, with the interface of `TextTable`."""
+    """One Parquet file, with the interface of `TextTable`.
 
-    def __init__(self, path: str) -> None:
-        self.path = path
+    Its Dask arrays are named after its ``origin``, by default the file's identity, so that a fit can be resumed.
+    """
+
+    def __init__(self, path: str, origin: Any = None) -> None:
+        self.path, self._origin = path, origin or file_identity(path)
         with _open(path) as file:
             self._schema, metadata = file.schema_arrow, file.metadata
         self.group_sizes = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
@@ -63,16 +74,18 @@ class ParquetTable:
                     f"{' or dates' if kind == 'coordinate' else ''}. Convert it, or choose another."
                 )
             dtype = np.dtype({"text": object, "date": "datetime64[us]", "number": float}[held])  # type: ignore[call-overload]
-            read = dask.delayed(_read_column, name="read-parquet")
-            chunks = [
-                dask.array.from_delayed(read(self.path, group, name, held == "text"), (size,), dtype)
-                for group, size in enumerate(self.group_sizes)
-            ]
-            columns[name] = dask.array.concatenate(chunks) if chunks else np.zeros(0, dtype)
+            key = f"read-parquet-{dask.base.tokenize(self._origin, name, held)}"
+            graph = {
+                (key, group): Task((key, group), _read_column, self.path, group, name, held == "text")
+                for group in range(len(self.group_sizes))
+            }
+            columns[name] = (
+                dask.array.Array(graph, key, (tuple(self.group_sizes),), dtype) if graph else np.zeros(0, dtype)
+            )
         return columns
 
 
-def spool(batches: Iterator[dict[str, np.ndarray]], path: str) -> ParquetTable:
+def spool(batches: Iterator[dict[str, np.ndarray]], path: str, origin: Any) -> ParquetTable:
     """Write batches to a Parquet file, which tasks can read in pieces as they could not read the text."""
     writer = None
     try:
@@ -84,4 +97,4 @@ def spool(batches: Iterator[dict[str, np.ndarray]], path: str) -> ParquetTable:
     finally:
         if writer:
             writer.close()
-    return ParquetTable(path)
+    return ParquetTable(path, origin)

@@ -3,6 +3,7 @@
 import glob
 import lzma
 import os
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
@@ -15,9 +16,11 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
+from dnsgp.engine.store import normalise_url
 from dnsgp.errors import InputError
 from dnsgp.labelled import cf
-from dnsgp.labelled.files import gridded, tables
+from dnsgp.labelled.decoding import decode, map_values
+from dnsgp.labelled.files import esri, gridded, tables
 from dnsgp.labelled.files.dialect import open_bytes
 from dnsgp.labelled.files.options import ReadOptions
 from dnsgp.labelled.files.parquet import ParquetTable
@@ -31,21 +34,34 @@ _DAMAGE = (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile, pa
 
 
 def _expand(pattern: str) -> list[str]:
-    if "://" in pattern:
-        system, inner = fsspec.core.url_to_fs(pattern)
-        paths = [system.unstrip_protocol(p) for p in sorted(system.glob(inner))] if "*" in inner else [pattern]
+    """Absolute paths or URLs, which mean the same to workers in other folders."""
+    url = normalise_url(pattern, "The input")
+    if "://" in url:
+        system, inner = fsspec.core.url_to_fs(url)
+        paths = [system.unstrip_protocol(p) for p in sorted(system.glob(inner))] if "*" in inner else [url]
+    elif os.path.exists(url):
+        paths = [url]
     else:
-        pattern = os.path.expanduser(pattern)
-        paths = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
+        found = glob.glob(os.path.expanduser(pattern.removeprefix("file://")), recursive=True)
+        paths = sorted(map(os.path.abspath, found))
     if not paths:
         raise InputError(f"No file matches {pattern!r}. Check the path.")
-    files = []
-    for path in paths:
-        # A Parquet data set is a folder of files.
-        is_store = any(os.path.exists(os.path.join(path, marker)) for marker in ZARR_MARKERS)
-        inside = os.path.join(glob.escape(path), "**", "*.parquet")
-        files += ([] if is_store else sorted(glob.glob(inside, recursive=True))) or [path]
-    return files
+    return [file for path in paths for file in _parquet_files(path) or [path]]
+
+
+def _parquet_files(path: str) -> list[str]:
+    """The files of a Parquet data set, which is a folder."""
+    system, inner = fsspec.core.url_to_fs(path)
+    if not system.isdir(inner) or any(system.exists(f"{inner}/{marker}") for marker in ZARR_MARKERS):
+        return []
+    files = [file for file in sorted(system.find(inner)) if file.endswith((".parquet", ".parq", ".pq"))]
+    files = [file for file in files if not re.search(r"/[._]", file[len(inner) :])]
+    return [system.unstrip_protocol(file) for file in files] if "://" in path else files
+
+
+def shown(path: str) -> str:
+    """A path as short as the user would write it."""
+    return path.removeprefix(os.getcwd() + os.sep)
 
 
 def _format(path: str) -> str:
@@ -55,10 +71,10 @@ def _format(path: str) -> str:
             return "zarr"
         raise InputError("This is a folder, but not a Zarr store. Name its files, for example with a glob.")
     with open_bytes(path) as stream:
-        magic = stream.read(4)
-    if magic in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
+        start = stream.read(200)
+    if (magic := start[:4]) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
         return "netcdf4"
-    return "parquet" if magic == b"PAR1" else "text"
+    return "parquet" if magic == b"PAR1" else "esri" if esri.is_ascii_grid(start) else "text"
 
 
 @contextmanager
@@ -67,9 +83,9 @@ def _naming(path: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+        raise InputError(f"{shown(path)}: {error}") from error
     except _DAMAGE as error:
-        raise InputError(f"{path} cannot be read, and may be damaged or cut short: {error}") from error
+        raise InputError(f"{shown(path)} cannot be read, and may be damaged or cut short: {error}") from error
 
 
 def _screen(values: np.ndarray, name: str, missing: Sequence[str]) -> np.ndarray:
@@ -91,12 +107,14 @@ def _screen(values: np.ndarray, name: str, missing: Sequence[str]) -> np.ndarray
 
 
 def _screened(variable: xr.Variable, name: str, missing: Sequence[str]) -> xr.Variable:
-    if variable.dtype.kind not in "iuf":
-        return variable
-    variable = variable if variable.dtype.kind == "f" else variable.astype(float)
-    if variable.chunks:
-        return variable.copy(data=variable.data.map_blocks(_screen, name, missing, meta=variable.data._meta))
-    return variable.copy(data=_screen(variable.values, name, missing))
+    return map_values(variable, _screen, name, missing) if variable.dtype.kind in "iuf" else variable
+
+
+def _open_grid(path: str, form: str, name: str) -> xr.Dataset | None:
+    """The variables of a file, or None for a table. ``name`` is given to a raster, whose values have none."""
+    if form == "esri":
+        return esri.open_ascii_grid(path, name)
+    return gridded.open_gridded(path, form) if form in ("zarr", "netcdf4") else None
 
 
 @dataclass(frozen=True)
@@ -141,6 +159,7 @@ class Reader:
         kinds = dict.fromkeys(table.columns if others else (), "text")
         kinds |= dict.fromkeys(names, "coordinate") | {column: "value"}
         rows = tables.read_columns(table, kinds, self.scratch)
+        rows = rows[[name for name in rows if name in kinds]]
         # The spelling that was asked for, so that files that differ in case give one result.
         return rows.rename({**names, column: value}), list(names.values())
 
@@ -152,8 +171,8 @@ class Reader:
         for path in paths:
             with _naming(path):
                 form = _format(path)
-                if form in ("zarr", "netcdf4"):
-                    sources.append(gridded.open_gridded(path, form))
+                if (grid := _open_grid(path, form, value)) is not None:
+                    sources.append(grid)
                     parts.append(gridded.select_variable(sources[-1], value, coords))
                 else:
                     rows, found = self._read_rows(path, form, value, coords, others)
@@ -191,8 +210,7 @@ class Reader:
         for one in paths:
             with _naming(one):
                 form = _format(one)
-                if form in ("zarr", "netcdf4"):
-                    dataset = gridded.open_gridded(one, form)
+                if (dataset := _open_grid(one, form, "template")) is not None:
                     if len(paths) > 1:
                         raise InputError(f"{path!r} matches several files, but one grid is needed. Name it.")
                     return dataset
@@ -204,13 +222,15 @@ class Reader:
         rows = tables.stack_tables(parts)
         return rows.set_coords(list(rows))
 
-    def read_mask(self, spec: str, beside: Input) -> xr.DataArray:
-        """Where the variable ``NAME`` of the input, or ``FILE:NAME``, is neither zero nor missing."""
+    def read_beside(self, spec: str, beside: Input) -> xr.DataArray:
+        """The variable ``NAME`` of the input, or ``FILE:NAME``."""
         path, _, name = spec.rpartition(":")
         if path:
-            mask = self.read([path], name).data
-        elif beside.is_table:
-            mask = self.read(beside.paths, name, beside.coords or ()).data.reset_coords(drop=True)
-        else:
-            mask = beside.source[cf.find_name(name, map(str, beside.source.variables), "variable")]
-        return mask.squeeze(drop=True).fillna(0) != 0
+            return self.read([path], name).data
+        if beside.is_table:
+            return self.read(beside.paths, name, beside.coords or ()).data.reset_coords(drop=True)
+        variable = beside.source[cf.find_name(name, map(str, beside.source.variables), "variable")]
+        is_joined = any(size != beside.data.sizes.get(dim, size) for dim, size in variable.sizes.items())
+        if is_joined or (len(beside.paths) > 1 and variable.dims == beside.source[beside.data.name].dims):
+            return self.read(beside.paths, name, beside.coords or ()).data
+        return decode(variable)

@@ -13,6 +13,7 @@ from dnsgp.labelled import cf
 from dnsgp.labelled.files import cells
 from dnsgp.labelled.files.dialect import Row, is_comment, sniff
 from dnsgp.labelled.files.options import ReadOptions
+from dnsgp.labelled.georeference import is_backwards
 
 # The line of each row, and some columns by their index.
 Batch = tuple[Sequence[int], dict[int, pa.Array]]
@@ -20,7 +21,6 @@ Batch = tuple[Sequence[int], dict[int, pa.Array]]
 BATCH_CELLS = 1_000_000
 _FOOTER_ROWS = 20
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|min|max|count):?", re.I)
-_BACKWARDS = re.compile(r"(deg(rees?)?|°)[ _]?(west|w|south|s)", re.I)
 
 
 class TextTable:
@@ -38,7 +38,7 @@ class TextTable:
         self._index = {
             name if names.count(name) == 1 else f"{name} [column {i + 1}]": i for i, name in enumerate(names)
         }
-        units = [unit if not _BACKWARDS.fullmatch(unit) else "" for unit in self.dialect.units]
+        units = [unit if not is_backwards(unit) else "" for unit in self.dialect.units]
         self.columns = {name: {"units": units[i]} if units[i] else {} for name, i in self._index.items()}
         self._marks = cells.decimal_marks(cell for _, row in self.dialect.sample for cell in row)
         self._date_order = options.date_order
@@ -168,7 +168,7 @@ class TextTable:
             angles=angles,
         )
         units = self.dialect.units[self._index[name]]
-        if not (angles and _BACKWARDS.fullmatch(units)):
+        if not (angles and is_backwards(units)):
             return values, unreadable
         if (values < 0).any():
             raise InputError(

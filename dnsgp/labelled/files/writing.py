@@ -13,35 +13,37 @@ import numpy as np
 import xarray as xr
 
 from dnsgp.errors import StoreError, TooLargeError
+from dnsgp.labelled import cf
 from dnsgp.labelled.files import cells
 from dnsgp.labelled.files.staging import check_destination, extension, staged
 
 RESULT_FORMATS = (".nc", ".zarr", ".csv")
 _CSV_ROWS = 200_000
-_REFERENCES = ("bounds", "grid_mapping", "climatology", "formula_terms", "cell_measures")
+_AXIS_MARKS = {
+    "x": {"axis": "X"},
+    "y": {"axis": "Y"},
+    "longitude": {"axis": "X", "units": "degrees_east"},
+    "latitude": {"axis": "Y", "units": "degrees_north"},
+}
 
 
 def with_cell_bounds(result: xr.Dataset, *sources: Any) -> xr.Dataset:
     """The result with the bounds variables of those coordinates that it shares with a source."""
     for name, source in itertools.product(list(result.coords), sources):
-        bounds = result[name].encoding.get("bounds")
-        is_offered = bounds in source.variables and name in source.variables
-        if is_offered and source[name].variable.equals(result[name].variable):
-            result = result.assign_coords({bounds: source[bounds].variable})
+        bounds = source[name].encoding.get("bounds") if name in source.variables else None
+        if bounds in source.variables and source[name].variable.equals(result[name].variable):
+            result = result.assign_coords({bounds: source[bounds].variable.copy(deep=False)})
+            result[bounds].encoding, result[name].encoding["bounds"] = {}, bounds
     return result
 
 
 def _portable(result: xr.Dataset) -> xr.Dataset:
-    """Without the source's storage settings, references to absent variables, and forbidden names."""
+    """With axes that GDAL recognises, and without forbidden names."""
     result = result.copy()
-    for variable in result.variables.values():
-        kept = ("units", "calendar", *_REFERENCES)
-        variable.encoding = {key: value for key, value in variable.encoding.items() if key in kept}
-        if variable.dtype.kind == "M" or "calendar" in variable.encoding:
-            variable.encoding |= {"dtype": "float64"} if "units" in variable.encoding else {}
-        for holder, key in itertools.product((variable.attrs, variable.encoding), _REFERENCES):
-            if key in holder and str(holder[key]) not in result.variables:
-                del holder[key]
+    axes = {str(name): result[name].attrs for name in result.indexes}
+    for role, marks in _AXIS_MARKS.items():
+        for name in cf.with_role(role, axes)[:1]:
+            result[name].attrs = marks | result[name].attrs
     for name in result.indexes:
         result[name].encoding["_FillValue"] = None
     names = {name: re.sub(r"^\W|[\s/\x00-\x1f]", "_", str(name)) for name in result.variables}
