@@ -92,7 +92,7 @@ def test_mean_std_and_likelihood(forced, case):
 
 @pytest.mark.parametrize(("shape", "length"), [(2.5, varying(0.25, 0.4)), ("se", 0.15)])
 def test_a_dense_plane_agrees_with_the_grid(monkeypatch, shape, length):
-    x, y, targets = holed_data(100_000, 2, 0.3)
+    x, y, targets = holed_data(140_000, 2, 0.3)
     gp = dnsgp.GaussianProcess(Spec(shape, length, varying(0.8, 1.2)).kernel(), 0.3)
     monkeypatch.setitem(choice.SOLVERS, "streaming", choice.estimate_fourier)
     grid = gp.fit(x, y, solver="streaming", tol=5e-4)
