@@ -21,8 +21,8 @@ from fields import holed_data, lazy_data, peak_memory, varying
 from measuring import distance, fastest, relative_error, say, timed
 
 import dnsgp
-from dnsgp.engine import tiles
-from dnsgp.solvers import iterative
+from dnsgp.inputs import tiles
+from dnsgp.solvers.iterative import solution as iterative
 
 LOOPBACK = {
     "host": "127.0.0.1",

@@ -18,7 +18,7 @@ from measuring import fastest, relative_error, say, timed
 from section6 import REFERENCE, Problem
 
 import dnsgp
-from dnsgp.engine import product as engine
+from dnsgp.product import tiled as engine
 
 CASES = [(None, 2, 1e-6), (None, 3, 1e-6), (1.5, 2, 2e-4)]  # ν, d and dnsgp's tol
 START_UP = {

@@ -15,7 +15,8 @@ from fields import lazy_data, peak_memory, varying, wave
 from measuring import say, timed
 
 import dnsgp
-from dnsgp.solvers import condensed, streaming
+from dnsgp.solvers.condensed import solution as condensed
+from dnsgp.solvers.grid import solution as streaming
 
 CHUNK = 2_500_000
 

@@ -7,22 +7,22 @@ from dnsgp.errors import Error
 from dnsgp.labelled import accessor as _accessor  # noqa: F401  (registers DataArray.dnsgp)
 
 if TYPE_CHECKING:
-    from dnsgp.engine.operator import KernelOperator
-    from dnsgp.fourier.discretization import Discretization
     from dnsgp.kernels.kernel import Matern, ScaleMixture, SquaredExponential
     from dnsgp.labelled.saving import load
     from dnsgp.learning.learn import learn
     from dnsgp.learning.validation import cross_validate
     from dnsgp.model.posterior import Posterior
     from dnsgp.model.process import GaussianProcess
+    from dnsgp.product.discretization import Discretization
+    from dnsgp.product.operator import KernelOperator
 
 __version__ = "0.1.0"
 
 # Each name loads on first use, because numba, FINUFFT and SciPy take a second to import.
 _HOMES = {
-    "Discretization": "fourier.discretization",
+    "Discretization": "product.discretization",
     "GaussianProcess": "model.process",
-    "KernelOperator": "engine.operator",
+    "KernelOperator": "product.operator",
     "Matern": "kernels.kernel",
     "Posterior": "model.posterior",
     "ScaleMixture": "kernels.kernel",

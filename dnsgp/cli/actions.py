@@ -12,11 +12,11 @@ import xarray as xr
 from tqdm.dask import TqdmCallback
 
 from dnsgp.cli.run import Run, save_picture, say
+from dnsgp.engine.staging import check_destination
 from dnsgp.errors import InputError
+from dnsgp.io.reading import IN_MEMORY_BYTES, Input, shown
+from dnsgp.io.writing import RESULT_FORMATS, with_cell_bounds, write_result
 from dnsgp.labelled import saving, slices
-from dnsgp.labelled.files.reading import IN_MEMORY_BYTES, Input, shown
-from dnsgp.labelled.files.staging import check_destination
-from dnsgp.labelled.files.writing import RESULT_FORMATS, with_cell_bounds, write_result
 from dnsgp.labelled.job import Job
 from dnsgp.labelled.model import Model
 from dnsgp.labelled.observations import Observations

@@ -14,10 +14,10 @@ from dask.utils import parse_bytes
 from tqdm import tqdm
 
 from dnsgp.cli.parsing import one_line
+from dnsgp.engine.staging import check_destination, staged
 from dnsgp.errors import InputError
-from dnsgp.labelled.files.options import ReadOptions
-from dnsgp.labelled.files.reading import Reader
-from dnsgp.labelled.files.staging import check_destination, staged
+from dnsgp.io.options import ReadOptions
+from dnsgp.io.reading import Reader
 from dnsgp.labelled.plots import require_matplotlib
 
 PICTURE_FORMATS = (".png", ".pdf", ".svg", ".jpg")

@@ -1,1 +1,1 @@
-"""Blocks, tiles, stores and task graphs: the only place that builds Dask graphs for the numerics."""
+"""Dask and Zarr: tasks, stores, caches and progress. Nothing here knows a kernel."""

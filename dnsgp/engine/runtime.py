@@ -15,10 +15,10 @@ from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
+from dnsgp import checks
 from dnsgp.engine import progress
 from dnsgp.engine.graph import Node, constant, graph_of, task
 from dnsgp.errors import InputError
-from dnsgp.kernels import checks
 
 # What an idle worker holds once NumPy, numba and FINUFFT are loaded.
 _IDLE_BYTES = 250e6

@@ -6,13 +6,13 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from dnsgp import checks
 from dnsgp.errors import InputError
-from dnsgp.kernels import checks
 from dnsgp.kernels.coordinates import as_days, as_floats, check_calendars, read_points
 from dnsgp.kernels.fields import Field, GriddedField, evaluate
 from dnsgp.kernels.geometry import GEOMETRIES, Frame, canonical, embed
 from dnsgp.kernels.profiles import MaternProfile, MixtureProfile, Profile
-from dnsgp.kernels.sites import AMPLITUDE, LENGTH, bounds, make_sites
+from dnsgp.spatial.sites import AMPLITUDE, LENGTH, bounds, make_sites
 
 
 class Immutable:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dnsgp.kernels import checks
+from dnsgp import checks
 
 
 def find_period(circular: Any, attrs: Mapping[Any, Any]) -> float | None:

@@ -8,8 +8,8 @@ import dask
 import numpy as np
 import xarray as xr
 
+from dnsgp import checks
 from dnsgp.errors import InputError, TooLargeError
-from dnsgp.kernels import checks
 from dnsgp.kernels.coordinates import as_days, read_points
 from dnsgp.labelled.layout import Axis
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dnsgp import checks
 from dnsgp.engine.store import normalise_url
 from dnsgp.errors import InputError
-from dnsgp.kernels import checks
 from dnsgp.kernels.kernel import Matern
 from dnsgp.labelled import angles, cf, sharing
 from dnsgp.labelled.labels import Labels

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dnsgp import checks
 from dnsgp.errors import InputError
-from dnsgp.kernels import checks
 from dnsgp.kernels.coordinates import read_points
 from dnsgp.kernels.geometry import GEOMETRIES
 from dnsgp.labelled import cf, georeference

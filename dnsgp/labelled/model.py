@@ -10,8 +10,8 @@ import numpy as np
 import psutil
 import xarray as xr
 
+from dnsgp import checks
 from dnsgp.errors import InputError, TooLargeError
-from dnsgp.kernels import checks
 from dnsgp.kernels.coordinates import check_calendars, read_points
 from dnsgp.labelled import cf, output, slices
 from dnsgp.labelled.labels import Labels

@@ -12,8 +12,8 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from dnsgp.engine.staging import check_destination, staged
 from dnsgp.errors import InputError, StoreError
-from dnsgp.labelled.files.staging import check_destination, staged
 from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.layout import Axis
 from dnsgp.labelled.model import Model

@@ -6,8 +6,8 @@ from typing import Any
 import dask
 import numpy as np
 
-from dnsgp.engine.source import Rows, Source
 from dnsgp.errors import InputError
+from dnsgp.inputs.source import Rows, Source
 from dnsgp.kernels.geometry import canonical
 from dnsgp.labelled import slices
 from dnsgp.labelled.observations import Observations

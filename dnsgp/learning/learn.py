@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from dnsgp.engine.source import Rows, Source, open_array
+from dnsgp import checks
 from dnsgp.errors import InputError
-from dnsgp.kernels import checks
+from dnsgp.inputs.source import Rows, Source, open_array
 from dnsgp.kernels.coordinates import check_calendars, check_point_shape
 from dnsgp.kernels.geometry import GEOMETRIES
 from dnsgp.kernels.kernel import Matern

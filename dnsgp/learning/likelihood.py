@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dnsgp.kernels.sites import LENGTH
-from dnsgp.learning.conditionals import (
+from dnsgp.spatial.sites import LENGTH
+from dnsgp.vecchia.conditionals import (
     COLUMNS,
     LANES,
     NOISE,

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
-from dnsgp.kernels.sites import AMPLITUDE, LENGTH
-from dnsgp.learning.conditionals import NOISE
 from dnsgp.learning.estimate import LOG_AMPLITUDE, LOG_LENGTHS, LOG_NOISE, SCALARS, SHEARS, Estimate
 from dnsgp.learning.likelihood import Prediction, Terms
 from dnsgp.learning.problem import Problem
 from dnsgp.learning.splines import Splines
+from dnsgp.spatial.sites import AMPLITUDE, LENGTH
+from dnsgp.vecchia.conditionals import NOISE
 
 # The typical length along an axis is at most this many times the data's extent.
 LONGEST = 2.0

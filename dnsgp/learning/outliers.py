@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from dnsgp.engine.source import Rows
+from dnsgp.inputs.source import Rows
 from dnsgp.learning.likelihood import Terms
 from dnsgp.learning.objective import Objective
 from dnsgp.learning.problem import NEIGHBOURS, Problem

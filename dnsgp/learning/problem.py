@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from dnsgp.engine.source import Rows
 from dnsgp.errors import InputError
+from dnsgp.inputs.source import Rows
 from dnsgp.kernels.geometry import EARTH_RADIUS_KM, Frame, embed
 from dnsgp.kernels.kernel import Matern
-from dnsgp.kernels.sites import bounds, make_sites
 from dnsgp.learning.likelihood import Terms
-from dnsgp.nearfield.ordering import earlier_neighbours
-from dnsgp.nearfield.tree import build_tree
+from dnsgp.spatial.sites import bounds, make_sites
+from dnsgp.spatial.tree import build_tree
+from dnsgp.vecchia.ordering import earlier_neighbours
 
 NEIGHBOURS = 12
 # Relative to the extent. It breaks the ties of gridded points the same way in any units.

@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
-from dnsgp.engine.scan import mix
-from dnsgp.engine.source import Rows, Source
+from dnsgp.inputs.scan import mix
+from dnsgp.inputs.source import Rows, Source
 from dnsgp.kernels.geometry import canonical, embed
 
 # Data of up to the sum of these is taken whole.

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from dnsgp.engine.source import Rows
+from dnsgp.inputs.source import Rows
 from dnsgp.kernels.geometry import extent_units
 
 _NEIGHBOURS = 8

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from dnsgp.kernels.geometry import embed
-from dnsgp.kernels.sites import bounds
 from dnsgp.kernels.smooth import SmoothField
+from dnsgp.spatial.sites import bounds
 
 
 @cache

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from dnsgp import checks
 from dnsgp.engine.graph import lazy_array, task
-from dnsgp.engine.source import Rows, Source
 from dnsgp.errors import InputError
-from dnsgp.kernels import checks
+from dnsgp.inputs.source import Rows, Source
 from dnsgp.kernels.coordinates import as_days
 from dnsgp.kernels.geometry import Frame, canonical, embed
-from dnsgp.kernels.sites import bounds
 from dnsgp.learning.sample import hashed, scatter
 from dnsgp.learning.scores import INTERVAL, crps
 from dnsgp.model.posing import open_source
 from dnsgp.model.process import GaussianProcess
+from dnsgp.spatial.sites import bounds
 
 # Larger data is fitted whole, but scored on a random sample of about this size.
 SCORED_ROWS = 200_000

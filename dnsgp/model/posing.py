@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dnsgp import checks
 from dnsgp.engine.runtime import Resources
-from dnsgp.engine.scan import Scan, scan_source
-from dnsgp.engine.source import Source
 from dnsgp.engine.store import normalise_url
 from dnsgp.errors import AccuracyError, InputError
-from dnsgp.kernels import checks
+from dnsgp.inputs.scan import Scan, scan_source
+from dnsgp.inputs.source import Source
 from dnsgp.kernels.coordinates import check_calendars
 from dnsgp.kernels.kernel import Kernel
 from dnsgp.solvers.problem import Design, Problem

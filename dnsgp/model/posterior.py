@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 from dask.utils import format_bytes
 
+from dnsgp import checks
 from dnsgp.engine.runtime import Resources
-from dnsgp.engine.scan import merge_scans, scan_source
-from dnsgp.engine.source import Source
 from dnsgp.engine.store import MemoryStore, unique
-from dnsgp.engine.targets import Targets
 from dnsgp.errors import AccuracyError, InputError, TooLargeError
-from dnsgp.kernels import checks
+from dnsgp.inputs.scan import merge_scans, scan_source
+from dnsgp.inputs.source import Source
+from dnsgp.inputs.targets import Targets
 from dnsgp.model import archive, records
 from dnsgp.model.kriging import Predictor, joint_covariance, joint_samples, log_likelihood, misfit
 from dnsgp.model.posing import Prior, open_source, pose
 from dnsgp.model.summary import Report, html_table
 from dnsgp.solvers.choice import fit_as_estimated, rank_solvers
-from dnsgp.solvers.condensed import CondensedSolution
+from dnsgp.solvers.condensed.solution import CondensedSolution
 from dnsgp.solvers.dual import DualSolution
+from dnsgp.solvers.grid.solution import FourierSolution
 from dnsgp.solvers.problem import Problem, Solution
-from dnsgp.solvers.streaming import FourierSolution
 from dnsgp.solvers.trend import field_scales
 
 # With more samples than targets, a solve for each target is cheaper than one for each sample.

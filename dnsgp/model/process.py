@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from dnsgp import checks
 from dnsgp.engine import progress as bars
 from dnsgp.engine.runtime import Resources
 from dnsgp.errors import InputError
-from dnsgp.kernels import checks
 from dnsgp.kernels.geometry import GEOMETRIES
 from dnsgp.kernels.kernel import Immutable, Kernel, check_kernel
 from dnsgp.model.posing import Prior, open_source, pose

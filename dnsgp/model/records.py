@@ -10,25 +10,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dnsgp.engine.runtime import Resources, synchronous
-from dnsgp.engine.scan import Scan
-from dnsgp.engine.source import Rows
 from dnsgp.engine.store import MemoryStore, Store
-from dnsgp.engine.tiles import Tiles
 from dnsgp.engine.workspace import Workspace, shared_temporary
 from dnsgp.errors import InputError
-from dnsgp.fourier.grid import Grid
-from dnsgp.fourier.statistics import Basin
+from dnsgp.inputs.scan import Scan
+from dnsgp.inputs.source import Rows
+from dnsgp.inputs.tiles import Tiles
 from dnsgp.kernels.fields import Field, GriddedField, StoredField, evaluate
 from dnsgp.kernels.geometry import Frame, canonical
 from dnsgp.kernels.kernel import Kernel, Matern, ScaleMixture, SquaredExponential
 from dnsgp.kernels.smooth import SmoothField
-from dnsgp.nearfield.condense import Cells
-from dnsgp.solvers.cell_sizing import in_client
-from dnsgp.solvers.condensed import DUAL_SOLUTIONS, CondensedSolution, stand_in_problem, whole_array
+from dnsgp.product.grid import Grid
+from dnsgp.solvers.condensed.cells import Cells
+from dnsgp.solvers.condensed.sizing import in_client
+from dnsgp.solvers.condensed.solution import DUAL_SOLUTIONS, CondensedSolution, stand_in_problem, whole_array
 from dnsgp.solvers.dual import DualSolution
+from dnsgp.solvers.grid.sizing import Sizing
+from dnsgp.solvers.grid.solution import FourierSolution
+from dnsgp.solvers.grid.statistics import Basin
 from dnsgp.solvers.problem import Design, Problem, Solution
-from dnsgp.solvers.sizing import Sizing
-from dnsgp.solvers.streaming import FourierSolution
 from dnsgp.solvers.trend import Trend
 
 FIELD_NAMES = ("length_scale", "amplitude")

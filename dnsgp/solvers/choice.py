@@ -4,15 +4,15 @@ import dataclasses
 
 from dask.utils import format_bytes
 
-from dnsgp.engine.source import Source
 from dnsgp.errors import InputError, TooLargeError
-from dnsgp.solvers.cell_sizing import estimate_condensed
-from dnsgp.solvers.condensed import CondensedSolution
+from dnsgp.inputs.source import Source
+from dnsgp.solvers.condensed.sizing import estimate_condensed
+from dnsgp.solvers.condensed.solution import CondensedSolution
 from dnsgp.solvers.dense import DenseSolution, estimate_dense
-from dnsgp.solvers.iterative import IterativeSolution, estimate_iterative
+from dnsgp.solvers.grid.sizing import estimate_fourier
+from dnsgp.solvers.grid.solution import FourierSolution
+from dnsgp.solvers.iterative.solution import IterativeSolution, estimate_iterative
 from dnsgp.solvers.problem import Estimate, Problem, Solution
-from dnsgp.solvers.sizing import estimate_fourier
-from dnsgp.solvers.streaming import FourierSolution
 
 # Estimating the other solvers would take about as long as this.
 _NEGLIGIBLE_SECONDS = 0.1

@@ -8,16 +8,16 @@ import numpy as np
 from dask.utils import format_bytes
 from scipy import linalg
 
-from dnsgp.engine.expansion import Expansion
 from dnsgp.engine.runtime import single_threaded_blas
-from dnsgp.engine.source import Rows, Source
-from dnsgp.engine.tiles import local_tiles
 from dnsgp.errors import AccuracyError
+from dnsgp.inputs.source import Rows, Source
+from dnsgp.inputs.tiles import local_tiles
+from dnsgp.kernels.covariance import direct_product, kernel_matrix
 from dnsgp.kernels.profiles import Profile
-from dnsgp.kernels.sites import AMPLITUDE
-from dnsgp.nearfield.exact import direct_product, kernel_matrix
+from dnsgp.product.predictor import Expansion
 from dnsgp.solvers.dual import WEIGHTS, DualSolution, check_noise_free
 from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending, probe_norm
+from dnsgp.spatial.sites import AMPLITUDE
 
 # The error of an entry of the matrix, relative to the squared amplitude.
 _ROUNDING = 4e-16

@@ -6,17 +6,17 @@ from typing import ClassVar
 
 import numpy as np
 
-from dnsgp.engine.expansion import Expansion
 from dnsgp.engine.graph import Node, constant, task
-from dnsgp.engine.scan import mix
-from dnsgp.engine.source import Rows
 from dnsgp.engine.store import unique
-from dnsgp.engine.tiles import Tiles
 from dnsgp.errors import InputError
-from dnsgp.fourier.prior import PriorDraws
+from dnsgp.inputs.scan import mix
+from dnsgp.inputs.source import Rows
+from dnsgp.inputs.tiles import Tiles
 from dnsgp.kernels.coordinates import Calendars
+from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.profiles import Profile
-from dnsgp.nearfield.exact import kernel_matrix
+from dnsgp.product.predictor import Expansion
+from dnsgp.solvers.prior import PriorDraws
 from dnsgp.solvers.problem import Problem, SiteFunction, detrending
 
 WEIGHTS = "weights"

@@ -11,16 +11,16 @@ import numpy as np
 from scipy import spatial
 
 from dnsgp.engine.runtime import Resources
-from dnsgp.engine.scan import Scan
-from dnsgp.engine.source import Rows
 from dnsgp.engine.store import shortfall
 from dnsgp.engine.workspace import Workspace, stored_part
 from dnsgp.errors import AccuracyError
-from dnsgp.fourier.crowding import Crowding, measure_crowding
+from dnsgp.inputs.scan import Scan
+from dnsgp.inputs.source import Rows
 from dnsgp.kernels.geometry import Frame, embed, unembed
 from dnsgp.kernels.kernel import Kernel
-from dnsgp.kernels.sites import AMPLITUDE, LENGTH, union
 from dnsgp.solvers.trend import Trend
+from dnsgp.spatial.neighbour_count import Crowding, measure_crowding
+from dnsgp.spatial.sites import AMPLITUDE, LENGTH, union
 
 # From sites (m, 5) to values (m, j). It runs inside a task, and can be pickled.
 SiteFunction = Callable[[np.ndarray], np.ndarray]

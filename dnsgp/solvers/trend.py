@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from dnsgp.engine.scan import Scan
 from dnsgp.errors import InputError
+from dnsgp.inputs.scan import Scan
 from dnsgp.kernels.geometry import Frame, embed
 
 TRENDS = (None, "constant", "linear")

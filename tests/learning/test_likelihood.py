@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from oracle import DenseGP, Spec, varying
 
-from dnsgp.engine.source import Source
+from dnsgp.inputs.source import Source
 from dnsgp.learning.likelihood import Terms
 from dnsgp.learning.objective import Objective, first_guess, flatten, free_scalars, unflatten
 from dnsgp.learning.problem import Problem

@@ -6,7 +6,7 @@ import pytest
 from scipy.spatial import KDTree
 
 import dnsgp
-from dnsgp.engine import source
+from dnsgp.inputs import source
 from dnsgp.learning import sample
 
 

@@ -1,1 +1,0 @@
-"""Fourier plans, channel bases and transforms. Arrays in, arrays out."""

@@ -1,0 +1,198 @@
+"""Shuffling unsorted blocks of points into compact spatial tiles, kept in the workspace."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dnsgp.engine.graph import Node, constant, task
+from dnsgp.engine.runtime import Resources
+from dnsgp.engine.store import MemoryStore, Store
+from dnsgp.engine.workspace import Workspace
+from dnsgp.inputs.source import Rows
+from dnsgp.kernels.geometry import Frame
+from dnsgp.spatial.sites import LENGTH, bounds, union
+from dnsgp.spatial.tree import build_tree
+
+Prepare = Callable[[Rows], dict[str, np.ndarray]]
+# A leaf's number, or (axis, threshold, below, above).
+Splits = Any
+
+# The peak of the hungriest task, which builds the preconditioner, for each point of its tile.
+_BYTES_PER_POINT = 900
+_SMALLEST_TILE, _LARGEST_TILE = 8_000, 400_000
+
+
+def tile_count(points: int, resources: Resources, resident: bool = False) -> int:
+    """Enough tiles for memory, and a whole number for each task slot where the data allows.
+
+    Every tile repeats the FFTs, so ``resident`` tiles, which are never stored or sent, are as few as possible.
+    """
+    largest = max(500, min(math.inf if resident else _LARGEST_TILE, resources.task_bytes / _BYTES_PER_POINT))
+    rounds = math.ceil(points / largest / resources.slots)
+    return max(math.ceil(points / largest), min(rounds * resources.slots, points // _SMALLEST_TILE))
+
+
+def choose_splits(pilot: np.ndarray, count: int, first: int = 0) -> Splits:
+    """Planes that cut the ``pilot`` sites into ``count`` equal parts, numbered from ``first``."""
+    if count == 1 or len(pilot) < 2:
+        return first
+    axis, lower = int(np.ptp(pilot[:, :3], axis=0).argmax()), count // 2
+    threshold = float(np.quantile(pilot[:, axis], lower / count))
+    below = pilot[:, axis] <= threshold
+    return (
+        axis,
+        threshold,
+        choose_splits(pilot[below], lower, first),
+        choose_splits(pilot[~below], count - lower, first + lower),
+    )
+
+
+def partition(sites: np.ndarray, splits: Splits, rows: np.ndarray | None = None) -> dict[int, np.ndarray]:
+    """The rows of ``sites`` in each part that has any."""
+    rows = np.arange(len(sites)) if rows is None else rows
+    if isinstance(splits, int) or not len(rows):
+        return {splits: rows} if len(rows) else {}
+    axis, threshold, lower, upper = splits
+    below = sites[rows, axis] <= threshold
+    return partition(sites, lower, rows[below]) | partition(sites, upper, rows[~below])
+
+
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """Arrays with a row per point, by tile. Every tile has ``"sites"``, in a spatial order.
+
+    Attributes
+    ----------
+    sizes : tuple of int
+    boxes : ndarray of shape (tiles, 2, 5)
+        The bounds of each tile's sites.
+    """
+
+    workspace: Workspace
+    frame: Frame
+    sizes: tuple[int, ...]
+    boxes: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def dim(self) -> int:
+        return self.frame.dim
+
+    @property
+    def count(self) -> int:
+        return sum(self.sizes)
+
+    @property
+    def box(self) -> np.ndarray:
+        """The bounds ``(2, d)`` of all positions."""
+        return union(self.boxes)[:, : self.dim]
+
+    @property
+    def lengths(self) -> tuple[float, float]:
+        return float(self.boxes[:, 0, LENGTH].min()), float(self.boxes[:, 1, LENGTH].max())
+
+    @property
+    def largest_extent(self) -> np.ndarray:
+        return (self.boxes[:, 1] - self.boxes[:, 0]).max(axis=0)[: self.dim]
+
+    def get(self, name: str, tile: int) -> np.ndarray:
+        return self.workspace.store.get(f"{name}.{tile}")
+
+    def kept(self, name: str, tile: int) -> np.ndarray:
+        """As `get`, for an array that never changes and is read again and again."""
+        if self.workspace.store.in_memory:
+            return self.get(name, tile)
+        return self.workspace.cache.get((name, tile), lambda: self.get(name, tile), lambda array: array.nbytes)
+
+    def put(self, name: str, tile: int, array: np.ndarray) -> None:
+        self.workspace.store.put(f"{name}.{tile}", array)
+
+    def delete(self, name: str, tile: int) -> None:
+        self.workspace.store.delete(f"{name}.{tile}")
+
+    def gaps(self, box: np.ndarray) -> np.ndarray:
+        """The distance from each tile to ``box``, whose first columns are its position."""
+        low, high = self.boxes[:, 0, : self.dim], self.boxes[:, 1, : self.dim]
+        apart = np.maximum(np.maximum(low - box[1, : self.dim], box[0, : self.dim] - high), 0)
+        return np.linalg.norm(apart, axis=1)
+
+    def map(self, stage: str, function: Callable[..., Any], **fixed: Any) -> list[Any]:
+        """``function(tiles, tile, **fixed)`` for every tile."""
+        shared = constant(self)
+        tasks = [task(stage, function, shared, tile, **fixed) for tile in range(len(self))]
+        return self.workspace.compute(tasks, stage, watch=tasks)
+
+
+def _put_tile(store: Store, tile: int, arrays: dict[str, np.ndarray]) -> tuple[int, list[list[float]]]:
+    """Store a tile's ``arrays`` in a spatial order; return its size and its box."""
+    order = build_tree(arrays["sites"]).order
+    for name, array in arrays.items():
+        store.put(f"{name}.{tile}", array[order])
+    return len(order), bounds(arrays["sites"]).tolist()
+
+
+def local_tiles(arrays: dict[str, np.ndarray], frame: Frame, resources: Resources, count: int = 1) -> Tiles:
+    """Points that this process holds already, as about ``count`` tiles in its memory."""
+    store, parts = MemoryStore(), partition(arrays["sites"], choose_splits(arrays["sites"], count)).values()
+    made = [_put_tile(store, i, {name: a[rows] for name, a in arrays.items()}) for i, rows in enumerate(parts)]
+    sizes, boxes = zip(*made, strict=True)
+    return Tiles(Workspace(store, resources), frame, sizes, np.array(boxes))
+
+
+def _scatter(
+    rows: Rows, block: int, prepare: Prepare, splits: Splits, store: Store
+) -> tuple[list[int], dict[str, int]]:
+    """Write one piece for each tile that the block touches; return those tiles and the pieces' layout."""
+    arrays = prepare(rows)
+    table = np.hstack(list(arrays.values()))
+    parts = partition(arrays["sites"], splits)
+    for part, chosen in parts.items():
+        store.put(f"piece.{part}.{block}", table[chosen])
+    return list(parts), {name: array.shape[1] for name, array in arrays.items()}
+
+
+def _assemble(tile: int, pieces: list[str], widths: dict[str, int], store: Store) -> tuple[int, list[list[float]]]:
+    table = np.concatenate([store.get(piece) for piece in pieces])
+    arrays = dict(zip(widths, np.split(table, np.cumsum(list(widths.values()))[:-1], axis=1), strict=True))
+    return _put_tile(store, tile, arrays)
+
+
+def build_tiles(
+    workspace: Workspace,
+    blocks: Callable[[], Sequence[Node]],
+    prepare: Prepare,
+    pilot: np.ndarray,
+    frame: Frame,
+    count: int,
+) -> Tiles:
+    """Sort ``blocks()`` of rows into about ``count`` tiles, whose arrays ``prepare`` makes, all ``(n, columns)``."""
+    store = workspace.store
+
+    def shuffle() -> list[Any]:
+        splits = choose_splits(pilot, count)
+        scatters = [
+            task("shuffle", _scatter, rows, i, prepare=prepare, splits=splits, store=store)
+            for i, rows in enumerate(blocks())
+        ]
+        return workspace.compute(scatters, "shuffle", watch=scatters)
+
+    def assemble() -> list[Any]:
+        written = workspace.once("shuffle", shuffle)
+        pieces: dict[int, list[str]] = {}
+        for block, (parts, _) in enumerate(written):
+            for part in parts:
+                pieces.setdefault(part, []).append(f"piece.{part}.{block}")
+        tasks = [
+            task("tile", _assemble, tile, pieces=pieces[part], widths=written[0][1], store=store)
+            for tile, part in enumerate(sorted(pieces))
+        ]
+        return workspace.compute(tasks, "tile", watch=tasks)
+
+    sizes, boxes = zip(*workspace.once("tiles", assemble), strict=True)
+    workspace.delete("piece.")
+    return Tiles(workspace, frame, sizes, np.array(boxes))

@@ -1,0 +1,236 @@
+"""From paths and globs to a variable with its coordinates, whatever the format."""
+
+import glob
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import fsspec
+import numpy as np
+import pyarrow as pa
+import xarray as xr
+
+from dnsgp.engine.staging import ZARR_MARKERS
+from dnsgp.engine.store import normalise_url
+from dnsgp.errors import InputError
+from dnsgp.io import esri, gridded, tables
+from dnsgp.io.dialect import open_bytes
+from dnsgp.io.options import ReadOptions
+from dnsgp.io.parquet import ParquetTable
+from dnsgp.io.text import TextTable
+from dnsgp.labelled import cf
+from dnsgp.labelled.decoding import decode, map_values
+from dnsgp.labelled.sentinels import describe_sentinels, find_sentinels, is_unwritten
+
+# Variables up to this size are loaded; larger ones stay Dask arrays.
+IN_MEMORY_BYTES = 2**28
+_DAMAGE = (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile, pa.ArrowException)
+
+
+def _expand(pattern: str) -> list[str]:
+    """Absolute paths or URLs, which mean the same to workers in other folders."""
+    url = normalise_url(pattern, "The input")
+    if "://" in url:
+        system, inner = fsspec.core.url_to_fs(url)
+        paths = [system.unstrip_protocol(p) for p in sorted(system.glob(inner))] if "*" in inner else [url]
+    elif os.path.exists(url):
+        paths = [url]
+    else:
+        found = glob.glob(os.path.expanduser(pattern.removeprefix("file://")), recursive=True)
+        paths = sorted(map(os.path.abspath, found))
+    if not paths:
+        raise InputError(f"No file matches {pattern!r}. Check the path.")
+    return [file for path in paths for file in _parquet_files(path) or [path]]
+
+
+def _parquet_files(path: str) -> list[str]:
+    """The files of a Parquet data set, which is a folder."""
+    system, inner = fsspec.core.url_to_fs(path)
+    if not system.isdir(inner) or any(system.exists(f"{inner}/{marker}") for marker in ZARR_MARKERS):
+        return []
+    files = [file for file in sorted(system.find(inner)) if file.endswith((".parquet", ".parq", ".pq"))]
+    files = [file for file in files if not re.search(r"/[._]", file[len(inner) :])]
+    return [system.unstrip_protocol(file) for file in files] if "://" in path else files
+
+
+def shown(path: str) -> str:
+    """A path as short as the user would write it."""
+    return path.removeprefix(os.getcwd() + os.sep)
+
+
+def _format(path: str) -> str:
+    system, inner = fsspec.core.url_to_fs(path)
+    if system.isdir(inner):
+        if any(system.exists(f"{inner}/{marker}") for marker in ZARR_MARKERS):
+            return "zarr"
+        raise InputError("This is a folder, but not a Zarr store. Name its files, for example with a glob.")
+    with open_bytes(path) as stream:
+        start = stream.read(200)
+    if (magic := start[:4]) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
+        return "netcdf4"
+    return "parquet" if magic == b"PAR1" else "esri" if esri.is_ascii_grid(start) else "text"
+
+
+@contextmanager
+def _naming(path: str) -> Iterator[None]:
+    """Put the file's name in front of whatever goes wrong in reading it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{shown(path)}: {error}") from error
+    except _DAMAGE as error:
+        raise InputError(f"{shown(path)} cannot be read, and may be damaged or cut short: {error}") from error
+
+
+def _screen(values: np.ndarray, name: str, missing: Sequence[str]) -> np.ndarray:
+    """Values with the declared sentinels as NaN; any other sentinel is an error."""
+    absent = is_unwritten(values)
+    for word in missing:
+        try:
+            absent |= np.isclose(values, float(word.replace(",", ".")), rtol=2e-7, atol=0)
+        except ValueError:
+            continue
+    if absent.any():
+        values = np.where(absent, np.nan, values)
+    if "none" not in missing and (found := find_sentinels(values)):
+        flags = " ".join(f"--missing={value:.7g}" for value in found)
+        raise InputError(
+            f"{describe_sentinels(name, found)} Pass {flags} to drop such values, or --missing=none to keep them."
+        )
+    return values
+
+
+def _screened(variable: xr.Variable, name: str, missing: Sequence[str]) -> xr.Variable:
+    return map_values(variable, _screen, name, missing) if variable.dtype.kind in "iuf" else variable
+
+
+def _open_grid(path: str, form: str, name: str) -> xr.Dataset | None:
+    """The variables of a file, or None for a table. ``name`` is given to a raster, whose values have none."""
+    if form == "esri":
+        return esri.open_ascii_grid(path, name)
+    return gridded.open_gridded(path, form) if form in ("zarr", "netcdf4") else None
+
+
+@dataclass(frozen=True)
+class Input:
+    """A variable, the names of its coordinates if the files settled them, and all that came with it."""
+
+    data: xr.DataArray
+    coords: list[str] | None
+    source: xr.Dataset
+    paths: list[str]
+    is_table: bool
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Reads files.
+
+    Attributes
+    ----------
+    scratch : str
+        A folder for large tables, which must outlive what is read.
+    """
+
+    options: ReadOptions
+    scratch: str
+
+    def _table(self, path: str, form: str, hints: Sequence[str]) -> tables.Table:
+        return ParquetTable(path) if form == "parquet" else TextTable(path, hints, self.options)
+
+    def _read_rows(
+        self, path: str, form: str, value: str, coords: Sequence[str], others: bool
+    ) -> tuple[xr.Dataset, list[str]]:
+        table = self._table(path, form, [value, *coords])
+        column = tables.find_column(table, value)
+        if coords:
+            names = {tables.find_column(table, coord): coord for coord in coords}
+        else:
+            found = tables.find_coordinates(table, column)
+            names = {name: name if others else "_".join(cf.split_units(name)[0].lower().split()) for name in found}
+        if column in names or len(names) < len(coords):
+            raise InputError("The value and the coordinates must all be different columns.")
+        kinds = dict.fromkeys(table.columns if others else (), "text")
+        kinds |= dict.fromkeys(names, "coordinate") | {column: "value"}
+        rows = tables.read_columns(table, kinds, self.scratch)
+        rows = rows[[name for name in rows if name in kinds]]
+        # The spelling that was asked for, so that files that differ in case give one result.
+        return rows.rename({**names, column: value}), list(names.values())
+
+    def read(self, patterns: Sequence[str], value: str, coords: Sequence[str] = (), *, others: bool = False) -> Input:
+        """The variable or column ``value`` of all the files. ``others`` keeps a table's other columns."""
+        paths = list(dict.fromkeys(path for pattern in patterns for path in _expand(pattern)))
+        parts: list[Any] = []
+        sources, names = [], list(coords)
+        for path in paths:
+            with _naming(path):
+                form = _format(path)
+                if (grid := _open_grid(path, form, value)) is not None:
+                    sources.append(grid)
+                    parts.append(gridded.select_variable(sources[-1], value, coords))
+                else:
+                    rows, found = self._read_rows(path, form, value, coords, others)
+                    if parts and len(found) != len(names):
+                        raise InputError("Its coordinates differ from the first file's. Name them with --coords.")
+                    names = names or found
+                    parts.append(rows.rename(dict(zip(found, names, strict=True))))
+        if sources and len(sources) < len(parts):
+            raise InputError("The input mixes tables with NetCDF or Zarr. Give files of one kind.")
+        with _naming(paths[0] if len(paths) == 1 else " ".join(patterns)[:200]):
+            if sources:
+                source, data = sources[0], gridded.join_variables(parts)
+            else:
+                source = tables.stack_tables(parts)
+                data = source.set_coords([name for name in source if name != value])[value]
+            if data.nbytes <= IN_MEMORY_BYTES and (sources or data.size <= tables.IN_MEMORY_CELLS // 3):
+                data = data.compute(scheduler="synchronous")
+            missing = self.options.missing
+            data = data.copy(data=_screened(data.variable, str(data.name), missing).data)
+            if not sources:
+                data = data.assign_coords({n: self._screened_position(data, n) for n in names})
+        return Input(data, names or None, source, paths, not sources)
+
+    def _screened_position(self, table: xr.DataArray | xr.Dataset, name: str) -> xr.Variable:
+        variable = table[name].variable
+        # Impossible longitudes and latitudes are dropped and reported later, whatever their value.
+        if cf.role(name, variable.attrs) in ("longitude", "latitude"):
+            return variable
+        return _screened(variable, name, self.options.missing)
+
+    def read_targets(self, path: str, wanted: Sequence[tuple[str, str | None]]) -> xr.Dataset:
+        """A file that has the ``wanted`` coordinates, each given as its name and role."""
+        paths = _expand(path)
+        parts = []
+        for one in paths:
+            with _naming(one):
+                form = _format(one)
+                if (dataset := _open_grid(one, form, "template")) is not None:
+                    if len(paths) > 1:
+                        raise InputError(f"{path!r} matches several files, but one grid is needed. Name it.")
+                    return dataset
+                table = self._table(one, form, [name for name, _ in wanted])
+                names = cf.match_coordinates(wanted, tables.usable_columns(table))
+                kinds = dict.fromkeys(table.columns, "text") | dict.fromkeys(names, "coordinate")
+                rows = tables.read_columns(table, kinds, self.scratch)
+                parts.append(rows.assign({name: self._screened_position(rows, name) for name in names}))
+        rows = tables.stack_tables(parts)
+        return rows.set_coords(list(rows))
+
+    def read_beside(self, spec: str, beside: Input) -> xr.DataArray:
+        """The variable ``NAME`` of the input, or ``FILE:NAME``."""
+        path, _, name = spec.rpartition(":")
+        if path:
+            return self.read([path], name).data
+        if beside.is_table:
+            return self.read(beside.paths, name, beside.coords or ()).data.reset_coords(drop=True)
+        variable = beside.source[cf.find_name(name, map(str, beside.source.variables), "variable")]
+        is_joined = any(size != beside.data.sizes.get(dim, size) for dim, size in variable.sizes.items())
+        if is_joined or (len(beside.paths) > 1 and variable.dims == beside.source[beside.data.name].dims):
+            return self.read(beside.paths, name, beside.coords or ()).data
+        return decode(variable)

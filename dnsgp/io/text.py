@@ -1,0 +1,216 @@
+"""The columns of a text table, a batch of rows at a time."""
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+from tqdm import tqdm
+
+from dnsgp.errors import InputError
+from dnsgp.io import cells
+from dnsgp.io.dialect import Row, is_comment, sniff
+from dnsgp.io.options import ReadOptions
+from dnsgp.labelled import cf
+from dnsgp.labelled.georeference import is_backwards
+
+# The line of each row, and some columns by their index.
+Batch = tuple[Sequence[int], dict[int, pa.Array]]
+
+BATCH_CELLS = 1_000_000
+_FOOTER_ROWS = 20
+_TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|min|max|count):?", re.I)
+
+
+class TextTable:
+    """One CSV or similar file.
+
+    Attributes
+    ----------
+    columns : dict
+        The attributes of each column, by its name.
+    """
+
+    def __init__(self, path: str, hints: Sequence[str], options: ReadOptions) -> None:
+        self.options, self.dialect = options, sniff(path, hints, options)
+        names = self.dialect.names
+        self._index = {
+            name if names.count(name) == 1 else f"{name} [column {i + 1}]": i for i, name in enumerate(names)
+        }
+        units = [unit if not is_backwards(unit) else "" for unit in self.dialect.units]
+        self.columns = {name: {"units": units[i]} if units[i] else {} for name, i in self._index.items()}
+        self._marks = cells.decimal_marks(cell for _, row in self.dialect.sample for cell in row)
+        self._date_order = options.date_order
+        self._remarks: dict[str, list[int]] = {}
+        # A table that is out of shape explains more than a column that is not found.
+        for row in self._without_footer(self.dialect.sample):
+            self._fit_to_header(row)
+        self._remarks.clear()
+
+    def holds(self, name: str) -> str:
+        """What a column's first cells mostly are: "number", "date", "clock" or "text"."""
+        sample = self.dialect.column(self._index[name])
+        if sample and cf.role(name, {}) == "time" and all(map(cells.is_compact_date, sample)):
+            return "date"
+        tests = {"number": cells.is_number, "date": cells.is_date, "clock": cells.is_clock}
+        return next((kind for kind, test in tests.items() if 2 * sum(map(test, sample)) >= len(sample)), "text")
+
+    def _remark(self, what: str, line: int) -> None:
+        self._remarks.setdefault(what, [line, 0])[1] += 1
+
+    def _refuse(self, line: int, problem: str) -> None:
+        if not self.options.skip_bad_rows:
+            raise InputError(f"Line {line} {problem}, or pass --skip-bad-rows.")
+        self._remark("skipped as unreadable", line)
+
+    def _without_footer(self, rows: list[Row]) -> list[Row]:
+        """The rows without the totals and notes at their end."""
+        end = len(rows)
+        while end > max(len(rows) - _FOOTER_ROWS, 0):
+            line, row = rows[end - 1]
+            filled = [cell for cell in map(cells.tidy, row) if cell]
+            data = [cell for cell in filled if cells.is_number(cell) or cells.is_date(cell)]
+            prose = len(row) != len(self._index) and len(data) < min(2, len(filled)) and data != filled[:1]
+            # A lone text in a column of texts may be a station with nothing known of it.
+            is_lone = len(filled) == 1 and not data and bool(row[0].strip())
+            prose = prose or (is_lone and self.holds(next(iter(self._index))) != "text")
+            if filled and not (prose or _TOTAL.fullmatch(filled[0])):
+                break
+            if filled:
+                self._remark("left out as totals or notes below the table", line)
+            end -= 1
+        return rows[:end]
+
+    def _fit_to_header(self, numbered: Row) -> Row | None:
+        line, row = numbered
+        width = len(self._index)
+        extra = any(map(cells.tidy, row[width:]))
+        if extra or (len(row) < width and self.dialect.separator == " "):
+            expected = "the header has" if self.dialect.has_header else "the other rows have"
+            cause = "a comma typed for a decimal point" if self.dialect.separator == "," else "a separator"
+            cause = f"{cause} or left unquoted in a text" if extra else "an empty cell"
+            shown = self.dialect.separator.join(row)[:120]
+            self._refuse(
+                line,
+                f"has {len(row)} fields, but {expected} {width}: {shown!r}. Look for {cause}. Correct it",
+            )
+            return None
+        if len(row) < width:
+            self._remark("short of cells, so that the last columns were taken as missing", line)
+        return line, (row + [""] * width)[:width]
+
+    def _data_rows(self, lines: list[str], before: int, is_last: bool) -> list[Row]:
+        """The rows of a run of lines, without blanks, comments, repeated headers and the footer."""
+        width, names = len(self._index), self.dialect.names
+        rows = []
+        for line, row in self.dialect.split(lines, before):
+            start = cells.tidy(row[0]) if row else ""
+            if is_comment(row):
+                if len(row) == width and sum(map(cells.is_number, row)) >= 2:
+                    self._remark("left out as comments", line)
+            elif start == names[0] and self.dialect.has_header and list(map(cells.tidy, row[:width])) == names:
+                continue
+            elif start or any(map(cells.tidy, row)):
+                rows.append((line, row))
+        rows = self._without_footer(rows) if is_last else rows
+        fitted = (row if len(row[1]) == width else self._fit_to_header(row) for row in rows)
+        return [row for row in fitted if row]
+
+    def _batches(self, wanted: list[int]) -> Iterator[Batch]:
+        size = max(BATCH_CELLS // len(self._index), 2 * _FOOTER_ROWS)
+        for before, lines, is_last in self.dialect.blocks(size, _FOOTER_ROWS):
+            if not is_last and (columns := self.dialect.split_regular(lines, wanted)):
+                yield range(before + 1, before + len(lines) + 1), columns
+            else:
+                rows = self._data_rows(lines, before, is_last)
+                columns = {i: pa.array([row[i] for _, row in rows], pa.string()) for i in wanted}
+                yield [line for line, _ in rows], columns
+
+    def _clock_for(self, name: str) -> str | None:
+        """The column with the time of day, if ``name`` has only the date."""
+        if any(":" in cell for cell in self.dialect.column(self._index[name])):
+            return None
+        clocks = [c for c in self.columns if self.dialect.column(self._index[c]) and self.holds(c) == "clock"]
+        named = [clock for clock in clocks if cf.role(clock, {}) == "time"]
+        return named[0] if len(named) == 1 else None
+
+    def _dates(self, name: str, columns: Mapping[int, pa.Array]) -> tuple[np.ndarray, list[int]]:
+        column = columns[self._index[name]]
+        if (clock := self._clock_for(name)) is None and (quick := cells.iso_dates(column)) is not None:
+            return quick, []
+        texts = column.to_pylist()
+        self._date_order = self._date_order or cells.date_order(texts)
+        if clock:
+            pairs = zip(map(cells.tidy, texts), columns[self._index[clock]].to_pylist(), strict=True)
+            texts = ["" if cells.is_missing(day) else f"{day} {cells.tidy(time)}" for day, time in pairs]
+        return cells.read_dates(texts, order=self._date_order, missing=self.options.missing)
+
+    def _note_points(self, name: str) -> None:
+        """Semicolons are common where "1.250" means 1250, and nothing here shows which it is."""
+        if pointed := [cell for cell in self.dialect.column(self._index[name]) if "." in cell]:
+            warnings.warn(
+                f"{self.dialect.path}: {pointed[0]!r} in column {name!r} was read with a decimal point. "
+                "If the point marks thousands, pass --decimal comma.",
+                stacklevel=1,
+            )
+
+    def _numbers(self, name: str, column: pa.Array, is_coordinate: bool) -> tuple[np.ndarray, list[int]]:
+        angles = is_coordinate and cf.role(name, self.columns[name]) in ("longitude", "latitude")
+        if self.dialect.separator == ";" and not (angles or self._marks or self.options.decimal):
+            self._note_points(name)
+        values, unreadable = cells.read_numbers(
+            column,
+            decimal=self.options.decimal,
+            file_marks=self._marks,
+            separator=self.dialect.separator,
+            missing=self.options.missing,
+            angles=angles,
+        )
+        units = self.dialect.units[self._index[name]]
+        if not (angles and is_backwards(units)):
+            return values, unreadable
+        if (values < 0).any():
+            raise InputError(
+                f"Column {name!r} is in {units!r} but has negative values, so its sign is unclear. "
+                "Write degrees east and north, and say so in the header."
+            )
+        return -values, unreadable
+
+    def _convert(self, batch: Batch, kinds: Mapping[str, str]) -> dict[str, np.ndarray]:
+        lines, columns = batch
+        converted, keep = {}, np.ones(len(lines), dtype=bool)
+        for name, kind in kinds.items():
+            column = columns[self._index[name]]
+            try:
+                if kind == "text":
+                    converted[name], unreadable = column.to_numpy(zero_copy_only=False), list[int]()
+                elif kind == "date":
+                    converted[name], unreadable = self._dates(name, columns)
+                else:
+                    converted[name], unreadable = self._numbers(name, column, kind == "coordinate")
+            except cells.AmbiguousCell as cell:
+                raise InputError(
+                    f"Line {lines[cell.row]} has {column[cell.row].as_py()!r} in column {name!r}: {cell.remedy}."
+                ) from None
+            for row in unreadable:
+                if keep[row]:
+                    self._refuse(
+                        lines[row],
+                        f"has {column[row].as_py()[:60]!r} in column {name!r}, which is not a "
+                        f"{'date' if kind == 'date' else 'number'}. Correct it, declare it with --missing",
+                    )
+                keep[row] = False
+        return {name: values[keep] for name, values in converted.items()}
+
+    def read(self, kinds: Mapping[str, str]) -> Iterator[dict[str, np.ndarray]]:
+        """Batches of the columns that ``kinds`` names, each as a "value", a "coordinate" or "text"."""
+        dated = [name for name, kind in kinds.items() if kind == "coordinate" and self.holds(name) == "date"]
+        kinds = {**kinds, **dict.fromkeys(dated, "date")}
+        wanted = {self._index[name] for name in (*kinds, *map(self._clock_for, dated)) if name}
+        with tqdm(desc="reading", unit=" rows", unit_scale=True, leave=False, disable=None, delay=1) as bar:
+            for batch in self._batches(sorted(wanted)):
+                bar.update(len(batch[0]))
+                yield self._convert(batch, kinds)
+        for what, (line, count) in self._remarks.items():
+            warnings.warn(f"{self.dialect.path}: {count:,} row(s) {what}, such as line {line}.", stacklevel=1)

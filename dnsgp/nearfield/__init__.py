@@ -1,1 +1,0 @@
-"""Real-space numerics: neighbours, the sparse part and the factor. Arrays in, arrays out."""

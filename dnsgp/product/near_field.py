@@ -1,0 +1,191 @@
+"""The near field: the narrowest Gaussians of a kernel, as a sparse matrix."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dnsgp.compiled.jit import jit
+from dnsgp.compiled.table import Panels, Table, bits_for, locate, multiply_by_quintic, tabulate
+from dnsgp.kernels.covariance import overlap, profile_table
+from dnsgp.kernels.profiles import Part
+from dnsgp.spatial.sites import AMPLITUDE, LENGTH
+from dnsgp.spatial.tree import Tree, build_tree, gather_near, measure_gaps
+
+_DEGREE = 5
+_LEAF = 16
+# Pairs in a strip: the most memory that a near field takes when it is not kept.
+_STRIP_PAIRS = 2**21
+
+
+class Strip(NamedTuple):
+    """Some rows of the matrix, in compressed sparse row form."""
+
+    rows: np.ndarray
+    starts: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
+@jit
+def _find_pairs(
+    targets: Tree,
+    sources: Tree,
+    leaf: int,
+    r2: float,
+    starts: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+) -> int:
+    """Write pairs and squared distances, from target ``leaf`` until the arrays are full; return the next leaf."""
+    found, near = np.empty(len(sources.order), np.int64), np.empty((4, len(sources.order)))
+    here, span, gaps = targets.position, targets.span, near[3]
+    used, first = np.uint64(0), span[leaf, 0]
+    starts[0] = 0
+    while leaf < len(span):
+        count = gather_near(sources, targets.box[leaf], r2, found, near)
+        if np.int64(used) + count * (span[leaf, 1] - span[leaf, 0]) >= len(values):
+            break
+        for slot in range(count):
+            found[slot] = sources.order[found[slot]]
+        for i in range(span[leaf, 0], span[leaf, 1]):
+            measure_gaps(near, count, here[i, 0], here[i, 1], here[i, 2])
+            for slot in range(count):
+                # Writing always, and advancing only on a hit, avoids a branch that cannot be predicted.
+                columns[used], values[used] = found[slot], gaps[slot]
+                used += np.uint64(gaps[slot] <= r2)
+            starts[i - first + 1] = used
+        leaf += 1
+    return leaf
+
+
+@jit
+def _scaled_values(radial: Table, dim: int, targets: np.ndarray, sources: np.ndarray, strip: Strip) -> None:
+    """Turn squared distances into entries, for a part that is a function of r²/s² alone."""
+    rows, starts, columns, values = strip
+    scaled = np.empty(len(sources))
+    for i in range(len(rows)):
+        length, amplitude = targets[rows[i], LENGTH], targets[rows[i], AMPLITUDE]
+        row, others = values[starts[i] : starts[i + 1]], columns[starts[i] : starts[i + 1]]
+        for j in range(len(row)):
+            other = sources[others[j], LENGTH]
+            inverse_s2 = 2 / (length * length + other * other)
+            scaled[j] = row[j] * inverse_s2
+            row[j] = amplitude * sources[others[j], AMPLITUDE]
+            if other != length:
+                row[j] *= overlap(length, other, inverse_s2, dim)
+        multiply_by_quintic(radial, scaled[: len(row)], row)
+
+
+@jit
+def _varying_values(
+    radial: Table, by_length: Table, dim: int, targets: np.ndarray, sources: np.ndarray, strip: Strip
+) -> None:
+    """Turn squared distances into entries, for a part that is Σ f(r²) g(s²)."""
+    f, g = radial.coefficients, by_length.coefficients
+    rows, starts, columns, values = strip
+    for i in range(len(rows)):
+        length, amplitude = targets[rows[i], LENGTH], targets[rows[i], AMPLITUDE]
+        for pair in range(starts[i], starts[i + 1]):
+            other = sources[columns[pair], LENGTH]
+            s2 = 0.5 * (length * length + other * other)
+            p, u = locate(values[pair], radial.shift, radial.offset, len(f))
+            q, v = locate(s2, by_length.shift, by_length.offset, len(g))
+            total = 0.0
+            for term in range(f.shape[2]):
+                first = second = 0.0
+                for power in range(_DEGREE, -1, -1):
+                    first = first * u + f[p, power, term]
+                    second = second * v + g[q, power, term]
+                total += first * second
+            scale = overlap(length, other, 1 / s2, dim)
+            values[pair] = amplitude * sources[columns[pair], AMPLITUDE] * scale * total
+
+
+@jit
+def _multiply(strip: Strip, vectors: np.ndarray, out: np.ndarray) -> None:
+    rows, starts, columns, values = strip
+    width = vectors.shape[1]
+    for i in range(len(rows)):
+        # Up to four vectors at a time, so that a trend's columns share one pass over the matrix.
+        k = 0
+        while k + 4 <= width:
+            a = b = c = d = 0.0
+            for pair in range(starts[i], starts[i + 1]):
+                j, value = columns[pair], values[pair]
+                a, b = a + value * vectors[j, k], b + value * vectors[j, k + 1]
+                c, d = c + value * vectors[j, k + 2], d + value * vectors[j, k + 3]
+            for offset, total in enumerate((a, b, c, d)):
+                out[rows[i], k + offset] = total
+            k += 4
+        for column in range(k, width):
+            a = 0.0
+            for pair in range(starts[i], starts[i + 1]):
+                a += values[pair] * vectors[columns[pair], column]
+            out[rows[i], column] = a
+
+
+class NearField:
+    """A part of a profile within ``radius``, tabulated as Σ f(r²) g(s²) with entries good to ``precision``."""
+
+    def __init__(self, part: Part, dim: int, lengths: tuple[float, float], radius: float, precision: float) -> None:
+        self._dim, self.radius = dim, radius
+        self._by_length: Table | None = None
+        if math.isinf(part.high):
+            self._radial = profile_table(part.profile)
+            return
+        shortest = np.array([lengths[0] ** 2])
+        # Start the table where the part begins to differ from its value at zero.
+        probes = np.append(0.0, radius**2 * 4.0 ** -np.arange(1, 62))
+        probed = part.values(probes, shortest)[:, 0]
+        change = np.abs(probed[1:] - probed[0])
+        flat = probes[1:][min(int(np.sum(change > max(precision / 8, 4e-16))), 60)]
+        # A sharply peaked mixture is as demanding as one Gaussian, which this density resolves.
+        bits = bits_for(precision / 8, _DEGREE)
+        if lengths[0] == lengths[1]:
+            ends = flat / shortest[0], 1.01 * radius**2 / shortest[0]
+            self._radial = tabulate(lambda q: part.values(q * shortest, shortest)[:, 0], *ends, bits, _DEGREE)
+            return
+        distances = Panels(flat, 1.01 * radius**2, bits, _DEGREE)
+        widths = Panels(0.99 * lengths[0] ** 2, 1.01 * lengths[1] ** 2, bits + 1, _DEGREE)
+        s2 = np.maximum(widths.nodes, widths.nodes[1:].min())
+        # The part is smooth in log r², so a few rows per octave span all the others.
+        sample = part.values(np.append(0.0, np.geomspace(flat, 1.01 * radius**2, 600)), s2)
+        left, singular, right = np.linalg.svd(sample, full_matrices=False)
+        size = np.abs(left).max(axis=0) * singular * np.abs(right).max(axis=1)
+        right = right[: max(1, int(np.sum(size > max(precision / 4, 1e-15 * size[0]))))].T
+        pieces = np.array_split(distances.nodes, 1 + len(distances.nodes) // 4096)
+        self._radial = distances.table(np.concatenate([part.values(r2, s2) @ right for r2 in pieces]))
+        self._by_length = widths.table(right)
+
+    def strips(self, targets: np.ndarray, sources: np.ndarray) -> Iterator[Strip]:
+        """The matrix between two sets of sites, some rows at a time."""
+        targets, sources = np.ascontiguousarray(targets), np.ascontiguousarray(sources)
+        target_tree = build_tree(targets, _LEAF)
+        source_tree = target_tree if sources is targets else build_tree(sources, _LEAF)
+        span = target_tree.span
+        capacity = min(max(_STRIP_PAIRS, _LEAF * len(sources)), len(targets) * len(sources)) + 1
+        starts = np.empty(len(targets) + 1, np.uint64)
+        columns, values = np.empty(capacity, np.uint32), np.empty(capacity)
+        leaf = len(span) // 2
+        while leaf < len(span):
+            after = _find_pairs(target_tree, source_tree, leaf, self.radius**2, starts, columns, values)
+            rows = target_tree.order[span[leaf, 0] : span[after - 1, 1]]
+            used = int(starts[len(rows)])
+            strip = Strip(rows, starts[: len(rows) + 1].copy(), columns[:used].copy(), values[:used].copy())
+            if self._by_length is None:
+                _scaled_values(self._radial, self._dim, targets, sources, strip)
+            else:
+                _varying_values(self._radial, self._by_length, self._dim, targets, sources, strip)
+            yield strip
+            leaf = after
+
+
+def multiply(strips: Iterable[Strip], vectors: np.ndarray, rows: int) -> np.ndarray:
+    """The matrix of ``strips`` times ``vectors``, with shape ``(rows, k)``."""
+    vectors = np.ascontiguousarray(vectors)
+    out = np.zeros((rows, vectors.shape[1]))
+    for strip in strips:
+        _multiply(strip, vectors, out)
+    return out

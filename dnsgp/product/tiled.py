@@ -1,0 +1,130 @@
+"""The kernel matrix times vectors that are split by tile, as a task graph."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from dnsgp.engine.graph import Node, add, constant, task
+from dnsgp.engine.store import unique
+from dnsgp.inputs.tiles import Tiles
+from dnsgp.product.near_field import NearField, Strip, multiply
+from dnsgp.product.pipeline import Pipeline
+from dnsgp.product.plan import Plan
+from dnsgp.product.planner import PAIR_BYTES, Workload
+from dnsgp.spatial.neighbour_count import Crowding
+from dnsgp.spatial.sites import distance_to_box
+
+
+def workload(tiles: Tiles, crowding: Crowding, products: int, columns: int, local: bool = True) -> Workload:
+    """What the planner needs to know about products among the tiled points."""
+    resources = tiles.workspace.resources
+    extent = tiles.largest_extent if local else None
+    # Any worker may be given any tile, so each has to keep them all to be sure of a hit.
+    return Workload(
+        tiles.box,
+        tiles.lengths,
+        crowding,
+        resources.task_bytes,
+        0.6 * resources.cache_bytes,
+        products,
+        columns,
+        len(tiles),
+        extent,
+        centre=tiles.frame.centre,
+    )
+
+
+def near_field(plan: Plan, dim: int) -> NearField | None:
+    """The tables of a plan's near field, if it has one."""
+    near = plan.near
+    return None if near is None else NearField(near.part, dim, plan.lengths, near.radius, near.precision)
+
+
+class _ShortRange:
+    """The near field and the local bands, which a tile applies from itself and a halo of its neighbours."""
+
+    def __init__(self, tiles: Tiles, plan: Plan) -> None:
+        self._tiles, self._reach, self._name = tiles, plan.short_reach, unique("near")
+        self.near = near_field(plan, tiles.dim)
+        self._pair_bytes = PAIR_BYTES * plan.near.neighbours if plan.near else 0.0
+        self._bands = [band for band in plan.bands if band.local]
+
+    def neighbours(self, tile: int) -> list[int]:
+        close = self._tiles.gaps(self._tiles.boxes[tile]) <= self._reach
+        return [other for other in np.flatnonzero(close).tolist() if other != tile]
+
+    def _halo(self, tile: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The rows and sites of each neighbour that are within reach."""
+
+        def within_reach(other: int) -> tuple[np.ndarray, np.ndarray]:
+            sites = self._tiles.kept("sites", other)
+            rows = np.flatnonzero(distance_to_box(sites, self._tiles.boxes[tile]) <= self._reach)
+            return rows, sites[rows]
+
+        return self._tiles.workspace.cache.get(
+            (self._name, "halo", tile),
+            lambda: [within_reach(other) for other in self.neighbours(tile)],
+            lambda halo: sum(rows.nbytes + sites.nbytes for rows, sites in halo),
+        )
+
+    def apply(self, tile: int, own: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
+        halo, cache, key = self._halo(tile), self._tiles.workspace.cache, (self._name, tile)
+        vectors = np.concatenate([own, *(vector[rows] for vector, (rows, _) in zip(others, halo, strict=True))])
+        strips: Iterable[Strip] | None = cache.find(key)
+        if strips is not None and not self._bands:
+            return multiply(strips, vectors, len(own))
+        targets = self._tiles.kept("sites", tile)
+        sources = np.concatenate([targets, *(sites for _, sites in halo)]) if halo else targets
+        if strips is None and self.near is not None:
+            strips = self.near.strips(targets, sources)
+            if cache.has_room(self._pair_bytes * len(own)):
+                strips = list(strips)
+                cache.offer(key, strips, sum(array.nbytes for strip in strips for array in strip))
+        total = multiply(strips or (), vectors, len(own))
+        box = self._tiles.boxes[tile][:, : self._tiles.dim]
+        for band in self._bands:
+            close = distance_to_box(sources, box) <= band.reach
+            total += band.product(band.surrounding_grid(box), targets, sources[close], vectors[close], ordered=True)
+        return total
+
+
+def _total(parts: list[np.ndarray], _cleanups: list[None]) -> np.ndarray:
+    return add(parts)
+
+
+class Product:
+    """A plan applied to tiles."""
+
+    def __init__(self, tiles: Tiles, plan: Plan) -> None:
+        self.tiles, self.plan = tiles, plan
+        self._short = _ShortRange(tiles, plan)
+        self._pipelines: dict[int, list[Pipeline]] = {}
+
+    @property
+    def near(self) -> NearField | None:
+        return self._short.near
+
+    def pipelines(self, columns: int) -> list[Pipeline]:
+        """One for each band that all tiles share. Raises if a grid cannot be cut to fit."""
+        if columns not in self._pipelines:
+            pairs = list(zip(self.plan.bands, self.plan.grids, strict=True))
+            seconds = [band.seconds(grid, self.tiles.count) for band, grid in pairs]
+            self._pipelines[columns] = [
+                Pipeline(self.tiles, band, grid, columns, own / sum(seconds))
+                for (band, grid), own in zip(pairs, seconds, strict=True)
+                if not band.local
+            ]
+        return self._pipelines[columns]
+
+    def __call__(self, vectors: Sequence[Node], columns: int) -> list[Node]:
+        """K times the ``(size, columns)`` arrays of each tile, split in the same way."""
+        results = [pipeline.product(vectors) for pipeline in self.pipelines(columns)]
+        terms = [shares for shares, _ in results]
+        cleanups = [cleanup for _, cleanup in results if cleanup is not None]
+        if self.plan.short_reach > 0 or not terms:
+            node = constant(self._short)
+            halos = [[vectors[j] for j in self._short.neighbours(tile)] for tile in range(len(vectors))]
+            terms.append([task("near-field", _ShortRange.apply, node, i, v, halos[i]) for i, v in enumerate(vectors)])
+        if len(terms) == 1 and not cleanups:
+            return terms[0]
+        return [task("reduce", _total, list(parts), cleanups) for parts in zip(*terms, strict=True)]

@@ -1,0 +1,1 @@
+"""The streaming solver on pseudo-observations."""

@@ -1,0 +1,221 @@
+"""The streaming solver on stand-ins: one pass condenses the points, and a dual solver takes the result."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import numpy as np
+
+from dnsgp.engine.workspace import Workspace
+from dnsgp.errors import TooLargeError
+from dnsgp.inputs.accumulate import Arrays, accumulate
+from dnsgp.inputs.source import Rows, Source
+from dnsgp.inputs.tiles import Tiles, local_tiles, tile_count
+from dnsgp.kernels.geometry import EARTH_RADIUS_KM
+from dnsgp.solvers.condensed.cells import Cells, StandIns, condense, from_observations, widen
+from dnsgp.solvers.condensed.sizing import (
+    Coarseness,
+    Room,
+    block_rows,
+    estimate_condensed,
+    estimate_solve,
+    in_client,
+    size_cells,
+)
+from dnsgp.solvers.dense import DenseSolution
+from dnsgp.solvers.dual import DualSolution
+from dnsgp.solvers.iterative.solution import IterativeSolution
+from dnsgp.solvers.problem import PROBES_ON_DATA, Design, Problem, SiteFunction, TooCoarseError, detrending, probe_norm
+
+DUAL_SOLUTIONS: dict[str, type[DualSolution]] = {kind.name: kind for kind in (DenseSolution, IterativeSolution)}
+# What tiles keep of each stand-in, beside its number.
+_BY_ROW = StandIns._fields[:4]
+# The range of factors by which doubling the cells is trusted to multiply the error.
+_LEAST_GROWTH, _GROWTH_IN_HOLES, _GREATEST_GROWTH = 1.1, 2.2, 3.2
+# A probe is unusual if it moves this many times as far as those on the data.
+_UNUSUAL = 3.5
+# There is no third pass, so the second aims below what the first measured by the most of these that memory allows.
+_LAST_PASS_MARGINS = (1.5, 1.1)
+# The solve with doubled cells has this many times the tolerance. Its own error can only raise the estimate.
+_CHECK_TOLERANCE = 6.0
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class _StandInProblem(Problem):
+    """Planned from a ``sample`` of the stand-ins, and judged at the probes of the ``original``."""
+
+    sample: np.ndarray
+    original: Problem
+
+    @functools.cached_property
+    def pilot(self) -> np.ndarray:
+        return self.sample
+
+    @functools.cached_property
+    def probes(self) -> np.ndarray:
+        return self.original.probes
+
+
+def stand_in_problem(problem: Problem, sites: np.ndarray) -> Problem:
+    """What ``problem`` becomes for the stand-ins at ``sites``."""
+    inner, size = in_client(problem, len(sites)), min(len(sites), len(problem.scan.pilot.x))
+    sample = sites[np.random.default_rng(0).choice(len(sites), size, replace=False)]
+    return _StandInProblem(inner.design, inner.scan, inner.tol, inner.resources, sample=sample, original=problem)
+
+
+def whole_array(tiles: Tiles, name: str) -> np.ndarray:
+    return np.concatenate([tiles.get(name, tile) for tile in range(len(tiles))])
+
+
+def _block_stand_ins(rows: Rows, design: Design, cells: Cells) -> Arrays:
+    sites, noise = design.kernel.sites(rows.x, design.frame), design.noise(rows)[:, None] ** 2
+    return from_observations(sites, noise, design.columns(rows), cells, design.frame.dim)._asdict()
+
+
+def _merge(parts: Sequence[Arrays], cells: Cells, dim: int, room: Room) -> Arrays:
+    merged = condense([StandIns(**part) for part in parts], cells, dim)
+    if refusal := room.refusal(len(merged.sites)):
+        raise TooLargeError(
+            f"The streaming solver had to stop: {refusal}, and more were coming. "
+            "Loosen tol, raise memory_limit, or use solver='iterative'."
+        )
+    return merged._asdict()
+
+
+def _gather(problem: Problem, source: Source, cells: Cells, workspace: Workspace, stage: str) -> Arrays:
+    gather = functools.partial(_block_stand_ins, design=problem.design, cells=cells)
+    merge = functools.partial(_merge, cells=cells, dim=problem.design.frame.dim, room=Room.of(problem))
+    return accumulate(workspace, stage, source, block_rows(problem), gather, merge, "condense")
+
+
+def _solve_for(problem: Problem, points: StandIns) -> DualSolution:
+    arrays, frame = {name: getattr(points, name) for name in _BY_ROW}, problem.design.frame
+    arrays["index"] = np.arange(len(points.sites), dtype=float)[:, None]
+    if frame.centre is not None:
+        # Averages lie under the surface, where spherical harmonics do not reach.
+        arrays["sites"] = sites = points.sites.copy()
+        outward = sites[:, :3] - frame.centre
+        sites[:, :3] = frame.centre + outward * (EARTH_RADIUS_KM / np.linalg.norm(outward, axis=1, keepdims=True))
+    inner = stand_in_problem(problem, arrays["sites"])
+    if (estimate := estimate_solve(inner)).refusal:
+        raise TooLargeError(f"The streaming solver cannot solve for its stand-ins: {estimate.refusal}.")
+    parts = 1 if estimate.solver == DenseSolution.name else tile_count(inner.scan.count, inner.resources, resident=True)
+    tiles = local_tiles(arrays, frame, inner.resources, parts)
+    solution = DUAL_SOLUTIONS[estimate.solver](inner, tiles, points.residual)
+    with tiles.workspace.discarded_on_error():
+        solution.fit_weights()
+    return solution
+
+
+def _difference(problem: Problem, fine: DualSolution, coarse: DualSolution) -> np.ndarray:
+    """Between the two means of each field, with its trend, at the probes."""
+    probes, fields, means = problem.probes, problem.design.fields, []
+    for solution in (fine, coarse):
+        mixing = detrending(solution.gram, fields)
+        means.append(solution.mean(mixing)(probes) - problem.probe_terms @ mixing[fields:])
+    return means[0] - means[1]
+
+
+def _extrapolate(moved: np.ndarray, growth: float) -> float:
+    """The error of the cells, if doubling them ``moved`` the mean at the probes, and should multiply it by ``growth``.
+
+    What further condensing loses is independent of what was lost before. Probes that moved unusually far lie in a few
+    holes, where one comparison may understate the error by chance, so less growth is trusted there.
+    """
+    squares = moved**2
+    unusual = squares > _UNUSUAL**2 * squares[PROBES_ON_DATA].mean(axis=0)
+    trusted = np.clip(growth, _LEAST_GROWTH, np.where(unusual, _GROWTH_IN_HOLES, _GREATEST_GROWTH))
+    return probe_norm(moved / np.sqrt(trusted**2 - 1))
+
+
+@dataclasses.dataclass(eq=False)
+class CondensedSolution:
+    """The exact posterior given the stand-ins, which ``dual`` holds in its tiles.
+
+    Attributes
+    ----------
+    log_noise : float
+        log |D| of the original points.
+    """
+
+    name: ClassVar[str] = "streaming"
+    stage: ClassVar[str] = "stand-ins"
+
+    problem: Problem
+    cells: Cells
+    dual: DualSolution
+    log_noise: float
+    gram: np.ndarray
+    iterations: int
+    error: float
+
+    @property
+    def local(self) -> bool:
+        return self.dual.local
+
+    @classmethod
+    def fit(cls, problem: Problem, source: Source) -> Self:
+        workspace, model, caution = problem.workspace(cls.name, None), Coarseness(problem), 1.0
+        for stage in (cls.stage, f"finer-{cls.stage}"):
+            cells = Cells(*workspace.once(f"{stage}-sizing", functools.partial(size_cells, problem, model, caution)))
+            try:
+                return cls._solve(problem, model, cells, StandIns(**_gather(problem, source, cells, workspace, stage)))
+            except TooCoarseError as coarse:
+                reached, cautions = coarse.error, [margin * coarse.caution for margin in _LAST_PASS_MARGINS]
+            if not (possible := [c for c in cautions if not estimate_condensed(problem, c).refusal]):
+                break
+            caution = possible[0]
+        raise TooCoarseError.in_fit(reached, problem.tol)
+
+    def updated(self, problem: Problem, source: Source) -> Self:
+        """The solution of ``problem``, which is this one's data and then that of ``source``."""
+        model, dim = Coarseness(problem), problem.design.frame.dim
+        kept = [whole_array(self.dual.tiles, name) for name in _BY_ROW]
+        points = StandIns._make([*kept, self.dual.residual, np.array(self.log_noise)])
+        cells = size_cells(problem, model)
+        if len(points.sites) == self.problem.scan.count:
+            # Nothing was condensed yet, so any cells will do.
+            points = points._replace(cell=cells.locate(points.sites))
+        else:
+            # Cells that were small because that was free need not stay so.
+            joined = max(1, math.floor(cells.side / self.cells.side))
+            points, cells = widen(points, self.cells._replace(longest=cells.longest), joined)
+        more = _gather(problem, source, cells, problem.workspace(self.name, None), self.stage)
+        points = StandIns(**_merge([points._asdict(), more], cells, dim, Room.of(problem)))
+        try:
+            return self._solve(problem, model, cells, points)
+        except TooCoarseError as coarse:
+            raise coarse.in_update("cells", problem.tol) from None
+
+    @classmethod
+    def _solve(cls, problem: Problem, model: Coarseness, cells: Cells, points: StandIns) -> Self:
+        """Solve, and judge the cells by how far the mean moves when they are doubled."""
+        dual = _solve_for(problem, points)
+        error = dual.error
+        if len(points.sites) < problem.scan.count:
+            roughly = dataclasses.replace(problem, tol=_CHECK_TOLERANCE * problem.tol)
+            coarse = _solve_for(roughly, condense([points], cells, problem.design.frame.dim, joined=2))
+            modelled = max(model.error(cells.side), 1e-300)
+            condensing = _extrapolate(_difference(problem, dual, coarse), model.error(2 * cells.side) / modelled)
+            if (error := math.hypot(error, condensing)) > problem.tol:
+                raise TooCoarseError(error, condensing * problem.scale / (modelled * model.magnification()))
+        return cls(problem, cells, dual, float(points.log_noise), dual.gram, dual.iterations, error)
+
+    def mean(self, mixing: np.ndarray) -> SiteFunction:
+        return self.dual.mean(mixing)
+
+    def variance(self) -> SiteFunction:
+        return self.dual.variance()
+
+    def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return self.dual.covariance(first, second)
+
+    def draws(self, count: int, seed: int) -> SiteFunction:
+        return self.dual.draws(count, seed)
+
+    def log_determinant(self) -> float:
+        """|K + D| / |D| depends on the points only through what they say about f, which the stand-ins keep."""
+        noise = whole_array(self.dual.tiles, "noise")
+        return self.dual.log_determinant() - float(np.log(noise).sum()) + self.log_noise

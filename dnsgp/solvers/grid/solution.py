@@ -1,0 +1,316 @@
+"""The streaming solver on a grid: one pass gathers Fourier statistics, and the solve never sees the points."""
+
+import dataclasses
+import functools
+import math
+from typing import ClassVar, Self
+
+import numpy as np
+from dask.utils import format_bytes
+
+from dnsgp.errors import InputError, TooLargeError
+from dnsgp.inputs.accumulate import Arrays, accumulate, add_arrays
+from dnsgp.inputs.source import Rows, Source
+from dnsgp.kernels.covariance import kernel_matrix
+from dnsgp.kernels.geometry import canonical
+from dnsgp.product.grid import Grid
+from dnsgp.product.transform import Transform
+from dnsgp.solvers.grid.centroids import cell_averages, cell_sums
+from dnsgp.solvers.grid.features import Latents, make_latents
+from dnsgp.solvers.grid.sizing import (
+    FIRST_SHARE,
+    Sizing,
+    block_rows,
+    estimate_fourier,
+    interpolation_errors,
+    size_problem,
+    threshold_for,
+    truncation,
+)
+from dnsgp.solvers.grid.statistics import Basin, Statistics
+from dnsgp.solvers.grid.system import FeatureSystem, Solved, strong_factor
+from dnsgp.solvers.prior import PriorDraws
+from dnsgp.solvers.problem import Design, Problem, SiteFunction, TooCoarseError, detrending, probe_norm
+from dnsgp.spatial.sites import AMPLITUDE, LENGTH
+from dnsgp.variance.local import LocalVariance
+
+# The solve that checks the truncation leaves out features with this many times its modelled error.
+_COARSER = 3.0
+_SOLVER_SHARE, _COLUMNS_AT_ONCE = 0.25, 16
+# Up to this many unknowns, exact variances cost no more than local ones.
+_EXACT_VARIANCE = 2000
+# Trend columns count as converged when what the data says about them changes by less than this.
+_INFORMATION_TOLERANCE = 0.01
+
+
+def _block_sums(rows: Rows, design: Design, sizing: Sizing) -> Arrays:
+    x = canonical(rows.x, design.frame.geometry)
+    points = design.frame(x), *design.kernel.fields(x), design.noise(rows)
+    statistics = sizing.basin.gather(*points, design.columns(rows))
+    return {**statistics._asdict(), "cells": cell_sums(sizing.basin.box, sizing.cells, *points)}
+
+
+def _depth(basin: Basin, sites: np.ndarray) -> np.ndarray:
+    """How far each site is from the box towards the edge of the period: 0 inside, 1 at the edge."""
+    low, high = basin.box[:, basin.grid.axes]
+    beyond = np.abs(sites[:, basin.grid.axes] - basin.grid.centre) - (high - low) / 2
+    return np.maximum(beyond / ((basin.grid.period - (high - low)) / 2), 0).max(axis=1)
+
+
+def _within_period(basin: Basin, sites: np.ndarray) -> np.ndarray:
+    """Which sites the data can reach; the rest have the prior. Refuses length scales that were not planned for."""
+    inside, length, (shortest, longest) = _depth(basin, sites) < 1, sites[:, LENGTH], basin.lengths
+    # A longer length scale reaches farther than the period allows for.
+    reached = _depth(basin, sites) < np.maximum(length / longest, 1)
+    stray = reached & ((length < shortest * (1 - 1e-12)) | (length > longest * (1 + 1e-12)))
+    if stray.any():
+        raise InputError(
+            f"A target has the length scale {length[stray][0]:.4g}, outside the range {shortest:.4g} to {longest:.4g} "
+            "that this streaming fit covers. Fit again with targets= the points to predict at, or solver='iterative'."
+        )
+    return inside
+
+
+def _evaluate(sites: np.ndarray, basin: Basin, grid: Grid, coefficients: np.ndarray, precision: float) -> np.ndarray:
+    """The fields ``(m, k)`` of ``coefficients`` ``(k, nodes, ...)``, and zero beyond the period."""
+    inside, out = _within_period(basin, sites), np.zeros((len(sites), len(coefficients)))
+    weights = basin.basis.weights(sites[inside])
+    out[inside] = Transform(grid, grid.whole, sites[inside], weights, np.full(basin.nodes, precision)).gather(
+        coefficients
+    )
+    return out
+
+
+def _features(basin: Basin, latents: Latents, sites: np.ndarray) -> np.ndarray:
+    """The rows ``(m, 2L)`` of Φ at ``sites``."""
+    inside, rows = _within_period(basin, sites), np.zeros((len(sites), len(latents.index)), dtype=complex)
+    phase = np.stack(latents.grid.angles(sites[inside]), axis=1) @ latents.index.T
+    rows[inside] = 2 * (basin.basis.weights(sites[inside]).T @ latents.amplitude.T) * np.exp(-1j * phase)
+    return rows.view(float)
+
+
+def _exact_variance(sites: np.ndarray, basin: Basin, latents: Latents, whiten: SiteFunction) -> np.ndarray:
+    variance = sites[:, AMPLITUDE] ** 2
+    for start in range(0, len(sites), 1024):
+        rows = _features(basin, latents, sites[start : start + 1024])
+        whitened = whiten(rows)
+        left_out = np.maximum(variance[start : start + 1024] - np.vecdot(rows, rows), 0)
+        variance[start : start + 1024] = left_out + np.vecdot(whitened, whitened)
+    return variance
+
+
+def _blended(sites: np.ndarray, basin: Basin, periodic: SiteFunction, prior: PriorDraws) -> np.ndarray:
+    """Draws that pass from the periodic posterior to an independent prior, where the data says nothing."""
+    turn = np.pi / 2 * np.clip(4 * _depth(basin, sites) - 3, 0, 1)[:, None]
+    values, far = np.cos(turn) * periodic(sites), turn[:, 0] > 0
+    values[far] += np.sin(turn[far]) * prior(sites[far])
+    return values
+
+
+@dataclasses.dataclass(eq=False)
+class FourierSolution:
+    """The statistics, and the posterior mean of each column as Fourier grids.
+
+    Attributes
+    ----------
+    sums : dict of ndarray
+        The `Statistics`, and the ``"cells"`` for variances.
+    threshold : float
+        The weakest feature in the solve.
+    grid, coefficients
+        The means ``(columns, nodes, ...)``.
+    """
+
+    name: ClassVar[str] = "streaming"
+
+    problem: Problem
+    sizing: Sizing
+    sums: Arrays
+    threshold: float
+    grid: Grid
+    coefficients: np.ndarray
+    gram: np.ndarray
+    iterations: int
+    error: float
+
+    @property
+    def local(self) -> bool:
+        return True
+
+    @classmethod
+    def fit(cls, problem: Problem, source: Source) -> Self:
+        workspace, caution = problem.workspace(cls.name, None), 1.0
+        for stage in ("statistics", "finer-statistics"):
+            # The sizing follows a random sample, so statistics that are resumed must bring their own.
+            saved = workspace.recall(f"{stage}-sizing")
+            sizing = Sizing.from_json(saved) if saved else size_problem(problem, caution)
+            workspace.remember(f"{stage}-sizing", sizing.to_json())
+            gather = functools.partial(_block_sums, design=problem.design, sizing=sizing)
+            sums = accumulate(workspace, stage, source, block_rows(problem, sizing.basin), gather)
+            try:
+                return cls._solve(problem, sizing, sums, caution)
+            except TooCoarseError as coarse:
+                reached, caution = coarse.error, 1.5 * coarse.caution
+            if estimate_fourier(problem, caution).refusal:
+                break
+        raise TooCoarseError.in_fit(reached, problem.tol)
+
+    def updated(self, problem: Problem, source: Source) -> Self:
+        """The solution of ``problem``, which is this one's data and then that of ``source``."""
+        basin, remedy = self.sizing.basin, "Fit again on all the data; this posterior is unchanged."
+        if np.any(problem.box[0] < basin.box[0]) or np.any(problem.box[1] > basin.box[1]):
+            low, high = self.problem.scan.coordinates.round(6).tolist()
+            raise InputError(
+                f"The new points leave the box of the first fit, {low} to {high}, outside which its statistics "
+                f"would wrap around. Name the whole region in the first fit's targets=. {remedy}"
+            )
+        if problem.scan.lengths[0] < basin.lengths[0] or problem.scan.lengths[1] > basin.lengths[1]:
+            raise InputError(
+                f"The new points have length scales outside the range {basin.lengths[0]:.4g} to {basin.lengths[1]:.4g} "
+                f"of the first fit. Name the whole region in its targets=. {remedy}"
+            )
+        gather = functools.partial(_block_sums, design=problem.design, sizing=self.sizing)
+        more = accumulate(problem.workspace(self.name, None), "statistics", source, block_rows(problem, basin), gather)
+        try:
+            return self._solve(problem, self.sizing, add_arrays([self.sums, more]), 1.0)
+        except TooCoarseError as coarse:
+            raise coarse.in_update("grid", problem.tol) from None
+
+    @classmethod
+    def _solve(cls, problem: Problem, sizing: Sizing, sums: Arrays, caution: float) -> Self:
+        """Solve with more and more features, until leaving some out again hardly moves the mean."""
+        basin, statistics, fields = sizing.basin, _statistics(sums), problem.design.fields
+        model = truncation(problem, basin.grid.period, basin.node_lengths)
+        threshold = max(threshold_for(problem, model, FIRST_SHARE / caution), sizing.threshold)
+        every = make_latents(problem.design.kernel.profile, basin.grid, basin.node_lengths, sizing.threshold)
+        factor = strong_factor(every.above(threshold), basin, statistics, problem)
+        grams: list[np.ndarray] = []
+        interpolated = float(interpolation_errors(problem, basin.lengths)[: basin.nodes][-1])
+
+        def solve(threshold: float, guess: Solved | None) -> Solved:
+            system = FeatureSystem(every.above(threshold), basin, statistics, factor)
+            rhs = system.latents.analyse(statistics.data, basin.grid.modes)
+
+            def watch(beta: np.ndarray) -> np.ndarray:
+                # In this form the error is the square of the solver's, which the cancellation needs.
+                explained = rhs @ beta.T
+                exact = system.preconditioner.is_exact
+                grams.append(
+                    statistics.gram - (explained if exact else explained + explained.T - beta @ system.multiply(beta).T)
+                )
+                coefficients = system.latents.synthesise(detrending(grams[-1], fields).T @ beta)
+                means = _evaluate(problem.probes, basin, system.latents.grid, coefficients, _precision(problem)).T
+                means += (problem.probe_terms @ -detrending(grams[-1], fields)[fields:]).T
+                information = (
+                    np.log(np.abs(np.diag(grams[-1])[fields:, None]))
+                    * problem.tol
+                    * _SOLVER_SHARE
+                    / _INFORMATION_TOLERANCE
+                )
+                return np.vstack([means, np.broadcast_to(information, (len(information), means.shape[1]))])
+
+            return system.solve(rhs, watch, _SOLVER_SHARE * problem.tol, guess, probe_norm)
+
+        coarser = model.threshold(_COARSER * model.error(threshold))
+        coarse = solve(coarser, None)
+        iterations = coarse.iterations
+        while True:
+            fine, modelled = solve(threshold, coarse), max(model.error(threshold), 1e-300)
+            moved = probe_norm((fine.watched - coarse.watched)[:fields].T)
+            truncated = moved / max(min(model.error(coarser) / modelled, _COARSER) - 1, 0.5)
+            iterations, error = max(iterations, fine.iterations), math.hypot(truncated + fine.error, interpolated)
+            if error <= problem.tol:
+                break
+            caution = truncated * problem.scale / modelled
+            if threshold <= sizing.threshold:
+                raise TooCoarseError(error, caution)
+            finer = model.threshold(min(FIRST_SHARE * problem.tol * problem.scale / caution, modelled / _COARSER))
+            coarse, coarser, threshold = fine, threshold, max(finer, sizing.threshold)
+        latents, gram = every.above(threshold), (grams[-1] + grams[-1].T) / 2
+        return cls(
+            problem,
+            sizing,
+            sums,
+            threshold,
+            latents.grid,
+            latents.synthesise(fine.beta),
+            gram,
+            iterations,
+            error,
+        )
+
+    @functools.cached_property
+    def _system(self) -> FeatureSystem:
+        basin, statistics = self.sizing.basin, _statistics(self.sums)
+        latents = make_latents(
+            self.problem.design.kernel.profile, basin.grid, basin.node_lengths, self.sizing.threshold
+        )
+        # Variances and likelihoods get every feature that a whole factor can hold.
+        latents = latents if 2 * len(latents.index) <= _EXACT_VARIANCE else latents.above(self.threshold)
+        return FeatureSystem(
+            latents,
+            basin,
+            statistics,
+            strong_factor(latents, basin, statistics, self.problem),
+        )
+
+    def _field(self, grid: Grid, coefficients: np.ndarray) -> SiteFunction:
+        precision = _precision(self.problem)
+        return functools.partial(
+            _evaluate, basin=self.sizing.basin, grid=grid, coefficients=coefficients, precision=precision
+        )
+
+    def mean(self, mixing: np.ndarray) -> SiteFunction:
+        return self._field(self.grid, np.tensordot(mixing.T, self.coefficients, 1))
+
+    @functools.cached_property
+    def _variance(self) -> SiteFunction:
+        if self.grid.size <= 2 * _EXACT_VARIANCE and 2 * len((system := self._system).latents.index) <= _EXACT_VARIANCE:
+            whiten = system.preconditioner.whiten
+            return functools.partial(_exact_variance, basin=self.sizing.basin, latents=system.latents, whiten=whiten)
+        return LocalVariance(self.problem.design.kernel.profile, self.grid.dim, *cell_averages(self.sums["cells"]))
+
+    def variance(self) -> SiteFunction:
+        return self._variance
+
+    def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        if len(second) > len(first):
+            return self.covariance(second, first).T
+        system, amplitude = self._system, self.problem.scan.amplitude or 1.0
+        matrix = kernel_matrix(self.problem.design.kernel.profile, self.grid.dim, first, second)
+        tol = _SOLVER_SHARE * self.problem.tol * amplitude * min(amplitude, self.problem.scale)
+        for start in range(0, len(second), _COLUMNS_AT_ONCE):
+            rows = _features(self.sizing.basin, system.latents, second[start : start + _COLUMNS_AT_ONCE])
+
+            def explained(solved: np.ndarray, rows: np.ndarray = rows) -> np.ndarray:
+                return self._field(system.latents.grid, system.latents.synthesise(rows - solved))(first).T
+
+            matrix[:, start : start + len(rows)] -= system.solve(rows, explained, tol).watched.T
+        return matrix
+
+    def draws(self, count: int, seed: int) -> SiteFunction:
+        system, basin, latents = self._system, self.sizing.basin, self._system.latents
+        if (size := 16 * count * basin.nodes * latents.grid.size) > 0.4 * self.problem.resources.usable:
+            raise TooLargeError(
+                f"{count} samples need {format_bytes(size)} of grids. Draw fewer at a time, with different seeds."
+            )
+        random, parts = np.random.default_rng(seed), []
+        for start in range(0, count, _COLUMNS_AT_ONCE):
+            normal = random.normal(size=(min(_COLUMNS_AT_ONCE, count - start), 2 * len(latents.index)))
+            parts.append(latents.synthesise(system.draw(normal)))
+        prior = PriorDraws(self.problem.design.kernel.profile, self.grid.dim, basin.lengths, count, seed)
+        return functools.partial(
+            _blended, basin=basin, periodic=self._field(latents.grid, np.concatenate(parts)), prior=prior
+        )
+
+    def log_determinant(self) -> float:
+        return float(self.sums["log_noise"]) + self._system.log_determinant(self.problem.scan.count)
+
+
+def _statistics(sums: Arrays) -> Statistics:
+    return Statistics(*(sums[name] for name in Statistics._fields))
+
+
+def _precision(problem: Problem) -> float:
+    """For transforms of the mean, whose values between the data and its image can be many amplitudes."""
+    return max(0.003 * problem.tol * min(1, problem.scale / (problem.scan.amplitude or problem.scale)), 1e-14)

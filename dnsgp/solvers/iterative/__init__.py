@@ -1,0 +1,1 @@
+"""The iterative solver: conjugate gradients on the fast product."""

@@ -1,0 +1,343 @@
+"""The iterative solver: conjugate gradients on the fast product, preconditioned by a Vecchia factor.
+
+The product's error counts against the noise, so its tolerance is derived from the size of the weights,
+checked against exact rows afterwards, and tightened until the mean keeps its promise.
+"""
+
+import dataclasses
+import functools
+import math
+from typing import Any, Self
+
+import numpy as np
+from dask.utils import format_bytes
+
+from dnsgp.engine import progress
+from dnsgp.engine.graph import constant
+from dnsgp.engine.store import unique
+from dnsgp.errors import AccuracyError, TooLargeError
+from dnsgp.inputs.source import Source
+from dnsgp.inputs.tiles import Tiles, build_tiles, tile_count
+from dnsgp.product.basis import is_constant
+from dnsgp.product.exact_rows import choose_rows, exact_sums, rows_of, stored
+from dnsgp.product.planner import PAIR_BYTES, Workload, automatic_plan, outline, refuse_if_absurd, row_norm
+from dnsgp.product.predictor import Expansion
+from dnsgp.product.tiled import Product, workload
+from dnsgp.solvers.dual import MEAN_SHARE, WEIGHTS, DualSolution, check_noise_free
+from dnsgp.solvers.iterative.krylov import Sums, TiledSystem
+from dnsgp.solvers.iterative.lebesgue import measure_leverage
+from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
+from dnsgp.variance.tiled import TiledVariance
+from dnsgp.vecchia.preconditioner import Preconditioner
+
+_MANY_ITERATIONS, _MOST_ITERATIONS, _PATIENCE = 35, 5000, 600
+# The tightest relative error of a product, and the tightest that leaves room for a check by a tighter one.
+_FLOOR, _FIRST_FLOOR = 3e-14, 1e-12
+_PRODUCT_SHARE = 0.3
+_SETUP_SECONDS_PER_POINT, _STEP_SECONDS_PER_POINT, _STEP_SECONDS = 2e-5, 2e-7, 5e-3
+_REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
+
+
+def _neighbour_count(problem: Problem) -> int:
+    """How many earlier points each row of the factor conditions on. More pay where products are dear or many."""
+    dim = problem.design.frame.dim
+    if dim == 1 or is_constant(problem.scan.lengths):
+        return 30
+    return 60 if dim == 3 or _expected_iterations(problem, problem.surprise()) > _MANY_ITERATIONS else 30
+
+
+def stored_bytes(count: int, problem: Problem) -> float:
+    """What the tiles, the factor and the vectors of ``count`` points take."""
+    return count * (210 + 8.0 * _neighbour_count(problem) + 150 * problem.design.width)
+
+
+def _expected_iterations(problem: Problem, surprise: float) -> int:
+    """The factor is nearly exact for quiet rough data, and loses ground as noise hides more neighbours."""
+    scan, profile = problem.scan, problem.design.kernel.profile
+    hidden = scan.count / scan.precision / surprise**2
+    signal = (scan.amplitude / surprise) ** 2 * row_norm(profile, scan.lengths[0], problem.crowding) ** 2
+    return round((2 - math.log10(problem.tol)) * (2 + 0.7 * hidden * math.log1p(signal / 30)))
+
+
+def _product_budget(problem: Problem, tol: float, size: float, leverage: float, contrast: float) -> float:
+    """The error allowed in a row of the matrix, for weights whose ``size`` times the amplitude is given."""
+    gain = max(problem.typical_amplitude * leverage / _PRODUCT_SHARE, 1.5 * problem.scan.amplitude / MEAN_SHARE)
+    # The second bound keeps the matrix positive definite when the weights happen to be small.
+    return min(tol / max(size * gain, 1e-300), 0.1 / max(contrast, 1e-300), 1e-3)
+
+
+def estimate_iterative(problem: Problem) -> Estimate:
+    scan, resources, design = problem.scan, problem.resources, problem.design
+    profile, amplitude, count = design.kernel.profile, problem.typical_amplitude or 1.0, scan.count
+    surprise = problem.surprise()
+    iterations, tiles = _expected_iterations(problem, surprise), tile_count(count, resources)
+    extent = (problem.box[1] - problem.box[0]) / tiles ** (1 / design.frame.dim)
+    work = Workload(
+        problem.box, scan.lengths, problem.crowding, resources.task_bytes, 0.6 * resources.cache_bytes,
+        iterations, design.width, tiles, extent, centre=design.frame.centre,
+    )  # fmt: skip
+    ratio = amplitude / surprise
+    budget = _product_budget(problem, problem.tol, ratio / problem.scale, 1 + math.sqrt(ratio), ratio**2)
+    cuts = outline(
+        profile,
+        work,
+        max(budget, _FIRST_FLOOR * row_norm(profile, scan.lengths[1], problem.crowding)),
+    )
+    refusal = None
+    try:
+        refuse_if_absurd(cuts, work)
+    except TooLargeError as error:
+        refusal = str(error).removesuffix(".")
+    if (short := problem.disk_shortfall(stored_bytes(count, problem))) is not None:
+        refusal = f"its tiles and factor need {format_bytes(int(stored_bytes(count, problem)))} of storage, and {short}"
+    work_seconds = cuts.seconds + count * (
+        _SETUP_SECONDS_PER_POINT + _STEP_SECONDS_PER_POINT * iterations * design.width
+    )
+    seconds = work_seconds / min(tiles, resources.slots) + _STEP_SECONDS * (iterations + 20)
+    neighbours = cuts.near.neighbours if cuts.near else 0
+    grids = sum(math.prod(shape) * (24 * channels * design.width + 50) for shape, channels in cuts.grids(work))
+    near = min(PAIR_BYTES * count * neighbours, resources.cache_bytes)
+    memory = min(2 * stored_bytes(count, problem) + near + grids, resources.usable)
+    return Estimate("iterative", seconds, memory, refusal, cuts.grids(work), neighbours)
+
+
+def _put_signs(tiles: Tiles, tile: int, name: str, seed: int, columns: int) -> None:
+    tiles.put(name, tile, np.random.default_rng([seed, tile]).choice([-1.0, 1.0], (tiles.sizes[tile], columns)))
+
+
+@dataclasses.dataclass
+class _Progress:
+    """Where a solve stands: all that a new client needs to go on from the vectors in the store."""
+
+    attempt: int
+    budget: float
+    recurrence: Recurrence
+    sums: Sums
+    longest: int = 0
+    probed: np.ndarray | None = None
+    error: float | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        plain = {**vars(self), "recurrence": list(vars(self.recurrence).values())}
+        arrays = {name: [np.asarray(part).tolist() for part in plain[name]] for name in ("recurrence", "sums")}
+        return {**plain, **arrays, "probed": None if self.probed is None else self.probed.tolist()}
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> Self:
+        recurrence = Recurrence(*(list(np.array(part)) for part in saved["recurrence"]))
+        # Format 2 measured at other probes.
+        probed = None if len(saved["probed"] or ()) in (0, 128) else np.array(saved["probed"])
+        return cls(
+            **{
+                **saved,
+                "recurrence": recurrence,
+                "sums": Sums(*map(np.array, saved["sums"])),
+                "probed": probed,
+            }
+        )
+
+
+class IterativeSolution(DualSolution):
+    """The points in spatial tiles, in memory or in a store."""
+
+    name = "iterative"
+    _product: Product | None = None
+
+    @classmethod
+    def fit(cls, problem: Problem, source: Source) -> Self:
+        design, count = problem.design, problem.scan.count
+        workspace = problem.workspace(cls.name, stored_bytes(count, problem))
+        with workspace.discarded_on_error():
+            parts = tile_count(count, problem.resources)
+            tiles = build_tiles(workspace, source.blocks, design.tile_arrays, problem.pilot, design.frame, parts)
+            if problem.scan.least_noise == 0:
+                tiles.map("check", check_noise_free, coordinates=len(problem.scan.calendars))
+            self = cls(problem, tiles)
+            self.fit_weights()
+        return self
+
+    def fit_weights(self) -> None:
+        design, workspace = self.problem.design, self.tiles.workspace
+        state = self._converge("columns", WEIGHTS, design.width, design.fields, self.problem.tol)
+        self.gram, self.squares = state.sums.gram + self.residual, state.sums.squares
+        self.iterations, self.error = state.longest, state.error or 0.0
+        workspace.release()
+        workspace.delete(f"{WEIGHTS}-grid")
+        # Made now, so that predicting at Dask targets computes nothing.
+        self.mean(np.eye(design.width))
+
+    def _mixing(self, state: _Progress, fields: int) -> np.ndarray:
+        """The combinations of columns whose means must be right. Only the design's own columns have a trend."""
+        gram = state.sums.gram
+        return np.eye(fields) if fields == len(gram) else detrending(gram + self.residual, fields)
+
+    def _prepare(self, expansion: Expansion) -> Expansion:
+        product = self._product
+        expansion.prepare(
+            *((product.plan, product.near) if product and product.plan.budget <= expansion.budget else ())
+        )
+        return expansion
+
+    @functools.cached_property
+    def _mean(self) -> Expansion:
+        return self._prepare(self._expansion(WEIGHTS, self.squares, self.problem.design.fields, self.problem.tol))
+
+    @functools.cached_property
+    def _preconditioner(self) -> Preconditioner:
+        return Preconditioner(self.tiles, self.profile, _neighbour_count(self.problem))
+
+    def _product_within(self, budget: float, columns: int) -> Product:
+        product = self._product
+        if product is None or product.plan.budget > budget:
+            self.tiles.workspace.release()
+            iterations = _expected_iterations(self.problem, self._preconditioner.surprise)
+            work = workload(self.tiles, self.problem.crowding, iterations, columns)
+            product = self._product = Product(self.tiles, automatic_plan(self.profile, work, budget))
+        return product
+
+    @functools.cached_property
+    def _row_norm(self) -> float:
+        return row_norm(self.profile, self.tiles.lengths[1], self.problem.crowding)
+
+    @functools.cached_property
+    def _leverage(self) -> float:
+        """The factor by which errors in the data reach the mean: twice what is measured, or else a bound."""
+        measured = self.tiles.workspace.once(
+            "leverage", lambda: probe_norm(measure_leverage(self.tiles, self.profile, self.problem.probes[::4]))
+        )
+        return 1 + min(2 * measured, self.problem.scan.amplitude / self._preconditioner.surprise)
+
+    def _budget(self, squares: np.ndarray, tol: float) -> float:
+        size = math.sqrt(np.diag(squares).max() / self.tiles.count)
+        return max(
+            _product_budget(self.problem, tol, size, self._leverage, self._preconditioner.contrast),
+            _FIRST_FLOOR * self._row_norm,
+        )
+
+    def _solver_error(self, state: _Progress, fields: int) -> float:
+        """|δμ| ≤ a √(rᵀ(K + D)⁻¹r), at every point."""
+        mixing = np.abs(self._mixing(state, fields))
+        return float((self.problem.scan.amplitude * state.recurrence.error_energy() @ mixing).max())
+
+    def _iterate(self, system: TiledSystem, state: _Progress, fields: int, tol: float, stage: str | None) -> bool:
+        """Run conjugate gradients to ``tol``. False means negative curvature: the product is too coarse."""
+        recurrence, best = state.recurrence, (math.inf, 0)
+        with progress.bar("solve", None) as bar:
+            while (error := self._solver_error(state, fields)) > tol or not recurrence.iterations:
+                best = min(best, (error, recurrence.iterations))
+                if recurrence.iterations > min(_MOST_ITERATIONS, 2 * best[1] + _PATIENCE) or not math.isfinite(error):
+                    raise AccuracyError(
+                        f"After {recurrence.iterations} iterations the mean's error had only reached {best[0]:.1e}, "
+                        f"above tol={self.problem.tol:g}: the noise is tiny for points this dense. {_REMEDY}"
+                    )
+                product = self._product_within(state.budget, system.columns)
+                step, sums = system.step(product, recurrence.iterations, recurrence.residuals[-1], recurrence.momentum)
+                if np.any(step < 0):
+                    return False
+                recurrence.record(step, sums.residual)
+                state.sums, state.longest = sums, max(state.longest, recurrence.iterations)
+                if stage:
+                    self.tiles.workspace.remember(stage, state.to_json())
+                if bar is not None:
+                    bar.set_postfix_str(f"error {error:.0e}, aiming for {tol:.0e}", refresh=False)
+                    bar.update()
+        return True
+
+    def _exact(self, weights: str, targets: Any) -> Any:
+        return exact_sums(self.tiles, self.profile, targets, stored(self.tiles, weights))
+
+    def _product_error(self, rhs: str, output: str, state: _Progress, fields: int, tol: float) -> float:
+        """The product's part in the error of the mean, by ever dearer and sharper tests until one meets ``tol``."""
+        mixing, compute = self._mixing(state, fields), self.tiles.workspace.compute
+
+        def size(errors: np.ndarray) -> float:
+            return float(np.sqrt(np.mean((errors @ mixing) ** 2, axis=0)).max())
+
+        rows = choose_rows(self.tiles)
+        sites, *chosen = (rows_of(rows, stored(self.tiles, name)) for name in ("sites", rhs, output, "noise"))
+        (exact, _), wanted, alpha, noise = compute([self._exact(output, sites), *chosen], "verify")
+        residual = size(wanted - exact - noise * alpha)
+        error = residual * self._leverage
+        if error > tol >= residual:
+            # The residual may be what conjugate gradients left, which their own bound covers.
+            fast = self._product_within(state.budget, len(mixing))(stored(self.tiles, output), len(mixing))
+            error = size(compute([rows_of(rows, fast)], "verify")[0] - exact) * self._leverage
+        if error > tol:
+            # How far a tighter product has moved the mean is a direct measure.
+            ((probed, _),) = compute([self._exact(output, constant(self.problem.probes[::4]))], "verify")
+            error = error if state.probed is None else min(error, probe_norm((probed - state.probed) @ mixing))
+            state.probed = probed
+        return error
+
+    def _tighter(self, budget: float, error: float, tol: float) -> float:
+        """The next product's budget, after an ``error`` that is infinite for negative curvature."""
+        floor = _FLOOR * self._row_norm
+        if budget <= floor * 1.01:
+            reached = f"the mean's error only reached {error:.1e}"
+            raise AccuracyError(
+                f"With the most accurate product, {'the matrix is singular' if math.isinf(error) else reached}, "
+                f"so tol={self.problem.tol:g} cannot be kept. {_REMEDY}"
+            )
+        factor = 100.0 if math.isinf(error) else max(30.0, 6 * error / tol)
+        return max(budget / factor, floor if budget < 40 * floor else 30 * floor)
+
+    def _converge(self, rhs: str, output: str, columns: int, fields: int, tol: float) -> _Progress:
+        """Solve, check, and tighten the product until the mean is within ``tol``."""
+        workspace, stage = self.tiles.workspace, "solve" if output == WEIGHTS else None
+
+        def system(attempt: int) -> TiledSystem:
+            return TiledSystem(self._preconditioner, rhs, f"{output}-{attempt}", columns)
+
+        if stage and (saved := workspace.recall(stage)):
+            state = _Progress.from_json(saved)
+        else:
+            sums = system(0).start()
+            state = _Progress(0, self._budget(sums.squares, tol), Recurrence([sums.residual]), sums)
+        while state.error is None:
+            attempt, error = state.attempt, math.inf
+            # Later attempts are compared with each other, so their own errors must be small.
+            converged = self._iterate(system(attempt), state, fields, tol / (8 if attempt else 2), stage)
+            if converged:
+                system(attempt).keep_solution(state.recurrence.iterations, output)
+                error = self._product_error(rhs, output, state, fields, tol / 2)
+            if error <= tol / 2:
+                state.error = error + self._solver_error(state, fields)
+            else:
+                budget = self._tighter(state.budget, error, tol)
+                sums = system(attempt + 1).start((output, self._product_within(budget, columns)) if converged else None)
+                state = _Progress(attempt + 1, budget, Recurrence([sums.residual]), sums, state.longest, state.probed)
+            if stage:
+                workspace.remember(stage, state.to_json())
+            system(attempt).clear()
+        return state
+
+    def _solve(self, rhs: str, output: str, columns: int, tol: float) -> Expansion:
+        state = self._converge(rhs, output, columns, columns, tol)
+        return self._prepare(self._expansion(output, state.sums.squares, columns, tol))
+
+    @functools.cached_property
+    def _variance(self) -> TiledVariance:
+        return TiledVariance(self.tiles, self.profile)
+
+    def variance(self) -> SiteFunction:
+        return self._variance
+
+    def _lanczos(self, seed: int, columns: int) -> Recurrence:
+        name = unique("probe")
+        product = self._product_within(self._budget(self.squares, max(self.problem.tol, 1e-4)), columns)
+        try:
+            self.tiles.map("right-hand-side", _put_signs, name=name, seed=seed, columns=columns)
+            system = TiledSystem(self._preconditioner, name, name, columns)
+            recurrence = Recurrence([system.start(whitened=True).residual])
+            while not recurrence.reduced_by(LANCZOS_REDUCTION):
+                step, sums = system.step(product, recurrence.iterations, recurrence.residuals[-1], recurrence.momentum)
+                if np.any(step < 0) or recurrence.iterations > _MOST_ITERATIONS:
+                    raise AccuracyError(f"The estimate of the log likelihood did not converge. {_REMEDY}")
+                recurrence.record(step, sums.residual)
+        finally:
+            self.tiles.workspace.delete(name)
+        return recurrence
+
+    def log_determinant(self) -> float:
+        return self._preconditioner.log_determinant + estimate_log_determinant(self._lanczos, self.tiles.count)

@@ -1,0 +1,170 @@
+"""Draws from the prior that can be evaluated anywhere, as sums of random waves.
+
+The profile is a mixture of Gaussians of relative width χ. With q = 2π²χ²|ω|², the kernel is
+
+    k(x, y) = E_χ E_direction ∫ g(x) g(y) cos(2π ω·(x − y)) dlog q / Γ(d/2),
+    g(x) = a(x) (q ℓ(x)²)^(d/4) exp(−q ℓ(x)²/2).
+
+A draw takes its own sample of (χ, q, direction) and random phases, so the covariance across draws is the
+kernel's. Dense data leave only the faint, fast waves uncertain; these are sampled far more often than their
+power asks, and weighted down, so that their sum is close to Gaussian too.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from dnsgp import checks
+from dnsgp.compiled.jit import inline, jit
+from dnsgp.kernels.profiles import MaternProfile, Profile
+from dnsgp.spatial.sites import AMPLITUDE, LENGTH
+
+_WAVES = 2048
+# Narrower Gaussians keep their power but get this width, or rounding would take the whole phase.
+_NARROWEST = 1e-9
+_LOG_STEP = 0.05
+# Multiples of these fill the unit cube evenly.
+_IRRATIONALS = np.sqrt([[1.25], [2.0], [3.0]]) - [[0.5], [1.0], [1.0]]
+_LARGEST_EXPONENT = 40.0
+
+
+def _power_series(function: Callable[[np.ndarray], np.ndarray], degree: int, end: float) -> tuple[float, ...]:
+    fit = Chebyshev.interpolate(function, degree, domain=[0, end])
+    return tuple(float(c.real) for c in fit.convert(kind=Polynomial).coef)
+
+
+# The library's cos and exp would keep the loops from being vectorised.
+_SINE = _power_series(lambda t2: 2 * np.pi * np.sinc(2 * np.sqrt(t2)), 5, 1 / 16)
+_ROOT_OF_EXP = _power_series(lambda x: np.exp(-x / 64), 6, _LARGEST_EXPONENT)
+
+
+@inline
+def _cosine(cycles: float) -> float:
+    """cos(2π cycles), to 1e-10."""
+    t = 0.25 - abs(cycles - np.rint(cycles))
+    c, u = _SINE, t * t
+    return t * (c[0] + u * (c[1] + u * (c[2] + u * (c[3] + u * (c[4] + u * c[5])))))
+
+
+@inline
+def _decay(exponent: float) -> float:
+    """exp(−exponent), to a relative 1e-7 until it is negligible."""
+    c, x = _ROOT_OF_EXP, min(exponent, _LARGEST_EXPONENT)
+    return (c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * (c[5] + x * c[6])))))) ** 64
+
+
+@jit
+def _sum_waves(
+    sites: np.ndarray,
+    frequency: np.ndarray,
+    phase: np.ndarray,
+    q: np.ndarray,
+    weight: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    height, length = np.empty(len(q)), np.nan
+    along_x, along_y, along_z = frequency[0], frequency[1], frequency[2]
+    for i in range(len(sites)):
+        if sites[i, LENGTH] != length:
+            length = sites[i, LENGTH]
+            rate = 0.5 * length * length
+            for j in range(len(q)):
+                height[j] = weight[j] * _decay(rate * q[j])
+        x, y, z, total = sites[i, 0], sites[i, 1], sites[i, 2], 0.0
+        for j in range(len(q)):
+            total += height[j] * _cosine(phase[j] + x * along_x[j] + y * along_y[j] + z * along_z[j])
+        out[i] = total
+
+
+class _Proposal(NamedTuple):
+    """Where waves are sampled, with the shortest length scale as the unit."""
+
+    widths: np.ndarray
+    width_cdf: np.ndarray
+    width_ratio: np.ndarray
+    log_q: np.ndarray
+    q_cdf: np.ndarray
+    q_density: np.ndarray
+
+
+@lru_cache(maxsize=16)
+def _proposal(profile: Profile, dim: int, spread: float) -> _Proposal:
+    widths, weights = profile.gaussians(1.0, 0.0, math.inf)
+    order = np.argsort(widths)
+    widths, weights = widths[order], np.maximum(weights[order], 0.0) / weights.sum()
+    # A small power of the cumulative weight gives the narrow Gaussians a fair share of the waves.
+    below = np.minimum(np.cumsum(weights), 1.0)
+    width_cdf = 0.2 * below + 0.8 * below**0.15
+    width_cdf /= width_cdf[-1]
+    width_ratio = weights / np.maximum(np.diff(width_cdf, prepend=0.0), 1e-300)
+
+    # Flat over the data's length scales, with tails heavy enough for others. A rough profile gets its
+    # fast waves from narrow Gaussians; a smooth one needs a large q for them.
+    log_q = np.arange(-60 / dim - 2 * math.log(spread), 14.0, _LOG_STEP)
+    q = np.exp(log_q[:-1] + _LOG_STEP / 2)
+    knee = min(3 + 3 * profile.nu, 30.0) if isinstance(profile, MaternProfile) else 30.0
+    density = np.minimum(q * spread**2 / dim, 1.0) ** (dim / 3) / (1 + q / knee) ** 2
+    density /= density.sum() * _LOG_STEP
+    q_cdf = np.append(0.0, np.cumsum(density) * _LOG_STEP)
+    return _Proposal(np.maximum(widths, _NARROWEST), width_cdf, width_ratio, log_q, q_cdf, density)
+
+
+def _directions(dim: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Unit vectors ``(3, n)`` from uniform numbers. Half of all directions will do, as phases are random."""
+    angle = np.pi * first * (dim > 1)
+    rise = (2 * second - 1) * (dim > 2)
+    level = np.sqrt(1 - rise**2)
+    return np.array([level * np.cos(angle), level * np.sin(angle), rise])
+
+
+class PriorDraws:
+    """Independent draws from the zero-mean prior, each one fixed function on all of space.
+
+    Parameters
+    ----------
+    profile : Profile
+    dim : int
+        The d of the kernel's formula.
+    lengths : (float, float)
+        The data's shortest and longest ℓ. The covariance is right up to a hundred times beyond them, but
+        fewer waves serve there, so beyond a factor of about three the draws are less Gaussian.
+    n_samples : int
+        Asking for more draws leaves the first ones as they were.
+    seed : int
+    """
+
+    def __init__(self, profile: Profile, dim: int, lengths: tuple[float, float], n_samples: int, seed: int) -> None:
+        self._profile, self._dim = profile, dim
+        self._unit, self._spread = float(lengths[0]), float(lengths[1] / lengths[0])
+        self._n_samples = checks.whole_number("n_samples", n_samples, minimum=0)
+        self._seed = checks.whole_number("seed", seed, minimum=0)
+
+    def __call__(self, sites: np.ndarray) -> np.ndarray:
+        """The values ``(m, n_samples)`` at sites ``(m, 5)``."""
+        scaled = np.ascontiguousarray(sites / self._unit)
+        out = np.empty((self._n_samples, len(sites)))
+        for draw in range(self._n_samples if len(sites) else 0):
+            _sum_waves(scaled, *self._waves(draw), out[draw])
+        out *= sites[:, AMPLITUDE] * scaled[:, LENGTH] ** (self._dim / 2)
+        return out.T
+
+    def _waves(self, draw: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """Frequencies ``(3, waves)``, phases, q and weights of one draw."""
+        proposal, dim = _proposal(self._profile, self._dim, self._spread), self._dim
+        # A wave serves only the length scales near its own.
+        count = 64 * round(_WAVES / 64 * (1 + math.log(self._spread) / 4))
+        rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(draw,)))
+        index = np.arange(count)
+        lattice = index * _IRRATIONALS + rng.random((3, 1))
+        lattice -= np.floor(lattice)
+        term = np.searchsorted(proposal.width_cdf, (index + rng.random(count)) / count)
+        log_q = np.interp(lattice[0], proposal.q_cdf, proposal.log_q)
+        step = np.minimum(((log_q - proposal.log_q[0]) / _LOG_STEP).astype(int), len(proposal.q_density) - 1)
+        q = np.exp(log_q)
+        power = proposal.width_ratio[term] * q ** (dim / 2) / proposal.q_density[step]
+        frequency = _directions(dim, *lattice[1:]) * (np.sqrt(q / 2) / (np.pi * proposal.widths[term]))
+        return frequency, rng.random(count), q, np.sqrt(2 * power / (count * math.gamma(dim / 2)))

@@ -1,0 +1,1 @@
+"""Points in space: sites, trees, neighbour counts and moments. Arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Posterior variances from small local problems."""

@@ -1,0 +1,283 @@
+"""Posterior variances from small dense problems, one for each group of nearby targets.
+
+A group sees single observations close by, and stand-ins for cells that grow with distance, out to where
+nearer data screen them off. Cells close by are merged only as far as the noise hides their detail. The cells
+are then halved and the horizon doubled, round by round, for every group whose standard deviations still move.
+"""
+
+import ctypes
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numba.extending import get_cython_function_address
+from scipy import special
+from scipy.linalg import lapack
+
+from dnsgp.compiled.jit import inline, jit
+from dnsgp.errors import AccuracyError
+from dnsgp.kernels.covariance import kernel_matrix
+from dnsgp.kernels.profiles import MaternProfile, Profile
+from dnsgp.spatial.sites import AMPLITUDE, LENGTH
+from dnsgp.spatial.tree import STACK_DEPTH, build_tree, gap_between, gap_to_point
+from dnsgp.variance.cell_tree import NOISELESS, PRECISION, Cells, build_cells
+
+# A cell's size over its distance, before the factors in `_choose`.
+_FIRST_ANGLE = 3.5
+_ROUNDS = 10
+# Relative changes of the standard deviation in one round. The error left is about a third of them.
+_MEAN_CHANGE, _WORST_CHANGE, _ALARMING_CHANGE = 0.045, 0.06, 0.2
+_MOST_STAND_INS = 3000
+# Shares of the prior variance: the least noise that Cholesky is given, and what its rounding may leave.
+_JITTERS, _ROUNDING = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10), 1e-11
+_BLOCK = 2**17
+_NEIGHBOURS = 8
+
+
+class _Search(NamedTuple):
+    """What the choice of cells needs: a value for each node, and five that describe the profile."""
+
+    span: np.ndarray
+    box: np.ndarray
+    counts: np.ndarray
+    size: np.ndarray
+    resolution: np.ndarray
+    shelter: np.ndarray
+    slope: float
+    screening: float
+    rim: float
+    horizon: float
+    growth: float
+
+
+def _scales(profile: Profile, dim: int, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each node, the size that counts in merging it, the finest detail it resolves, and its shelter."""
+    spacings = np.geomspace(1e-12, 1e6, 400)
+    widths, weights = profile.gaussians(1.0, 0.0, math.inf)
+    # The share of the prior variance that a grid of each spacing, in units of ℓ, cannot represent.
+    missed = special.gammaincc(dim / 2, 0.5 * (np.pi * widths / spacings[:, None]) ** 2) @ weights
+    log_spacings, log_missed = np.log(spacings), np.log(np.maximum(missed, 1e-300))
+    nodes = len(cells.size)
+    precision = cells.points[:, :, PRECISION].sum(axis=1)
+    length = (cells.points[:, :, LENGTH] * cells.points[:, :, PRECISION]).sum(axis=1) / precision
+
+    def log_relative(size: np.ndarray, rows: slice) -> np.ndarray:
+        return np.log(np.maximum(size / length[rows], 1e-300))
+
+    def detail(size: np.ndarray, rows: slice) -> np.ndarray:
+        return np.exp(np.interp(log_relative(size, rows), log_spacings, log_missed))
+
+    # Detail is resolved down to the spacing whose cells have as much noise as the grid misses.
+    log_volume = dim * log_relative(cells.size, slice(None)) - np.log(precision)
+    resolution = length * np.exp(np.interp(log_volume, dim * log_spacings + log_missed, log_spacings))
+
+    # A tight, quiet cluster measures slopes, which tell about the empty space around it too.
+    size = cells.size.copy()
+    for level in range(1, nodes.bit_length()):
+        rows = slice(2**level - 1, 2 ** (level + 1) - 1)
+        own, around = size[rows], 0.7 * np.repeat(size[rows.start // 2 : rows.start], 2)
+        signal = detail(around, rows) / (1 / precision[rows] + detail(own, rows))
+        size[rows] = np.clip(own * np.sqrt(signal), own, np.maximum(own, around))
+
+    # A node screens off other data only beyond the distance at which the field varies more than its noise.
+    shelter = np.maximum(size, length * np.exp(np.interp(-np.log(precision), log_missed, log_spacings)))
+    return size, resolution, shelter
+
+
+def _search(profile: Profile, dim: int, cells: Cells) -> _Search:
+    # Under a rough kernel near data screen off far data; under a smooth one far data still count.
+    # The factors only set where refinement starts and how it spends; they were fitted against dense solves.
+    nu = max(profile.nu, 0.5) if isinstance(profile, MaternProfile) else math.inf
+    return _Search(
+        cells.span,
+        cells.box,
+        np.count_nonzero(cells.points[:, :, PRECISION], axis=1),
+        *_scales(profile, dim, cells),
+        slope=min(0.5 + 0.75 / nu, 1.0),
+        screening=0.12 + 0.25 / nu,
+        rim=max(0.45 / nu, 0.4),
+        horizon=14 * (1 + (2 * nu - 1) ** 2),
+        growth=0.0 if nu < 2 else 1.5 if nu < 4 else 2.0,
+    )
+
+
+@inline
+def _neighbourhood(span: np.ndarray, box: np.ndarray, shelter: np.ndarray, target: np.ndarray) -> float:
+    """Roughly the radius around a target within which data begin to screen it from the rest."""
+    x, y, z = target[0], target[1], target[2]
+    node, gap, radius = 0, gap_to_point(box, 0, x, y, z), np.inf
+    while True:
+        radius = min(radius, math.sqrt(gap) + shelter[node])
+        if node >= len(span) // 2 or span[node, 1] - span[node, 0] < 2 * _NEIGHBOURS:
+            return radius
+        left, right = gap_to_point(box, 2 * node + 1, x, y, z), gap_to_point(box, 2 * node + 2, x, y, z)
+        node, gap = (2 * node + 1, left) if left <= right else (2 * node + 2, right)
+
+
+@jit
+def _choose(search: _Search, targets: np.ndarray, angle: float) -> tuple[np.ndarray, int]:
+    """The nodes that look small from all ``targets``, and their count of stand-ins. It stops at too many."""
+    span, box, counts, size, resolution, shelter, slope, screening, rim, horizon, _ = search
+    around, radius = np.empty((1, 6)), 1e-300
+    for k in range(3):
+        around[0, k], around[0, k + 3] = targets[:, k].min(), targets[:, k].max()
+    for i in range(0, len(targets), 1 + len(targets) // 8):
+        radius = max(radius, 0.8 * _neighbourhood(span, box, shelter, targets[i]))
+    chosen, stack = np.empty(_MOST_STAND_INS + 1, np.int64), np.zeros(STACK_DEPTH, np.int64)
+    found, count, top = 0, 0, 1
+    while top and count <= _MOST_STAND_INS:
+        top -= 1
+        node = stack[top]
+        gap = math.sqrt(gap_between(box, node, around, 0))
+        if gap > max(horizon / angle, 2.0) * radius:
+            continue
+        if node < len(span) // 2:
+            # The nearest data, such as the rim of a hole, need finer cells than those behind them.
+            behind = min(max(0.4 * gap / radius, rim), 1.0) * (1 + gap / radius) ** screening
+            if size[node] > angle * behind * (slope * gap + 0.8 * resolution[node]):
+                stack[top], stack[top + 1] = 2 * node + 2, 2 * node + 1
+                top += 2
+                continue
+        chosen[found] = node
+        found += 1
+        count += counts[node]
+    return chosen[:found].copy(), count
+
+
+def _cost(count: int, targets: int) -> float:
+    """Of one group with ``count`` stand-ins, in floating-point operations or their worth in time."""
+    return 2e6 + count**2 * (count / 3 + 80) + targets * count * (count + 120)
+
+
+def _groups(search: _Search, targets: np.ndarray, angle: float) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+    """Halve the targets while that saves work. Yields rows, their nodes, and the angle they got."""
+    order, position, span, _ = build_tree(targets, leaf_size=1)
+
+    def group(node: int, angle: float) -> tuple[int, float, np.ndarray, int]:
+        return node, angle, *_choose(search, position[span[node, 0] : span[node, 1]], angle)
+
+    stack = [group(0, angle)]
+    while stack:
+        node, used, chosen, count = stack.pop()
+        start, stop = span[node].tolist()
+        too_many, middle = count > _MOST_STAND_INS, (start + stop) // 2
+        # Halving does not help where a single target needs most of the allowance.
+        if too_many and _choose(search, position[middle : middle + 1], used)[1] > 0.6 * _MOST_STAND_INS:
+            stack.append(group(node, 1.1 * used))
+            continue
+        if stop - start > 1:
+            halves = [group(2 * node + 1, used), group(2 * node + 2, used)]
+            if too_many or sum(_cost(half[3], middle - start) for half in halves) < _cost(count, stop - start):
+                stack += halves
+                continue
+        yield order[start:stop], chosen, used
+
+
+def _is_exact(cells: Cells, chosen: np.ndarray) -> bool:
+    """Whether the nodes hold all the data and merge nothing but repeats."""
+    merged = chosen[chosen < len(cells.size) // 2]
+    return not cells.size[merged].any() and np.diff(cells.span[chosen]).sum() == cells.span[0, 1]
+
+
+@cache
+def _dtrsm() -> Callable[..., None]:
+    address = get_cython_function_address("scipy.linalg.cython_blas", "dtrsm")
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 11)(address)
+
+
+def _whiten(factor: np.ndarray, rows: np.ndarray) -> None:
+    """Replace each of the C-ordered ``rows`` by U⁻ᵀ times it. SciPy's own wrapper would hold the GIL."""
+    count, size = (ctypes.byref(ctypes.c_int(n)) for n in rows.shape)
+    one = ctypes.byref(ctypes.c_double(1.0))
+    _dtrsm()(b"L", b"U", b"T", b"N", size, count, one, factor.ctypes.data, size, rows.ctypes.data, size)
+
+
+class LocalVariance:
+    """The posterior variance k(x, x) − k*ᵀ(K + D)⁻¹k* of a zero-mean process, without a solve per target.
+
+    Its square root is within about 1% of the exact one on average. Within that error, the value at a
+    target depends on which others come with it. Calls change nothing, so threads may share an instance.
+
+    Parameters
+    ----------
+    profile : Profile
+    dim : int
+        The d of the kernel's formula.
+    sites : ndarray of shape (n, 5)
+        Where the data are, or their `summarise`.
+    noise_variance : float or ndarray of shape (n,)
+        The diagonal of D. It may be zero.
+    """
+
+    def __init__(self, profile: Profile, dim: int, sites: np.ndarray, noise_variance: np.ndarray | float) -> None:
+        self._profile, self._dim = profile, dim
+        cells = build_cells(sites, noise_variance)
+        self._data = None if cells is None else (cells, _search(profile, dim, cells))
+
+    def __call__(self, targets: np.ndarray) -> np.ndarray:
+        """The variances ``(m,)`` at target sites ``(m, 5)``. It warns if some did not settle."""
+        share = np.ones(len(targets))
+        if self._data is not None:
+            for start in range(0, len(targets), _BLOCK):
+                block = np.array(targets[start : start + _BLOCK], dtype=float)
+                block[:, AMPLITUDE] = 1.0
+                share[start : start + _BLOCK] = self._refine(*self._data, block)
+        return share * targets[:, AMPLITUDE] ** 2
+
+    def _refine(self, cells: Cells, search: _Search, targets: np.ndarray) -> np.ndarray:
+        """Variances at targets of amplitude 1."""
+        variance, change = np.full(len(targets), np.inf), np.full(len(targets), np.inf)
+        pending, counts = np.ones(len(targets), dtype=bool), np.zeros(len(targets))
+        for angle in (_FIRST_ANGLE * 0.5 ** np.arange(_ROUNDS)).tolist():
+            rows = np.flatnonzero(pending)
+            if not len(rows):
+                break
+            for members, chosen, used in _groups(search, targets[rows], angle):
+                group = rows[members]
+                sites, noise = cells.stand_ins(chosen)
+                finer = self._solve(sites, noise, targets[group])
+                moved = np.abs(np.sqrt((variance[group] + _ROUNDING) / (finer + _ROUNDING)) - 1)
+                # A smooth kernel's error can stall as groups shrink: ask for growth, or a second calm round.
+                grown = len(sites) >= search.growth * counts[group].mean()
+                proven = grown or change[group].max() < _WORST_CHANGE
+                if _is_exact(cells, chosen):
+                    moved[:], proven = 0.0, True
+                elif used > 1.5 * angle:
+                    moved = change[group]  # So small a step proves nothing.
+                variance[group], change[group], counts[group] = finer, moved, len(sites)
+                settled = proven and moved.max() < _WORST_CHANGE and moved.mean() < _MEAN_CHANGE
+                pending[group] = not settled and used == angle
+        if change.max() > _ALARMING_CHANGE:
+            warnings.warn(
+                "Some posterior standard deviations did not settle and may be more than 6% off, most likely "
+                "too high. This happens with a very smooth kernel and little noise. The diagonal of "
+                "Posterior.covariance is exact; a smaller nu or more noise avoids the problem.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        return variance
+
+    def _solve(self, sites: np.ndarray, noise: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """The variances of a dense process."""
+        for jitter in _JITTERS:
+            matrix = kernel_matrix(self._profile, self._dim, sites)
+            matrix.flat[:: len(sites) + 1] += np.maximum(noise, jitter)
+            factor, failed = lapack.dpotrf(matrix.T, lower=False, overwrite_a=True, clean=False)
+            if not failed:
+                break
+        else:
+            raise AccuracyError(
+                "The kernel matrix is not positive definite; check the points and the kernel for overflow."
+            )
+        noiseless = np.flatnonzero(noise < 2 * NOISELESS)
+        variance = np.empty(len(targets))
+        step = 2**20 // len(sites)
+        for start in range(0, len(targets), step):
+            cross = kernel_matrix(self._profile, self._dim, targets[start : start + step], sites)
+            unknown = (cross[:, noiseless] < 1).all(axis=1)
+            _whiten(factor, cross)
+            variance[start : start + step] = unknown * (1 - np.einsum("ij,ij->i", cross, cross))
+        return np.maximum(variance, 0.0)

@@ -1,0 +1,113 @@
+"""The same answers on worker processes, also when one of them dies."""
+
+import io
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import get_task_stream
+from oracle import DenseGP, Spec, rms, varying
+from support import SOLVERS, DieOnce, assert_within, holed_data, local_client, stand_ins_only
+
+import dnsgp
+from dnsgp.errors import StoreError
+from dnsgp.inputs import tiles
+from dnsgp.solvers.condensed import solution as condensed
+from dnsgp.solvers.grid import solution as streaming
+from dnsgp.solvers.iterative.solution import estimate_iterative
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_client() as client:
+        yield client
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(tiles, "_SMALLEST_TILE", 300)
+    monkeypatch.setattr(streaming, "block_rows", lambda *_: 200)
+    monkeypatch.setattr(condensed, "block_rows", lambda *_: 200)
+
+
+def test_product_does_not_depend_on_the_scheduler(client, random):
+    x, v = random.random((3000, 2)), random.normal(size=3000)
+    kernel, settings = Spec(1.5, varying(0.2, 0.4)).kernel(), dnsgp.Discretization(n_sigma=4, modes=30)
+    with get_task_stream(client) as stream:
+        spread = (dnsgp.KernelOperator(kernel, da.from_array(x, (700, 2)), discretization=settings) @ v).compute()
+    assert {"type1", "reduce", "contract", "type2"} <= {str(entry["key"]).split("-")[0] for entry in stream.data}
+    with dask.config.set(scheduler="threads"):
+        np.testing.assert_allclose(spread, dnsgp.KernelOperator(kernel, x, discretization=settings) @ v, atol=1e-7)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_fit_with_a_lambda_on_workers(client, solver, monkeypatch):
+    (x, y, targets), spec = (
+        holed_data(1200),
+        Spec(0.5 if solver == "iterative" else "se", lambda p: 0.3 + 0.1 * p[:, 0]),
+    )
+    monkeypatch.setattr("sys.stderr", screen := io.StringIO())
+    gp, exact = dnsgp.GaussianProcess(spec.kernel(), 0.1), DenseGP(spec, x, y, 0.1)
+    post = gp.fit(da.from_array(x, (500, 2)), da.from_array(y, 300), solver=solver, progress=True)
+    assert "scan" in screen.getvalue()
+    mean, std = da.compute(*post.predict(da.from_array(targets, (90, 2)), return_std=True))
+    assert_within(mean, exact.mean(targets), y, 1e-4)
+    assert_within(post.predict(targets), exact.mean(targets), y, 1e-4)
+    np.testing.assert_allclose(std, exact.std(targets), rtol=0.06)
+    assert post.sample(da.from_array(targets, (90, 2)), seed=0).compute().shape == (len(targets), 1)
+
+
+def test_stand_ins_solved_in_the_client_predict_on_workers(client, monkeypatch):
+    stand_ins_only(monkeypatch)
+    monkeypatch.setattr(condensed, "estimate_solve", estimate_iterative)
+    (x, y, targets), spec = holed_data(1200), Spec(1.5, lambda p: 0.3 + 0.1 * p[:, 0])
+    post = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(da.from_array(x, (500, 2)), y, solver="streaming")
+    mean, std = da.compute(*post.predict(da.from_array(targets, (90, 2)), return_std=True))
+    exact = DenseGP(spec, x, y, 0.1)
+    assert_within(mean, exact.mean(targets), y, 1e-4)
+    assert rms(std / exact.std(targets) - 1) < 0.02
+
+
+def test_the_kernel_is_not_pickled_for_every_block(client, monkeypatch):
+    (x, y, _), pickled, getstate = holed_data(3000), [], dnsgp.Matern.__getstate__
+    monkeypatch.setattr(dnsgp.Matern, "__getstate__", lambda kernel: pickled.append(1) or getstate(kernel))
+    gp, counts = dnsgp.GaussianProcess(dnsgp.Matern(2.5, length_scale=0.3), 0.1), []
+    for rows in (1000, 100):
+        monkeypatch.setattr(streaming, "block_rows", lambda *_, rows=rows: rows)
+        gp.fit(x, y, solver="streaming", tol=1e-2)
+        counts.append(len(pickled) - sum(counts))
+    assert 0 < counts[1] <= counts[0]
+
+
+def test_a_fit_inside_every_task_does_not_deadlock(client):
+    x, y, targets = holed_data(300)
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(length_scale=0.3), 0.1)
+    futures = client.map(lambda shift: gp.fit(x, y + shift, solver="iterative").predict(targets) - shift, [0, 1])
+    for future in futures:
+        assert_within(future.result(timeout=120), DenseGP(Spec(1.5, 0.3), x, y, 0.1).mean(targets), y, 1e-4)
+
+
+def test_a_store_that_workers_cannot_see_is_named(client):
+    x, y, _ = holed_data(100)
+    with pytest.raises(StoreError, match="not shared with 2 worker"):
+        dnsgp.GaussianProcess(dnsgp.Matern(), 0.1).fit(x, y, solver="iterative", store="memory://only-here")
+
+
+@pytest.mark.parametrize(
+    ("solver", "stage", "nth"),
+    [("iterative", "precondition", 4), ("streaming", "type1", 2), ("streaming", "condense", 2)],
+)
+def test_a_worker_killed_in_mid_fit_changes_nothing(client, tmp_path, monkeypatch, solver, stage, nth):
+    if stage == "condense":
+        stand_ins_only(monkeypatch)
+    (x, y, targets), spec = holed_data(1500), Spec(0.5 if solver == "iterative" else "se", 0.3)
+    client.wait_for_workers(2)
+    client.register_plugin(DieOnce(stage, nth, tmp_path / "died"))
+    try:
+        post = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(x, y, solver=solver)
+    finally:
+        client.wait_for_workers(2)
+        client.unregister_worker_plugin(DieOnce.name)
+    assert (tmp_path / "died").exists()
+    assert_within(post.predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-4)
