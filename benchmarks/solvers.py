@@ -1,6 +1,6 @@
 """The solvers: the satellite fit, their errors against the dense GP, and the choice among them.
 
-Usage: python benchmarks/solvers.py {satellite DATA | iterative | streaming | large | stand_ins | auto}
+Usage: python benchmarks/solvers.py {satellite DATA | iterative | streaming | large | pseudo_observations | auto}
 [--every K] [--first K]
 """
 
@@ -50,7 +50,7 @@ def compare(cases, solver, reference, count, options):
         post, seconds = timed(lambda gp=gp, x=x, y=y, tol=tol: gp.fit(x, y, solver=solver, tol=tol))
         shares.append(distance(post.predict(targets), exact, y) / tol)
         dual = getattr(post._solution, "dual", None)
-        kept = f", {dual.tiles.count:,} stand-ins for {len(x):,} points" if dual else ""
+        kept = f", {dual.tiles.count:,} pseudo-observations for {len(x):,} points" if dual else ""
         say(
             f"d={dim} nu={nu} length={length} ratio={ratio} noise={noise} tol={tol:g}: error/tol {shares[-1]:.3f} "
             f"(estimated {post.report.estimated_error / tol:.2f}), {post.report.iterations} iterations, "
@@ -84,7 +84,7 @@ def large(options):
     compare(streaming_cases(), "streaming", "iterative", 580_000, options)
 
 
-def stand_ins(options):
+def pseudo_observations(options):
     """Tolerances loose enough that the points condense well, with a grid ruled out."""
     grid = itertools.product(((1, 1e-4), (2, 3e-3), (3, 3e-2)), (1.5, 2.5, np.inf), ((0.2, 1, 0.2), (0.3, 2, 0.5)))
     with mock.patch.dict(choice.SOLVERS, streaming=choice.estimate_condensed):
@@ -115,7 +115,7 @@ def auto(options):
 
 
 def main():
-    runs = {run.__name__: run for run in (satellite, iterative, streaming, large, stand_ins, auto)}
+    runs = {run.__name__: run for run in (satellite, iterative, streaming, large, pseudo_observations, auto)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", choices=runs)
     parser.add_argument("data", type=Path, nargs="?", help="the folder with heaton_satellite.csv.gz")

@@ -21,11 +21,11 @@ from dnsgp.solvers.grid import solution as streaming
 CHUNK = 2_500_000
 
 
-def bare_type1(x, y, basin):
+def bare_type1(x, y, domain):
     """One FINUFFT type 1 with the plan's own grid and tolerance, and FINUFFT's defaults otherwise."""
-    angles = [(x[:, axis] - 0.5) * (2 * np.pi / basin.grid.period[axis]) for axis in range(2)]
+    angles = [(x[:, axis] - 0.5) * (2 * np.pi / domain.grid.period[axis]) for axis in range(2)]
     grid = finufft.nufft2d1(
-        *angles, y.astype(complex), basin.wide.full_shape, eps=basin.precision, isign=-1, nthreads=1
+        *angles, y.astype(complex), domain.wide.full_shape, eps=domain.precision, isign=-1, nthreads=1
     )
     return grid[0, 0]
 
@@ -57,12 +57,12 @@ def run(count, ratio, options):
         f"{truth:.1e} from the noise-free function, {post.report}"
     )
     if options.bare and isinstance(post._solution, streaming.FourierSolution):
-        basin = post._solution.sizing.basin
+        domain = post._solution.sizing.domain
         chunks = list(zip(x.to_delayed(False).ravel(), y.to_delayed(False), strict=True))
-        tasks = [dask.delayed(lambda a, b: bare_type1(a, b, basin))(*chunk) for chunk in chunks[: options.bare]]
+        tasks = [dask.delayed(lambda a, b: bare_type1(a, b, domain))(*chunk) for chunk in chunks[: options.bare]]
         bare = timed(lambda: dask.compute(*tasks))[1] * len(chunks) / len(tasks)
         say(
-            f"  bare type 1 on {basin.wide.full_shape} at {basin.precision:.0e}: {bare:.1f} s, "
+            f"  bare type 1 on {domain.wide.full_shape} at {domain.precision:.0e}: {bare:.1f} s, "
             f"scaled from {len(tasks)} of {len(chunks)} chunks; the pass takes {passes[0] / bare:.2f} times that"
         )
     return seconds

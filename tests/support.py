@@ -30,12 +30,12 @@ def assert_within(found, exact, y, tol):
     assert rms(found - exact) <= tol * np.std(y)
 
 
-def stand_ins_only(monkeypatch):
+def condensed_only(monkeypatch):
     """Make the streaming solver condense the points, however cheap a grid would be."""
     monkeypatch.setitem(choice.SOLVERS, "streaming", choice.estimate_condensed)
 
 
-def stand_in_count(post):
+def pseudo_observation_count(post):
     return post._solution.dual.tiles.count
 
 

@@ -28,7 +28,7 @@ _BLOCK_ROWS, _SMALLEST_BLOCK = 2**19, 2000
 
 
 def read_targets(x: Any, covariates: Any, calendars: Calendars) -> tuple[np.ndarray, np.ndarray]:
-    """Targets ``(m, d)`` and their covariates ``(m, q)`` as floats, checked against the data's columns."""
+    """TargetPoints ``(m, d)`` and their covariates ``(m, q)`` as floats, checked against the data's columns."""
     points, found = read_points(x, "x_new")
     check_calendars(found, calendars, "x_new")
     extra = np.zeros((len(points), 0)) if covariates is None else as_floats(covariates, "covariates")
@@ -48,7 +48,7 @@ def _evaluate(function: PointFunction, x: Any, covariates: Any, calendars: Calen
     return out
 
 
-class Targets:
+class TargetPoints:
     """Points to evaluate at, with their covariates, in any kind of array.
 
     Attributes
@@ -96,7 +96,7 @@ class Targets:
 
     @staticmethod
     def jointly(
-        stage: str, sets: Sequence["Targets"], function: Callable[..., np.ndarray], shape: tuple[int, int]
+        stage: str, sets: Sequence["TargetPoints"], function: Callable[..., np.ndarray], shape: tuple[int, int]
     ) -> Any:
         """``function`` of the whole `arrays` of each set, whose result has ``shape``."""
         if not any(targets.lazy for targets in sets):

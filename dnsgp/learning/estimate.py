@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dnsgp.kernels.kernel import Matern
-from dnsgp.learning.problem import Problem
+from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.splines import Splines
 
 # The noise is at least this share of the amplitude; below it, conjugate gradients crawl.
@@ -14,13 +14,13 @@ NOISE_FLOOR = 1e-3
 # The greatest ratio between two values of each field. The Fourier channels grow with the first.
 FIELD_RANGE = {"length_scale": 20.0, "amplitude": 100.0}
 
-# Where each parameter sits in `Estimate.scalars`.
+# Where each parameter sits in `Parameters.scalars`.
 LOG_AMPLITUDE, LOG_NOISE, LOG_LENGTHS, SHEARS, SCALARS = 0, 1, slice(2, 5), slice(5, 8), 8
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """A model in the standardised units of its `Problem`.
+class Parameters:
+    """A model in the standardised units of its `LearningProblem`.
 
     Attributes
     ----------
@@ -48,17 +48,17 @@ class Estimate:
         matrix[(1, 2, 2), (0, 0, 1)] = self.scalars[SHEARS]
         return matrix[:dim, :dim]
 
-    def axis_lengths(self, problem: Problem) -> np.ndarray:
+    def axis_lengths(self, problem: LearningProblem) -> np.ndarray:
         """The kernel's length along each axis."""
         logs = self.scalars[LOG_LENGTHS]
         return np.exp(logs[: problem.dim] if problem.lengths > 1 else np.full(problem.dim, logs[0]))
 
-    def root(self, problem: Problem) -> np.ndarray:
+    def root(self, problem: LearningProblem) -> np.ndarray:
         """The Cholesky factor of ℓ² Σ₀, for the typical ℓ."""
         shears = self.shears(problem.dim)
         return shears * (self.axis_lengths(problem) / np.linalg.norm(shears, axis=1))[:, None]
 
-    def whitening(self, problem: Problem) -> np.ndarray:
+    def whitening(self, problem: LearningProblem) -> np.ndarray:
         """The matrix that makes the kernel isotropic."""
         return np.linalg.inv(self.root(problem))
 
@@ -68,12 +68,12 @@ class Estimate:
         squashed = np.tanh(Splines.combine(self.layers[name]) / limit)
         return limit * squashed, 1 - squashed**2
 
-    def noise_floor(self, problem: Problem) -> float:
+    def noise_floor(self, problem: LearningProblem) -> float:
         """The least noise variance that this amplitude allows."""
         return (NOISE_FLOOR * problem.typical_amplitude) ** 2 * float(np.exp(2 * self.scalars[LOG_AMPLITUDE]))
 
 
-def to_model(estimate: Estimate, problem: Problem, splines: Splines) -> tuple[Matern, float]:
+def to_model(estimate: Parameters, problem: LearningProblem, splines: Splines) -> tuple[Matern, float]:
     """The kernel and the noise's standard deviation, in the user's units."""
     learned: dict[str, Any] = {"amplitude": np.exp(estimate.scalars[LOG_AMPLITUDE]) * problem.unit}
     if problem.lengths:

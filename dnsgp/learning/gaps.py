@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from dnsgp.learning.problem import Problem
+from dnsgp.learning.problem import LearningProblem
 
 _NEAREST, _PER_LEVEL, _LEVELS = 16, 8, 3
 # A probe uses no point closer than this share of its target's distance from the data.
@@ -21,7 +21,7 @@ def _tree(points: np.ndarray) -> KDTree:
 
 
 def _between(points: np.ndarray, centre: np.ndarray | None, count: int, random: np.random.Generator) -> np.ndarray:
-    """Stand-in targets, spread over the convex hull of the data."""
+    """Substitute targets, spread over the convex hull of the data."""
     first, second = points[random.integers(len(points), size=(2, count))]
     between = first + random.random((count, 1)) * (second - first)
     if centre is None:
@@ -43,7 +43,7 @@ def _move(pattern: np.ndarray, old: np.ndarray, new: np.ndarray, centre: np.ndar
 
 
 def _slice_probes(
-    problem: Problem, rows: np.ndarray, whitening: np.ndarray, targets: np.ndarray | None, count: int
+    problem: LearningProblem, rows: np.ndarray, whitening: np.ndarray, targets: np.ndarray | None, count: int
 ) -> np.ndarray:
     """The members of ``count`` probes among the ``rows`` of one slice."""
     random = np.random.default_rng([problem.seed, 1])
@@ -71,7 +71,7 @@ def _slice_probes(
 
 
 def probe_members(
-    problem: Problem, whitening: np.ndarray, targets: Sequence[np.ndarray | None], count: int
+    problem: LearningProblem, whitening: np.ndarray, targets: Sequence[np.ndarray | None], count: int
 ) -> np.ndarray:
     """The members of about ``count`` probes, as `Terms` takes them. Each slice has its own canonical ``targets``."""
     each = -(-count // len(targets))

@@ -13,7 +13,7 @@ from dnsgp.kernels.geometry import GEOMETRIES
 from dnsgp.kernels.kernel import Matern
 from dnsgp.learning.estimate import to_model
 from dnsgp.learning.outliers import clean, warn_of
-from dnsgp.learning.problem import Problem
+from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.sample import draw, scatter
 from dnsgp.learning.scales import LEAST_SPREAD, ScalePrior
 from dnsgp.learning.search import search
@@ -153,7 +153,7 @@ def learn_shared(
         np.concatenate([np.arange(len(rows.x)) / max(len(rows.x), 1) for rows in samples]), kind="stable"
     )
     sample = Rows.join(samples).take(order)
-    problem = Problem(sample, given, noise, trend, geometry, seed, labels[order])
+    problem = LearningProblem(sample, given, noise, trend, geometry, seed, labels[order])
     targets = [_read_targets(slices[i][1], sample, geometry, seed) for i in used]
     estimate, splines, widening = search(problem, nu, stationary, targets)
     kernel, learned_noise = to_model(estimate, problem, splines)

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
-from dnsgp.learning.estimate import LOG_AMPLITUDE, LOG_LENGTHS, LOG_NOISE, SCALARS, SHEARS, Estimate
+from dnsgp.learning.estimate import LOG_AMPLITUDE, LOG_LENGTHS, LOG_NOISE, SCALARS, SHEARS, Parameters
 from dnsgp.learning.likelihood import Prediction, Terms
-from dnsgp.learning.problem import Problem
+from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.splines import Splines
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH
 from dnsgp.vecchia.conditionals import NOISE
@@ -26,7 +26,7 @@ _JITTER = 1e-9
 _COLUMN = {"length_scale": LENGTH, "amplitude": AMPLITUDE}
 
 
-def free_scalars(problem: Problem) -> np.ndarray:
+def free_scalars(problem: LearningProblem) -> np.ndarray:
     """Which of an estimate's scalars are learned."""
     free = np.zeros(SCALARS, dtype=bool)
     free[LOG_AMPLITUDE] = "amplitude" not in problem.given
@@ -36,15 +36,15 @@ def free_scalars(problem: Problem) -> np.ndarray:
     return free
 
 
-def first_guess(problem: Problem, nu: float) -> Estimate:
+def first_guess(problem: LearningProblem, nu: float) -> Parameters:
     """A model of moderate noise, with a length between the spacing of the points and their extent."""
     scalars = np.zeros(SCALARS)
     scalars[LOG_NOISE] = np.log(0.2)
     scalars[LOG_LENGTHS] = np.log(min(np.sqrt(problem.spacing), 0.5))
-    return Estimate(nu, np.where(free_scalars(problem), scalars, 0.0))
+    return Parameters(nu, np.where(free_scalars(problem), scalars, 0.0))
 
 
-def _scalar_penalty(scalars: np.ndarray, problem: Problem) -> tuple[float, np.ndarray]:
+def _scalar_penalty(scalars: np.ndarray, problem: LearningProblem) -> tuple[float, np.ndarray]:
     scores = (scalars - _PRIOR_MEAN) / _PRIOR_STD * free_scalars(problem)
     penalty, gradient = np.sum(scores**2) / 2, scores / _PRIOR_STD
     # The shears' prior has heavy tails, because a thin diagonal structure needs large ones.
@@ -60,15 +60,15 @@ def _scalar_penalty(scalars: np.ndarray, problem: Problem) -> tuple[float, np.nd
     return float(penalty), gradient
 
 
-def _leverage(name: str, nu: float) -> float:
+def _roughness_exponent(name: str, nu: float) -> float:
     """How strongly a field's logarithm moves the roughness, a / ℓ^ν, which is what close points measure."""
     return 1.0 if name == "amplitude" else float(np.clip(nu, 0.5, 1.0))
 
 
 class Objective:
-    """Models of one `Problem`, judged on one set of `Terms`."""
+    """Models of one `LearningProblem`, judged on one set of `Terms`."""
 
-    def __init__(self, problem: Problem, terms: Terms, splines: Splines | None = None) -> None:
+    def __init__(self, problem: LearningProblem, terms: Terms, splines: Splines | None = None) -> None:
         self.problem, self.terms, self.splines = problem, terms, splines
         self._position = problem.position[terms.rows]
         self._given = {LENGTH: problem.length[terms.rows], AMPLITUDE: problem.amplitude[terms.rows]}
@@ -81,7 +81,7 @@ class Objective:
             assert self.splines is not None
             self._level, self._design = level, self.splines.design(self.terms.rows, level)
 
-    def _fill_sites(self, estimate: Estimate) -> dict[str, np.ndarray]:
+    def _fill_sites(self, estimate: Parameters) -> dict[str, np.ndarray]:
         """Write the sites, and return the slope of each field's squashing."""
         self._prepare(estimate.level)
         problem, sites = self.problem, self._sites[:-1]
@@ -98,12 +98,12 @@ class Objective:
             sites[:, NOISE] = self._noise + _JITTER * (columns[AMPLITUDE] ** 2 + _JITTER)
         return slopes
 
-    def predict(self, estimate: Estimate) -> Prediction:
+    def predict(self, estimate: Parameters) -> Prediction:
         """Predict each term's point from its neighbours."""
         self._fill_sites(estimate)
         return self.terms.predict(estimate.nu, self.problem.dim, self._sites)
 
-    def evaluate(self, estimate: Estimate) -> tuple[float, Estimate]:
+    def evaluate(self, estimate: Parameters) -> tuple[float, Parameters]:
         """The penalised loss, and its gradient laid out as an estimate."""
         problem = self.problem
         slopes = self._fill_sites(estimate)
@@ -123,12 +123,12 @@ class Objective:
             assert self.splines is not None
             by_grid = (by_site[:, _COLUMN[name]] @ self._design) * slopes[name].ravel()
             by_layer = self.splines.split(by_grid, estimate.level)
-            precision = (_leverage(name, estimate.nu) / _LAYER_STD) ** 2
+            precision = (_roughness_exponent(name, estimate.nu) / _LAYER_STD) ** 2
             layers[name] = [part + layer * precision for part, layer in zip(by_layer, own, strict=True)]
             penalty += sum(np.sum(layer**2) for layer in own) * precision / 2
-        return loss + penalty, Estimate(estimate.nu, scalars, layers)
+        return loss + penalty, Parameters(estimate.nu, scalars, layers)
 
-    def _add_metric_gradient(self, estimate: Estimate, by_whitening: np.ndarray, out: np.ndarray) -> None:
+    def _add_metric_gradient(self, estimate: Parameters, by_whitening: np.ndarray, out: np.ndarray) -> None:
         problem, dim = self.problem, self.problem.dim
         root, whitening = estimate.root(problem), estimate.whitening(problem)
         by_root = -whitening.T @ by_whitening @ whitening.T
@@ -139,7 +139,7 @@ class Objective:
         by_shear[:dim, :dim] = by_root * np.diag(root)[:, None] - shears * (by_length / squares)[:, None]
         out[SHEARS] += by_shear[(1, 2, 2), (0, 0, 1)]
 
-    def _steps(self, estimate: Estimate) -> np.ndarray:
+    def _steps(self, estimate: Parameters) -> np.ndarray:
         """Roughly each parameter's standard error, or zero for one that is fixed or that no term sees."""
         fields = self.terms.fields
         steps = [free_scalars(self.problem) / np.sqrt(1 + 0.25 * fields * self.terms.shares.sum())]
@@ -151,7 +151,7 @@ class Objective:
             seen = np.concatenate([count.ravel() for count in counts])
             information = 2 * fields * seen * 0.55 ** counts[0].ndim + _LAYER_STD**-2
             step = (seen > 0) / np.sqrt(information)
-            steps += [step / _leverage(name, estimate.nu) for name in estimate.layers]
+            steps += [step / _roughness_exponent(name, estimate.nu) for name in estimate.layers]
         return np.concatenate(steps)
 
     def _limits(self, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +162,7 @@ class Objective:
         low[SHEARS], high[SHEARS] = -_LARGEST_SHEAR, _LARGEST_SHEAR
         return low, high
 
-    def optimise(self, start: Estimate, evaluations: int, gain: float = 0.02, fields: bool = True) -> Estimate:
+    def optimise(self, start: Parameters, evaluations: int, gain: float = 0.02, fields: bool = True) -> Parameters:
         """Improve ``start`` until three iterations together gain under ``gain`` in log likelihood.
 
         Without ``fields``, only the scalars move.
@@ -174,7 +174,7 @@ class Objective:
         low, high = (limit[moving] for limit in self._limits(len(origin)))
         centre, steps = np.clip(origin[moving], low, high), steps[moving]
 
-        def at(point: np.ndarray) -> Estimate:
+        def at(point: np.ndarray) -> Parameters:
             vector = origin.copy()
             vector[moving] = centre + steps * point
             return unflatten(vector, start)
@@ -202,13 +202,13 @@ class Objective:
         return replace(at(result.x), loss=float(result.fun))
 
 
-def flatten(estimate: Estimate) -> np.ndarray:
+def flatten(estimate: Parameters) -> np.ndarray:
     """All the parameters in one vector, scalars first."""
     layers = [layer.ravel() for own in estimate.layers.values() for layer in own]
     return np.concatenate([estimate.scalars, *layers])
 
 
-def unflatten(vector: np.ndarray, like: Estimate) -> Estimate:
+def unflatten(vector: np.ndarray, like: Parameters) -> Parameters:
     """The inverse of `flatten`."""
     layers: dict[str, list[np.ndarray]] = {name: [] for name in like.layers}
     start = SCALARS
@@ -216,4 +216,4 @@ def unflatten(vector: np.ndarray, like: Estimate) -> Estimate:
         for layer in own:
             layers[name].append(vector[start : start + layer.size].reshape(layer.shape))
             start += layer.size
-    return Estimate(like.nu, vector[:SCALARS], layers)
+    return Parameters(like.nu, vector[:SCALARS], layers)

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 from dnsgp.inputs.source import Rows
 from dnsgp.learning.likelihood import Terms
 from dnsgp.learning.objective import Objective
-from dnsgp.learning.problem import NEIGHBOURS, Problem
+from dnsgp.learning.problem import NEIGHBOURS, LearningProblem
 from dnsgp.learning.screening import GROSS, detrended, screen
 from dnsgp.learning.search import settle_metric
 
@@ -27,7 +27,7 @@ class Cleaned(NamedTuple):
 def _standardised_errors(rows: Rows, suspect: np.ndarray, geometry: str, seed: int) -> np.ndarray:
     """Of the ``suspect`` rows, predicted from their nearest other rows by a rough stationary model of those."""
     others, suspects = rows.take(~suspect), rows.take(suspect)
-    problem = Problem(others, {}, None, "constant", geometry, seed)
+    problem = LearningProblem(others, {}, None, "constant", geometry, seed)
     if problem.flat:
         return np.full(len(suspects.x), np.inf)
     estimate = settle_metric(problem, 0.5)[1]

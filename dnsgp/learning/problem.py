@@ -33,7 +33,7 @@ def _trend_basis(sample: Rows, position: np.ndarray, trend: str | None) -> np.nd
     return left[:, singular > 1e-9 * singular[0]] * np.sqrt(len(left))
 
 
-class Problem:
+class LearningProblem:
     """A standardised sample, with what the user fixed.
 
     Parameters

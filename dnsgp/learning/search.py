@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dnsgp.learning.estimate import LOG_AMPLITUDE, LOG_LENGTHS, LOG_NOISE, NOISE_FLOOR, Estimate
+from dnsgp.learning.estimate import LOG_AMPLITUDE, LOG_LENGTHS, LOG_NOISE, NOISE_FLOOR, Parameters
 from dnsgp.learning.gaps import probe_members
 from dnsgp.learning.objective import Objective, first_guess, free_scalars
-from dnsgp.learning.problem import Problem
+from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.scores import COVERAGE, INTERVAL, SIGNIFICANT, advantage, crps
 from dnsgp.learning.splines import Splines
 from dnsgp.learning.variation import learn_fields
@@ -24,7 +24,7 @@ _REGIONS = 32
 _WIDEST = 3.0
 
 
-def settle_metric(problem: Problem, nu: float) -> tuple[Objective, Estimate]:
+def settle_metric(problem: LearningProblem, nu: float) -> tuple[Objective, Parameters]:
     """Fit one stationary model, choosing the neighbours again while its anisotropy keeps changing."""
     estimate = first_guess(problem, nu)
     for _ in range(4):
@@ -36,16 +36,16 @@ def settle_metric(problem: Problem, nu: float) -> tuple[Objective, Estimate]:
     return objective, estimate
 
 
-def _smoother(objective: Objective, estimate: Estimate, nu: float) -> Estimate:
+def _smoother(objective: Objective, estimate: Parameters, nu: float) -> Parameters:
     """A start for a larger ``nu``, which needs more noise and a shorter length to fit the same data."""
     scalars = estimate.scalars.copy()
     closest = np.quantile(objective.predict(estimate).std, 0.1)
     scalars[LOG_NOISE] = max(scalars[LOG_NOISE], np.log(closest / 2))
     scalars[LOG_LENGTHS][: objective.problem.lengths] -= np.log(nu / estimate.nu)
-    return Estimate(nu, scalars)
+    return Parameters(nu, scalars)
 
 
-def _gap_scores(probes: Objective, estimate: Estimate) -> np.ndarray:
+def _gap_scores(probes: Objective, estimate: Parameters) -> np.ndarray:
     """The mean score of the probes on each point that has some."""
     errors, std = probes.predict(estimate)
     scores = crps(errors * std[:, None], std[:, None]).mean(axis=1)
@@ -54,7 +54,7 @@ def _gap_scores(probes: Objective, estimate: Estimate) -> np.ndarray:
     return np.bincount(probes.terms.predicted, scores)[counts > 0] / counts[counts > 0]
 
 
-def _choose_smoothness(objective: Objective, probes: Objective, first: Estimate) -> Estimate:
+def _choose_smoothness(objective: Objective, probes: Objective, first: Parameters) -> Parameters:
     """The likelihood's favourite ν, unless another is clearly better in the gaps."""
     fits = [first]
     for nu in SMOOTHNESS[1:]:
@@ -74,20 +74,20 @@ def _choose_smoothness(objective: Objective, probes: Objective, first: Estimate)
     return next(f for f, own in zip(fits, regional, strict=True) if advantage(regional[safest], own) < SIGNIFICANT)
 
 
-def _only_noise(objective: Objective, best: Estimate) -> Estimate | None:
+def _only_noise(objective: Objective, best: Parameters) -> Parameters | None:
     """A model of white noise, if it explains the data about as well as ``best``."""
     free = free_scalars(objective.problem)
     if not free[[LOG_AMPLITUDE, LOG_NOISE]].all():
         return None
     scalars = np.zeros_like(best.scalars)
     scalars[LOG_AMPLITUDE], scalars[LOG_LENGTHS] = np.log(0.05), np.log(0.2)
-    quiet = Estimate(best.nu, scalars * free)
+    quiet = Parameters(best.nu, scalars * free)
     # Each parameter may gain about one by chance. A handful of points gets the benefit of the doubt.
     margin = min(free.sum(), objective.terms.count / 15) * objective.terms.shares.mean()
     return quiet if objective.evaluate(quiet)[0] < best.loss + margin else None
 
 
-def _widen(probes: Objective, estimate: Estimate) -> tuple[Estimate, float]:
+def _widen(probes: Objective, estimate: Parameters) -> tuple[Parameters, float]:
     """Scale up the amplitude and noise, if the intervals in the gaps clearly miss too often. Also gives the factor."""
     points = len(np.unique(probes.terms.predicted))
     enough = COVERAGE - SIGNIFICANT * np.sqrt(COVERAGE * (1 - COVERAGE) / points)
@@ -99,7 +99,7 @@ def _widen(probes: Objective, estimate: Estimate) -> tuple[Estimate, float]:
     return replace(estimate, scalars=scalars), float(factor)
 
 
-def _splines(problem: Problem, estimate: Estimate) -> Splines:
+def _splines(problem: LearningProblem, estimate: Parameters) -> Splines:
     axes = problem.field_axes()
     if problem.on_sphere:
         return Splines(problem.x, problem.geometry, axes, np.ones(len(axes)))
@@ -108,8 +108,8 @@ def _splines(problem: Problem, estimate: Estimate) -> Splines:
 
 
 def search(
-    problem: Problem, nu: float | None, stationary: bool, targets: Sequence[np.ndarray | None]
-) -> tuple[Estimate, Splines, float]:
+    problem: LearningProblem, nu: float | None, stationary: bool, targets: Sequence[np.ndarray | None]
+) -> tuple[Parameters, Splines, float]:
     """The best model of ``problem``, the splines of its fields, and the factor by which its error bars were widened.
 
     ``targets`` are canonical points, for each slice.

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dnsgp.learning.estimate import Estimate
+from dnsgp.learning.estimate import Parameters
 from dnsgp.learning.objective import Objective, flatten, unflatten
-from dnsgp.learning.problem import Problem
+from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.scores import SIGNIFICANT, advantage
 from dnsgp.learning.splines import Splines
 
@@ -26,7 +26,7 @@ _WORTHWHILE = 0.005
 class _Fit(NamedTuple):
     """A model for each half, and each term's loss under the other half's model."""
 
-    halves: list[Estimate]
+    halves: list[Parameters]
     losses: np.ndarray
 
     @property
@@ -35,15 +35,15 @@ class _Fit(NamedTuple):
         return float(self.losses.sum() + sum(half.loss for half in self.halves))
 
 
-class _Folds:
+class _Halves:
     """The terms in two halves."""
 
-    def __init__(self, problem: Problem, members: np.ndarray, splines: Splines) -> None:
+    def __init__(self, problem: LearningProblem, members: np.ndarray, splines: Splines) -> None:
         self._splines, self._points = splines, members[:, -1]
         half = problem.rank[self._points] % 2
         self._halves = [Objective(problem, problem.terms(members[half == i]), splines) for i in (0, 1)]
 
-    def fit(self, starts: list[Estimate], names: list[str], level: int) -> _Fit:
+    def fit(self, starts: list[Parameters], names: list[str], level: int) -> _Fit:
         """Fit each half with the fields ``names`` at ``level``."""
         fits = []
         for half, start in zip(self._halves, starts, strict=True):
@@ -66,7 +66,7 @@ def _pays(dearer: _Fit, cheaper: _Fit, costly: bool) -> bool:
     return advantage(dearer.losses + costly * _WORTHWHILE, cheaper.losses) > SIGNIFICANT
 
 
-def _try_fields(folds: _Folds, stationary: Estimate, names: list[str], level: int, costly: bool) -> _Fit | None:
+def _try_fields(folds: _Halves, stationary: Parameters, names: list[str], level: int, costly: bool) -> _Fit | None:
     """The fit with the fields that predict best, or None if none clearly beats ``stationary``."""
     baseline = folds.fit([stationary] * 2, [], 0)
     best, *others = (folds.fit([stationary] * 2, [name], level) for name in names)
@@ -80,20 +80,20 @@ def _try_fields(folds: _Folds, stationary: Estimate, names: list[str], level: in
 
 
 def learn_fields(
-    problem: Problem, members: np.ndarray, splines: Splines, stationary: Estimate, names: list[str]
-) -> Estimate | None:
+    problem: LearningProblem, members: np.ndarray, splines: Splines, stationary: Parameters, names: list[str]
+) -> Parameters | None:
     """A model in which some of the fields ``names`` vary, or None if the data does not support one."""
     few = members[np.isin(members[:, -1], problem.priority[:_TRIAL_TERMS])]
     level = max((j for j in _TRIAL_LEVELS if _resolves(splines, few, j, _TRIAL_TERMS_PER_CELL)), default=0)
     if not (names and level):
         return None
-    folds = _Folds(problem, few, splines)
+    folds = _Halves(problem, few, splines)
     best = _try_fields(folds, stationary, names, level, costly=len(problem.x) > _COSTLY)
     if best is None:
         return None
     names = list(best.halves[0].layers)
     if len(few) < len(members):
-        folds = _Folds(problem, members, splines)
+        folds = _Halves(problem, members, splines)
         best = folds.fit(best.halves, names, level)
     while _resolves(splines, members, level := level + 1, _TERMS_PER_CELL):
         finer = folds.fit(best.halves, names, level)

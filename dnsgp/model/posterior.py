@@ -14,7 +14,7 @@ from dnsgp.engine.store import MemoryStore, unique
 from dnsgp.errors import AccuracyError, InputError, TooLargeError
 from dnsgp.inputs.scan import merge_scans, scan_source
 from dnsgp.inputs.source import Source
-from dnsgp.inputs.targets import Targets
+from dnsgp.inputs.targets import TargetPoints
 from dnsgp.model import archive, records
 from dnsgp.model.kriging import Predictor, joint_covariance, joint_samples, log_likelihood, misfit
 from dnsgp.model.posing import Prior, open_source, pose
@@ -96,9 +96,9 @@ class Posterior:
         """For each coordinate, the calendar of its dates, or None if it held plain numbers."""
         return self._solution.problem.scan.calendars
 
-    def _targets(self, x: Any, covariates: Any) -> Targets:
+    def _targets(self, x: Any, covariates: Any) -> TargetPoints:
         scan = self._solution.problem.scan
-        return Targets(x, covariates, scan.calendars, scan.pilot.covariates.shape[1])
+        return TargetPoints(x, covariates, scan.calendars, scan.pilot.covariates.shape[1])
 
     def misfit(self) -> tuple[np.ndarray, int]:
         """rᵀ(K + D)⁻¹r ``(k,)`` for each field's residual r from its trend, and the degrees of freedom.
@@ -164,7 +164,7 @@ class Posterior:
         sets = [self._targets(x_a, at_a)] + ([] if x_b is None else [self._targets(x_b, at_b)])
         shape = (sets[0].known_count(), sets[-1].known_count())
         self._refuse_large("This covariance matrix", 32 * shape[0] * shape[1])
-        matrix = Targets.jointly("covariance", sets, functools.partial(joint_covariance, self._solution), shape)
+        matrix = TargetPoints.jointly("covariance", sets, functools.partial(joint_covariance, self._solution), shape)
         return matrix * self.scales[0] ** 2 if self._flat else matrix
 
     def sample(self, x_new: Any, n_samples: int = 1, *, seed: Any = None, covariates: Any = None) -> Any:
@@ -198,7 +198,7 @@ class Posterior:
             self._refuse_large("These samples", 16 * int(targets.count) * width)
         if n_samples >= _MANY_SAMPLES and (count := targets.known_count()) <= min(n_samples, _FEW_TARGETS):
             draw = functools.partial(joint_samples, solution, random.normal(size=(count, width)) * scales)
-            values = Targets.jointly("sample", [targets], draw, (count, width))
+            values = TargetPoints.jointly("sample", [targets], draw, (count, width))
         else:
             predictor = Predictor.of(solution, True, solution.draws(width, int(random.integers(2**63))))
             draw = functools.partial(predictor.samples, normal=random.normal(size=(design.terms, width)), scales=scales)
@@ -282,7 +282,7 @@ class Posterior:
 
     @classmethod
     def _from_record(
-        cls, gp: Any, record: dict[str, Any], store: Any, room: records.Room = records.ANYWHERE
+        cls, gp: Any, record: dict[str, Any], store: Any, room: records.Placement = records.ANYWHERE
     ) -> "Posterior":
         solution = records.read_solution(gp.kernel, gp.geometry, record, store, room)
         self = cls(gp, solution, Report(**record["report"]), record["flat"], record["asked_solver"], record["attrs"])

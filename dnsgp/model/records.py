@@ -23,11 +23,11 @@ from dnsgp.kernels.smooth import SmoothField
 from dnsgp.product.grid import Grid
 from dnsgp.solvers.condensed.cells import Cells
 from dnsgp.solvers.condensed.sizing import in_client
-from dnsgp.solvers.condensed.solution import DUAL_SOLUTIONS, CondensedSolution, stand_in_problem, whole_array
+from dnsgp.solvers.condensed.solution import DUAL_SOLUTIONS, CondensedSolution, condensed_problem, whole_array
 from dnsgp.solvers.dual import DualSolution
 from dnsgp.solvers.grid.sizing import Sizing
 from dnsgp.solvers.grid.solution import FourierSolution
-from dnsgp.solvers.grid.statistics import Basin
+from dnsgp.solvers.grid.statistics import Domain
 from dnsgp.solvers.problem import Design, Problem, Solution
 from dnsgp.solvers.trend import Trend
 
@@ -38,21 +38,21 @@ _SCAN = ("count", "dropped", "coordinates", "embedded", "ranges", "mean", "scatt
 _PILOT = ("x", "y", "noise", "covariates", "number")
 _TREND = ("intercept", "offset", "matrix", "estimate", "scale", "log_volume")
 _TILE = ("sites", "noise", "columns", "index", "rows", "weights")
-_STAND_IN_TILE, _CELLS = ("sites", "noise", "columns", "index", "cell", "weights"), ("side", "step", "longest")
+_CONDENSED_TILE, _CELLS = ("sites", "noise", "columns", "index", "cell", "weights"), ("side", "step", "longest")
 _SUMS = ("density", "data", "gram", "log_noise", "cells")
 _CHECKED_POINTS = 1024
 # Tiles beyond this many bytes go to a temporary store on load, not into memory.
 _TILES_IN_MEMORY = 2e8
 
 
-class Room(NamedTuple):
+class Placement(NamedTuple):
     """Where a loaded model may keep its working arrays, and the memory of a worker; None means the default."""
 
     store: Any = None
     memory_limit: str | int | None = None
 
 
-ANYWHERE = Room()
+ANYWHERE = Placement()
 
 
 def _write(store: Store, prefix: str, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -168,21 +168,21 @@ def write_solution(solution: Solution, store: Store) -> dict[str, Any]:
     if isinstance(solution, DualSolution):
         state |= _write_tiles(store, solution, _TILE)
     elif isinstance(solution, CondensedSolution):
-        state |= _write_tiles(store, solution.dual, _STAND_IN_TILE)
+        state |= _write_tiles(store, solution.dual, _CONDENSED_TILE)
         entries = _named(solution.dual, ("name", "residual")) | _named(solution.cells, _CELLS)
         record["stand_ins"] = _write(store, "stand_ins", entries | {"log_noise": solution.log_noise})
     elif isinstance(solution, FourierSolution):
-        basin = solution.sizing.basin
+        domain = solution.sizing.domain
         state |= _named(solution, ("threshold", "coefficients"))
-        settings = {"lengths": list(basin.lengths), "threshold": solution.sizing.threshold}
-        record["basin"] = _write(store, "basin", _named(basin, ("box", "nodes", "precision")) | settings)
+        settings = {"lengths": list(domain.lengths), "threshold": solution.sizing.threshold}
+        record["basin"] = _write(store, "basin", _named(domain, ("box", "nodes", "precision")) | settings)
         record["statistics"] = _write(store, "statistics", {name: solution.sums[name] for name in _SUMS})
-        record["basin_grid"] = _write_grid(store, "basin_grid", basin.grid)
+        record["basin_grid"] = _write_grid(store, "basin_grid", domain.grid)
         record["mean_grid"] = _write_grid(store, "mean_grid", solution.grid)
     return record | {"solution": _write(store, "solution", state)}
 
 
-def _read_problem(kernel: Kernel, geometry: str, record: Mapping[str, Any], store: Store, room: Room) -> Problem:
+def _read_problem(kernel: Kernel, geometry: str, record: Mapping[str, Any], store: Store, room: Placement) -> Problem:
     calendars = tuple(record["calendars"])
     pilot = Rows(**_read(store, "pilot", record["pilot"]), dropped=0, calendars=calendars)
     scanned = _read(store, "scan", record["scan"])
@@ -200,9 +200,9 @@ def _read_problem(kernel: Kernel, geometry: str, record: Mapping[str, Any], stor
 
 def _read_fourier(problem: Problem, record: Mapping[str, Any], state: Mapping[str, Any], store: Store) -> Solution:
     saved, sums = _read(store, "basin", record["basin"]), _read(store, "statistics", record["statistics"])
-    basin_grid, grid = (_read_grid(store, name, record[name]) for name in ("basin_grid", "mean_grid"))
-    basin = Basin(basin_grid, saved["box"], tuple(saved["lengths"]), saved["nodes"], saved["precision"])
-    sizing = Sizing(basin, saved["threshold"], sums["cells"].shape[:-1])
+    domain_grid, grid = (_read_grid(store, name, record[name]) for name in ("basin_grid", "mean_grid"))
+    domain = Domain(domain_grid, saved["box"], tuple(saved["lengths"]), saved["nodes"], saved["precision"])
+    sizing = Sizing(domain, saved["threshold"], sums["cells"].shape[:-1])
     return FourierSolution(problem, sizing, sums, state["threshold"], grid, state["coefficients"], *state["outcome"])
 
 
@@ -213,14 +213,14 @@ def _solved(solution: DualSolution, state: Mapping[str, Any]) -> DualSolution:
 
 def _read_condensed(problem: Problem, record: Mapping[str, Any], state: Mapping[str, Any], store: Store) -> Solution:
     saved, workspace = _read(store, "stand_ins", record), Workspace(MemoryStore(), in_client(problem, 0).resources)
-    tiles = _read_tiles(store, state, _STAND_IN_TILE, problem.design.frame, workspace)
-    inner = stand_in_problem(problem, whole_array(tiles, "sites"))
+    tiles = _read_tiles(store, state, _CONDENSED_TILE, problem.design.frame, workspace)
+    inner = condensed_problem(problem, whole_array(tiles, "sites"))
     dual = _solved(DUAL_SOLUTIONS[saved["name"]](inner, tiles, saved["residual"]), state)
     cells = Cells(*(saved[name] for name in _CELLS))
     return CondensedSolution(problem, cells, dual, saved["log_noise"], *state["outcome"])
 
 
-def read_solution(kernel: Kernel, geometry: str, record: Mapping[str, Any], store: Store, room: Room) -> Solution:
+def read_solution(kernel: Kernel, geometry: str, record: Mapping[str, Any], store: Store, room: Placement) -> Solution:
     """What `write_solution` wrote. Every array is read and checked now; the store is not needed afterwards."""
     problem, report = _read_problem(kernel, geometry, record, store, room), record["report"]
     state = _read(store, "solution", record["solution"])

@@ -44,7 +44,7 @@ def load(
     -------
     Posterior
     """
-    room = records.Room(None if store is None else normalise_url(store), memory_limit)
+    room = records.Placement(None if store is None else normalise_url(store), memory_limit)
     arrays, record = open_archive(path)
     try:
         prior = record["prior"]

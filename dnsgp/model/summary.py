@@ -110,7 +110,7 @@ class FitPlan:
             passes,
             scan.count,
             scan.dropped,
-            best.stand_ins,
+            best.pseudo_observations,
         )
 
     def rows(self) -> dict[str, str]:

@@ -11,7 +11,7 @@ from dnsgp.errors import TooLargeError
 from dnsgp.kernels.profiles import MaternProfile, Part
 from dnsgp.product.band import SPECTRUM_DEGREE, FourierBand
 from dnsgp.product.basis import Basis, is_constant, log_nodes, to_chebyshev
-from dnsgp.spatial.neighbour_count import BALL_VOLUME, Crowding
+from dnsgp.spatial.neighbour_count import BALL_VOLUME, NeighbourCount
 
 # An error at frequency ω is felt by the neighbours within about this many wavelengths.
 COHERENCE = 0.4
@@ -40,13 +40,15 @@ def shells_per_octave(part: Part) -> int:
     return 4 if isinstance(part.profile, MaternProfile) and part.profile.nu < 3 else 16
 
 
-def shells(period: np.ndarray, cutoff: float, crowding: Crowding, per_octave: int) -> tuple[np.ndarray, np.ndarray]:
+def shells(
+    period: np.ndarray, cutoff: float, neighbour_count: NeighbourCount, per_octave: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Squared frequencies, and weights that turn errors of the spectrum there into the error of a row."""
     dim, lowest = len(period), min(0.5 / period.max(), cutoff / 2)
     radii = np.geomspace(lowest, cutoff, 2 + int(per_octave * math.log2(cutoff / lowest)))
     volume = np.prod(np.maximum(2 * radii[:, None], 1 / period), axis=1) * BALL_VOLUME[dim] / 2**dim
-    weights = volume * np.sqrt(crowding(COHERENCE / radii) * dim * math.log(radii[1] / radii[0]))
-    return np.append(0.0, radii**2), np.append(np.sqrt(crowding.count) / period.prod(), weights)
+    weights = volume * np.sqrt(neighbour_count(COHERENCE / radii) * dim * math.log(radii[1] / radii[0]))
+    return np.append(0.0, radii**2), np.append(np.sqrt(neighbour_count.count) / period.prod(), weights)
 
 
 def resolve(
@@ -93,7 +95,7 @@ def make_band(
     part: Part,
     lengths: tuple[float, float],
     extent: np.ndarray,
-    crowding: Crowding,
+    neighbour_count: NeighbourCount,
     budget: float,
     cutoff: float,
     reach: float,
@@ -101,7 +103,7 @@ def make_band(
 ) -> FourierBand:
     """The band for ``part``; each of its approximations adds at most ``budget`` to the 2-norm of a row."""
     dim = len(extent)
-    w2, weights = shells(extent + reach, cutoff, crowding, shells_per_octave(part))
+    w2, weights = shells(extent + reach, cutoff, neighbour_count, shells_per_octave(part))
     basis, precision, nodes, kept = compress(functools.partial(cross_spectrum, part, dim, w2), weights, lengths, budget)
 
     def compressed(w2: np.ndarray) -> np.ndarray:

@@ -36,7 +36,7 @@ from dnsgp.product.exact_rows import choose_rows, exact_sums, rows_of, stored
 from dnsgp.product.paper import paper_plan
 from dnsgp.product.planner import automatic_plan, row_norm
 from dnsgp.product.tiled import Product, workload
-from dnsgp.spatial.neighbour_count import measure_crowding
+from dnsgp.spatial.neighbour_count import measure_neighbour_count
 from dnsgp.spatial.sites import LENGTH
 
 _EXPECTED_PRODUCTS = 30
@@ -106,9 +106,11 @@ def _shortfall(profile: Profile, dim: int, pilot: np.ndarray) -> float:
 
 def _verified_product(tiles: Tiles, profile: Profile, pilot: np.ndarray, tol: float) -> Product:
     """A product that has kept ``tol`` with room to spare, on a trial vector against exact rows."""
-    crowding = measure_crowding(pilot[:, : tiles.dim], tiles.count)
-    work = workload(tiles, crowding, _EXPECTED_PRODUCTS, 1, tiles.count >= _LOCAL_BANDS_FROM)
-    norm, typical = (row_norm(profile, length, crowding) for length in (tiles.lengths[0], np.median(pilot[:, LENGTH])))
+    neighbour_count = measure_neighbour_count(pilot[:, : tiles.dim], tiles.count)
+    work = workload(tiles, neighbour_count, _EXPECTED_PRODUCTS, 1, tiles.count >= _LOCAL_BANDS_FROM)
+    norm, typical = (
+        row_norm(profile, length, neighbour_count) for length in (tiles.lengths[0], np.median(pilot[:, LENGTH]))
+    )
     margin = 1.2 * _shortfall(profile, tiles.dim, pilot)
     budget, rows, node = tol * min(norm / 1.5, typical / margin), choose_rows(tiles), constant(tiles)
     trial = [task("trial", _normal, node, tile) for tile in range(len(tiles))]

@@ -23,7 +23,7 @@ _THINNEST_FINE_GRID = 24
 _MOST_SLABS = 20_000
 
 
-class Layout(NamedTuple):
+class TaskLayout(NamedTuple):
     """How a band's work is cut into tasks, and whether its grid passes through Zarr."""
 
     slabs: list[Slab]
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
 
 def choose_layout(
     band: Band, grid: Grid, columns: int, sizes: Sequence[int], resources: Resources, share: float
-) -> Layout:
+) -> TaskLayout:
     """As few slabs and groups as fit: each extra slab repeats the spreading, and each extra group the FFT.
 
     The band has a ``share`` of the work of its product, and is cut further to keep that share of the workers busy.
@@ -58,7 +58,7 @@ def choose_layout(
     if lanes * transform > 0.01:
         slabs = max(slabs, math.ceil(round(share * resources.slots) / groups))
     stored = 16 * lanes * grid.size > 0.2 * resources.usable
-    return Layout(grid.slabs(slabs), [g.tolist() for g in np.array_split(np.arange(len(sizes)), groups)], stored)
+    return TaskLayout(grid.slabs(slabs), [g.tolist() for g in np.array_split(np.arange(len(sizes)), groups)], stored)
 
 
 class Pipeline:

@@ -21,7 +21,7 @@ from dnsgp.product.compression import COHERENCE, make_band
 from dnsgp.product.grid import Grid
 from dnsgp.product.plan import NearPart, Plan
 from dnsgp.product.spherical import HIGHEST_DEGREE, angular_grid, degree_for, make_spherical_band
-from dnsgp.spatial.neighbour_count import Crowding
+from dnsgp.spatial.neighbour_count import NeighbourCount
 
 _SHARE = 1 / 3
 # The pairs just beyond a cut-off radius, where a Gaussian is not yet much smaller, are about a sixth of those within.
@@ -58,7 +58,7 @@ class Workload:
 
     box: np.ndarray
     lengths: tuple[float, float]
-    crowding: Crowding
+    neighbour_count: NeighbourCount
     task_bytes: float
     cache_bytes: float
     products: int = 1
@@ -108,10 +108,10 @@ class Outline(NamedTuple):
         return tuple((span.grid(work).full_shape, count) for span, count in zip(self.spans, self.channels, strict=True))
 
 
-def row_norm(profile: Profile, length: float, crowding: Crowding) -> float:
+def row_norm(profile: Profile, length: float, neighbour_count: NeighbourCount) -> float:
     """The root-mean-square 2-norm of a row of the stationary matrix at unit amplitude."""
     radii = reach(profile, 1e-4) * np.geomspace(1e-4, 1, 120)
-    counts = crowding(length * radii)
+    counts = neighbour_count(length * radii)
     return math.sqrt(counts[0] + np.diff(counts) @ profile(radii[1:] ** 2) ** 2)
 
 
@@ -126,9 +126,9 @@ class _Widths:
     """Candidate cuts, with the reach of all that is narrower and the cutoff of all that is wider than each."""
 
     def __init__(self, profile: Profile, work: Workload, budget: float) -> None:
-        (shortest, longest), dim, crowding = work.lengths, len(work.extent), work.crowding
+        (shortest, longest), dim, neighbour_count = work.lengths, len(work.extent), work.neighbour_count
         narrowest, widest = profile.width_range()
-        finest = max(narrowest * shortest, min(crowding.radius(0.1) / 30, shortest / 30), 1e-12 * shortest) / 1.1
+        finest = max(narrowest * shortest, min(neighbour_count.radius(0.1) / 30, shortest / 30), 1e-12 * shortest) / 1.1
         steps = math.ceil(2 * math.log2(max(1.1 * widest * longest / finest, 2)))
         self.cuts = np.concatenate([[0.0], finest * 2 ** (np.arange(steps + 1) / 2), [np.inf]])
         radii = finest * 2 ** (np.arange(-48, 12 * steps + 90) / 24)
@@ -143,12 +143,14 @@ class _Widths:
             beyond = np.maximum(beyond, (narrower * weights) @ values)
             tails = _gaussian_tail(2 * (np.pi * widths[:, None] * frequencies) ** 2, dim)
             tail = np.maximum(tail, (~narrower * weights) @ tails)
-            norms = weights * np.sqrt(crowding(widths))
+            norms = weights * np.sqrt(neighbour_count(widths))
             self.norm_below = np.maximum(self.norm_below, narrower @ norms)
             self.norm_above = np.maximum(self.norm_above, ~narrower @ norms)
-        self.reach = _first_within(radii, beyond * _SHELL * np.sqrt(crowding(radii)), budget)
+        self.reach = _first_within(radii, beyond * _SHELL * np.sqrt(neighbour_count(radii)), budget)
         self.reach[(self.reach == 0) & (self.norm_below > budget)] = radii[0]
-        self.cutoff = _first_within(frequencies, tail * _RINGING * np.sqrt(crowding(COHERENCE / frequencies)), budget)
+        self.cutoff = _first_within(
+            frequencies, tail * _RINGING * np.sqrt(neighbour_count(COHERENCE / frequencies)), budget
+        )
         # Of equivalent cuts, as between the terms of a finite mixture, one is enough.
         self.usable = np.append(True, np.diff(self.norm_below) + np.abs(np.diff(self.norm_above)) > 0)
         self.usable[-1] = True
@@ -163,8 +165,8 @@ def _gaussian_tail(x: np.ndarray, dim: int) -> np.ndarray:
 
 
 def _near_seconds(work: Workload, radius: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    points = work.targets or work.crowding.count
-    neighbours = work.crowding(radius)
+    points = work.targets or work.neighbour_count.count
+    neighbours = work.neighbour_count(radius)
     pairs = points * neighbours
     kept = pairs * PAIR_BYTES < min(work.cache_bytes, _NEAR_BYTES + _NEAR_BYTES_PER_POINT * points)
     builds = np.where(kept, 1, work.products)
@@ -182,7 +184,7 @@ def _band_seconds(
     work: Workload, cutoff: np.ndarray, reach: np.ndarray, precision: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The cost of each candidate band on one shared grid, and on a grid per tile."""
-    dim, count = len(work.extent), work.crowding.count
+    dim, count = len(work.extent), work.neighbour_count.count
     channels = _expected_channels(work.lengths, precision)
     lanes = channels * work.columns
     # Faint channels run at lower precision.
@@ -220,7 +222,7 @@ def _spherical_seconds(work: Workload, cutoff: np.ndarray, precision: np.ndarray
     degree, channels = degree_for(cutoff), _expected_channels(work.lengths, precision)
     lanes, size = channels * work.columns, (2 * degree + 1) ** 2
     slabs = np.ceil(size * cost.bytes_per_frequency(lanes, precision, 2) / 2 / work.task_bytes)
-    points = (work.crowding.count + (work.targets or work.crowding.count)) / 2
+    points = (work.neighbour_count.count + (work.targets or work.neighbour_count.count)) / 2
     transforms = np.maximum(lanes, 2) * slabs * cost.transform_seconds(points, size / slabs, precision**0.8, 2)
     legendre = 1e-4 * degree + lanes * 25e-9 * size + degree**3 * 1e-10 * (4 + lanes)
     setup = _BAND_SETUP_SECONDS * (1 + channels) + degree * (2e-4 + 1e-6 * channels**2)
@@ -253,7 +255,7 @@ def outline(profile: Profile, work: Workload, budget: float) -> Outline:
     i = int(total.argmin())
     seconds, near = float(total[i]), None
     if reaches[i] > 0:
-        neighbours = float(work.crowding(reaches[i]))
+        neighbours = float(work.neighbour_count(reaches[i]))
         part = profile.part(0.0, cuts[i], work.lengths[0])
         near = NearPart(part, float(reaches[i]), share / math.sqrt(neighbours), neighbours)
     spans, channels = [], []
@@ -269,7 +271,7 @@ def outline(profile: Profile, work: Workload, budget: float) -> Outline:
 
 def refuse_if_absurd(cuts: Outline, work: Workload) -> None:
     """Raise when even the best plan would take unreasonably long for each product."""
-    points = max(work.crowding.count, work.targets or 0)
+    points = max(work.neighbour_count.count, work.targets or 0)
     each = cuts.seconds / (work.products * work.columns)
     if each > max(_ABSURD_SECONDS, _ABSURD_SECONDS_PER_POINT * points):
         crowded = f"about {cuts.near.neighbours:,.0f} close neighbours a point" if cuts.near else "a huge grid"
@@ -284,8 +286,8 @@ def refuse_if_absurd(cuts: Outline, work: Workload) -> None:
 def _build(span: Span, profile: Profile, work: Workload, budget: float) -> Band:
     part = profile.part(span.low, span.high, work.lengths[0])
     if span.spherical and work.centre is not None:
-        return make_spherical_band(part, work.lengths, work.centre, work.crowding, budget, span.cutoff)
-    return make_band(part, work.lengths, work.extent, work.crowding, budget, span.cutoff, span.reach, span.local)
+        return make_spherical_band(part, work.lengths, work.centre, work.neighbour_count, budget, span.cutoff)
+    return make_band(part, work.lengths, work.extent, work.neighbour_count, budget, span.cutoff, span.reach, span.local)
 
 
 def automatic_plan(profile: Profile, work: Workload, budget: float) -> Plan:

@@ -17,7 +17,7 @@ from dnsgp.product.pipeline import Pipeline
 from dnsgp.product.plan import Plan
 from dnsgp.product.planner import Workload, automatic_plan, outline
 from dnsgp.product.tiled import near_field, workload
-from dnsgp.spatial.neighbour_count import Crowding
+from dnsgp.spatial.neighbour_count import NeighbourCount
 from dnsgp.spatial.sites import LENGTH, bounds, distance_to_box
 
 _ENTRY_SECONDS = 8e-9
@@ -75,7 +75,7 @@ class _Field:
 
 
 @dataclasses.dataclass(eq=False)
-class Expansion:
+class DualPredictor:
     """x ↦ k(x, tiles) @ the tiles' array ``name``, for a block of targets inside one task.
 
     Targets that the prepared plan does not suit, because there is none, their length scale is outside
@@ -90,7 +90,7 @@ class Expansion:
 
     tiles: Tiles
     profile: Profile
-    crowding: Crowding
+    neighbour_count: NeighbourCount
     name: str
     columns: int
     budget: float
@@ -115,7 +115,7 @@ class Expansion:
 
     def _workload(self, lengths: tuple[float, float], targets: int) -> Workload:
         return dataclasses.replace(
-            workload(self.tiles, self.crowding, 1, self.columns), lengths=lengths, targets=targets
+            workload(self.tiles, self.neighbour_count, 1, self.columns), lengths=lengths, targets=targets
         )
 
     def __call__(self, sites: np.ndarray, mixing: np.ndarray) -> np.ndarray:

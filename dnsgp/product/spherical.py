@@ -18,7 +18,7 @@ from dnsgp.product.band import Band
 from dnsgp.product.compression import COHERENCE, compress, for_all_pairs, shells_per_octave
 from dnsgp.product.grid import Grid, Slab
 from dnsgp.product.transform_cost import Numbers
-from dnsgp.spatial.neighbour_count import Crowding
+from dnsgp.spatial.neighbour_count import NeighbourCount
 
 # Beyond this, Legendre functions that matter would start from an underflow.
 HIGHEST_DEGREE = 1700
@@ -114,13 +114,20 @@ class SphericalBand(Band):
 
 
 def make_spherical_band(
-    part: Part, lengths: tuple[float, float], centre: np.ndarray, crowding: Crowding, budget: float, cutoff: float
+    part: Part,
+    lengths: tuple[float, float],
+    centre: np.ndarray,
+    neighbour_count: NeighbourCount,
+    budget: float,
+    cutoff: float,
 ) -> SphericalBand:
     """The band for ``part``; each of its approximations adds at most ``budget`` to the 2-norm of a row."""
     top = int(degree_for(cutoff))
     edges = np.unique(np.geomspace(1, top + 1, 2 + int(shells_per_octave(part) * math.log2(top))).round())
     wavelengths = 2 * np.pi * EARTH_RADIUS_KM / edges
-    weights = edges**2 / (4 * np.pi) * np.sqrt(crowding(COHERENCE * wavelengths) * 2 * np.gradient(np.log(edges)))
+    weights = (
+        edges**2 / (4 * np.pi) * np.sqrt(neighbour_count(COHERENCE * wavelengths) * 2 * np.gradient(np.log(edges)))
+    )
     basis, precision, nodes, kept = compress(
         functools.partial(_cross_harmonics, part, edges - 1), weights, lengths, budget
     )

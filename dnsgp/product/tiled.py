@@ -11,11 +11,13 @@ from dnsgp.product.near_field import NearField, Strip, multiply
 from dnsgp.product.pipeline import Pipeline
 from dnsgp.product.plan import Plan
 from dnsgp.product.planner import PAIR_BYTES, Workload
-from dnsgp.spatial.neighbour_count import Crowding
+from dnsgp.spatial.neighbour_count import NeighbourCount
 from dnsgp.spatial.sites import distance_to_box
 
 
-def workload(tiles: Tiles, crowding: Crowding, products: int, columns: int, local: bool = True) -> Workload:
+def workload(
+    tiles: Tiles, neighbour_count: NeighbourCount, products: int, columns: int, local: bool = True
+) -> Workload:
     """What the planner needs to know about products among the tiled points."""
     resources = tiles.workspace.resources
     extent = tiles.largest_extent if local else None
@@ -23,7 +25,7 @@ def workload(tiles: Tiles, crowding: Crowding, products: int, columns: int, loca
     return Workload(
         tiles.box,
         tiles.lengths,
-        crowding,
+        neighbour_count,
         resources.task_bytes,
         0.6 * resources.cache_bytes,
         products,

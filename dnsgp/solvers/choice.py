@@ -16,14 +16,14 @@ from dnsgp.solvers.problem import Estimate, Problem, Solution
 
 # Estimating the other solvers would take about as long as this.
 _NEGLIGIBLE_SECONDS = 0.1
-# A grid makes smaller models and cheaper updates, so stand-ins must save this factor on a fit of this many seconds.
-_STAND_IN_GAIN, _SHORT_SECONDS = 2.0, 2.0
-# Stand-ins that are most of the points summarise little, so they must save this much as well.
+# A grid makes smaller models and cheaper updates, so pseudo-observations must save this factor on a fit of this many seconds.
+_CONDENSING_GAIN, _SHORT_SECONDS = 2.0, 2.0
+# Pseudo-observations that are most of the points summarise little, so they must save this much as well.
 _UNCONDENSED_SECONDS = 20.0
 
 
 def estimate_streaming(problem: Problem) -> Estimate:
-    """The better way to summarise the points: on a Fourier grid or by stand-ins. A store keeps to the one begun."""
+    """The better way to summarise the points: on a Fourier grid or by pseudo-observations. A store keeps to the one begun."""
     begun = problem.stages_in_store()
     if f"{CondensedSolution.stage}-sizing" in begun:
         return estimate_condensed(problem)
@@ -33,8 +33,8 @@ def estimate_streaming(problem: Problem) -> Estimate:
     condensed = estimate_condensed(problem)
     if fourier.refusal and condensed.refusal:
         return dataclasses.replace(fourier, refusal=f"{fourier.refusal}, and {condensed.refusal}")
-    handicap = _UNCONDENSED_SECONDS if 2 * condensed.stand_ins > problem.scan.count else 0.0
-    to_beat = _STAND_IN_GAIN * (condensed.seconds + condensed.overrun) + handicap
+    handicap = _UNCONDENSED_SECONDS if 2 * condensed.pseudo_observations > problem.scan.count else 0.0
+    to_beat = _CONDENSING_GAIN * (condensed.seconds + condensed.overrun) + handicap
     return condensed if not condensed.refusal and to_beat < fourier.seconds else fourier
 
 
@@ -43,7 +43,7 @@ SOLVERS = {"dense": estimate_dense, "iterative": estimate_iterative, "streaming"
 
 def fit_as_estimated(estimate: Estimate, problem: Problem, source: Source) -> Solution:
     if estimate.solver == "streaming":
-        return (CondensedSolution if estimate.stand_ins else FourierSolution).fit(problem, source)
+        return (CondensedSolution if estimate.pseudo_observations else FourierSolution).fit(problem, source)
     return (DenseSolution if estimate.solver == "dense" else IterativeSolution).fit(problem, source)
 
 

@@ -14,7 +14,7 @@ from dnsgp.inputs.source import Rows, Source
 from dnsgp.inputs.tiles import local_tiles
 from dnsgp.kernels.covariance import direct_product, kernel_matrix
 from dnsgp.kernels.profiles import Profile
-from dnsgp.product.predictor import Expansion
+from dnsgp.product.predictor import DualPredictor
 from dnsgp.solvers.dual import WEIGHTS, DualSolution, check_noise_free
 from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending, probe_norm
 from dnsgp.spatial.sites import AMPLITUDE
@@ -110,10 +110,10 @@ class DenseSolution(DualSolution):
         )
         return probe_norm(moved) + float(size)
 
-    def _solve(self, rhs: str, output: str, columns: int, tol: float) -> Expansion:
+    def _solve(self, rhs: str, output: str, columns: int, tol: float) -> DualPredictor:
         weights = linalg.cho_solve((self._factor.T, False), self.tiles.get(rhs, 0), check_finite=False)
         self.tiles.put(output, 0, weights)
-        return self._expansion(output, self._squares(weights), columns, tol)
+        return self._predictor(output, self._squares(weights), columns, tol)
 
     def variance(self) -> SiteFunction:
         data = self.tiles.get("sites", 0)

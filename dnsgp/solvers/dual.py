@@ -15,7 +15,7 @@ from dnsgp.inputs.tiles import Tiles
 from dnsgp.kernels.coordinates import Calendars
 from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.profiles import Profile
-from dnsgp.product.predictor import Expansion
+from dnsgp.product.predictor import DualPredictor
 from dnsgp.solvers.prior import PriorDraws
 from dnsgp.solvers.problem import Problem, SiteFunction, detrending
 
@@ -60,7 +60,7 @@ def _stored_rows(tiles: Tiles, tile: int, calendars: Calendars, fields: int, dro
     return Rows(x, y, noise, covariates, index, 0 if tile else dropped, calendars)
 
 
-def _conditioned(sites: np.ndarray, parts: list[tuple[PriorDraws, Expansion]], unit: float) -> np.ndarray:
+def _conditioned(sites: np.ndarray, parts: list[tuple[PriorDraws, DualPredictor]], unit: float) -> np.ndarray:
     return np.hstack([prior(sites) - fitted(sites, unit * np.eye(fitted.columns)) for prior, fitted in parts])
 
 
@@ -99,33 +99,35 @@ class DualSolution:
     def log_determinant(self) -> float:
         raise NotImplementedError
 
-    def _solve(self, rhs: str, output: str, columns: int, tol: float) -> Expansion:
+    def _solve(self, rhs: str, output: str, columns: int, tol: float) -> DualPredictor:
         """Solve for the tiles' array ``rhs`` into ``output``, so that its mean is good to ``tol``."""
         raise NotImplementedError
 
-    def _expansion(self, name: str, squares: np.ndarray, fields: int, tol: float) -> Expansion:
+    def _predictor(self, name: str, squares: np.ndarray, fields: int, tol: float) -> DualPredictor:
         """The mean for weights ``name``, whose inner products, weighted by a², are ``squares``."""
         mixing = detrending(self.gram, fields) if name == WEIGHTS else np.eye(fields)
         size = np.sqrt(np.abs(np.diag(squares)) / self.tiles.count) @ np.abs(mixing)
         budget = min(MEAN_SHARE * tol / max(size.max() * self.problem.scan.amplitude, 1e-300), 1e-3)
-        return Expansion(self.tiles, self.profile, self.problem.crowding, name, len(squares), max(budget, 1e-13))
+        return DualPredictor(
+            self.tiles, self.profile, self.problem.neighbour_count, name, len(squares), max(budget, 1e-13)
+        )
 
     @functools.cached_property
-    def _mean(self) -> Expansion:
-        return self._expansion(WEIGHTS, self.squares, self.problem.design.fields, self.problem.tol)
+    def _mean(self) -> DualPredictor:
+        return self._predictor(WEIGHTS, self.squares, self.problem.design.fields, self.problem.tol)
 
     def mean(self, mixing: np.ndarray) -> SiteFunction:
         return functools.partial(self._mean, mixing=mixing)
 
-    def _condition_on(self, put: Callable[..., None], columns: int, tol: float, **fixed: object) -> Expansion:
+    def _condition_on(self, put: Callable[..., None], columns: int, tol: float, **fixed: object) -> DualPredictor:
         rhs = unique("rhs")
         try:
             self.tiles.map("right-hand-side", put, name=rhs, **fixed)
-            expansion = self._solve(rhs, unique("solution"), columns, tol)
+            predictor = self._solve(rhs, unique("solution"), columns, tol)
         finally:
             self.tiles.workspace.delete(rhs)
-        expansion.remove_with_owner()
-        return expansion
+        predictor.remove_with_owner()
+        return predictor
 
     def _batch(self) -> int:
         """How many right-hand sides to solve together; a solve holds about a dozen copies of each."""

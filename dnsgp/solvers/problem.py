@@ -19,7 +19,7 @@ from dnsgp.inputs.source import Rows
 from dnsgp.kernels.geometry import Frame, embed, unembed
 from dnsgp.kernels.kernel import Kernel
 from dnsgp.solvers.trend import Trend
-from dnsgp.spatial.neighbour_count import Crowding, measure_crowding
+from dnsgp.spatial.neighbour_count import NeighbourCount, measure_neighbour_count
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, union
 
 # From sites (m, 5) to values (m, j). It runs inside a task, and can be pickled.
@@ -129,8 +129,8 @@ class Problem:
         return float(np.sqrt(np.mean(self.pilot[:, AMPLITUDE] ** 2)))
 
     @functools.cached_property
-    def crowding(self) -> Crowding:
-        return measure_crowding(self.pilot[:, : self.design.frame.dim], self.scan.count)
+    def neighbour_count(self) -> NeighbourCount:
+        return measure_neighbour_count(self.pilot[:, : self.design.frame.dim], self.scan.count)
 
     @property
     def box(self) -> np.ndarray:
@@ -195,10 +195,10 @@ class Problem:
         probes[:, LENGTH] = np.where(np.isnan(own), probes[:, LENGTH], own)
         return probes
 
-    def surprise(self) -> float:
+    def innovation_std(self) -> float:
         """A guess at the standard deviation of an observation given its neighbours, from their spacing."""
         scan = self.scan
-        spacing = self.crowding.radius(1.0) / np.median(self.pilot[:, LENGTH])
+        spacing = self.neighbour_count.radius(1.0) / np.median(self.pilot[:, LENGTH])
         unexplained = self.typical_amplitude**2 * (1 - float(self.design.kernel.profile(np.array(spacing**2))))
         return max(math.sqrt(scan.count / scan.precision + unexplained), 1e-7 * scan.amplitude, 1e-150)
 
@@ -227,10 +227,10 @@ class Estimate:
     memory : float
         Bytes in the busiest process.
     grids : tuple of (shape, channels)
-    stand_ins : int
+    pseudo_observations : int
         How many the streaming solver would condense the points to; 0 if it would not.
     overrun : float
-        Likely further seconds of the solve on stand-ins. They count against a grid, but not against the iterative
+        Likely further seconds of the solve on pseudo-observations. They count against a grid, but not against the iterative
         solver, whose model is short in the same cases.
     """
 
@@ -240,7 +240,7 @@ class Estimate:
     refusal: str | None = None
     grids: tuple[tuple[tuple[int, ...], int], ...] = ()
     neighbours: float = 0.0
-    stand_ins: int = 0
+    pseudo_observations: int = 0
     overrun: float = 0.0
 
 

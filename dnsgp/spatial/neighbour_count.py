@@ -10,7 +10,7 @@ _RELIABLE_PAIRS = 40
 
 
 @dataclass(frozen=True, eq=False)
-class Crowding:
+class NeighbourCount:
     """The mean number of points within a distance of a point, itself included."""
 
     count: int
@@ -26,12 +26,12 @@ class Crowding:
         return float(np.exp(np.interp(np.log(others), self.log_others, self.log_radius)))
 
 
-def measure_crowding(sample: np.ndarray, count: int) -> Crowding:
+def measure_neighbour_count(sample: np.ndarray, count: int) -> NeighbourCount:
     """Estimate from a random ``sample`` ``(m, d)`` of ``count`` points, by pairs that share a cell."""
     size, dim = sample.shape
     side = float(np.ptp(sample, axis=0).max()) * (1 + 1e-9)
     if side == 0:
-        return Crowding(count, np.zeros(1), np.log([max(count - 1, 1e-9)]))
+        return NeighbourCount(count, np.zeros(1), np.log([max(count - 1, 1e-9)]))
     levels = 60 // dim if dim > 1 else 44
     cells = ((sample - sample.min(axis=0)) / side * 2.0**levels).astype(np.int64).T.copy()
     code = np.zeros(size, dtype=np.int64)
@@ -51,4 +51,4 @@ def measure_crowding(sample: np.ndarray, count: int) -> Crowding:
     fall = min(2.0**dim, (recent[0] / recent[-1]) ** (1 / (len(recent) - 1)))
     others += [others[-1] / fall**step for step in range(1, levels + 2 - len(others))]
     radii = side * 2.0 ** -np.arange(levels + 1) / BALL_VOLUME[dim] ** (1 / dim)
-    return Crowding(count, np.log(radii[::-1]), np.log(others[::-1]))
+    return NeighbourCount(count, np.log(radii[::-1]), np.log(others[::-1]))

@@ -2,7 +2,7 @@
 
 A posterior variance depends on the data only through sums Σ (a/η)² g(x)², for functions g of amplitude 1.
 Such a sum is an integral, so a quadrature can replace it. Each cell of a tree is cut in four, and each
-quarter becomes one *stand-in*: an observation at its centroid with its whole precision Σ (a/η)². Centroids
+quarter becomes one *pseudo-observation*: an observation at its centroid with its whole precision Σ (a/η)². Centroids
 alone would pull the edge of the data inwards, which a smooth kernel notices, so they are then moved apart
 until they have the spread of the cell.
 """
@@ -18,13 +18,13 @@ from dnsgp.spatial.tree import build_tree
 
 # The relative noise variance that stands for none, so that precisions stay finite.
 NOISELESS = 1e-40
-STAND_INS = 4
+PSEUDO_OBSERVATIONS = 4
 # A weighted point is a site whose last column holds its precision.
 PRECISION = AMPLITUDE
 
 
-class Cells(NamedTuple):
-    """The nodes of a `Tree`, with their stand-ins. Those of a leaf are its own observations.
+class CellTree(NamedTuple):
+    """The nodes of a `Tree`, with their pseudo-observations. Those of a leaf are its own observations.
 
     Attributes
     ----------
@@ -41,7 +41,7 @@ class Cells(NamedTuple):
     span: np.ndarray
     box: np.ndarray
 
-    def stand_ins(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def pseudo_observations(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sites, of amplitude 1, and the noise variances that stand for some nodes."""
         points = self.points[nodes]
         points = points[points[:, :, PRECISION] > 0]
@@ -84,19 +84,19 @@ def _quarter(points: np.ndarray, boxes: np.ndarray, moments: np.ndarray) -> None
 
 @jit
 def _place(moments: np.ndarray, box: np.ndarray, out: np.ndarray) -> None:
-    """Put a stand-in in each quarter, so that together they have the cell's mean and spread on every axis."""
+    """Put a pseudo-observation in each quarter, so that together they have the cell's mean and spread on every axis."""
     for k in range(4):
         total, mean, between, within = 0.0, 0.0, 0.0, 0.0
-        for q in range(STAND_INS):
+        for q in range(PSEUDO_OBSERVATIONS):
             total, mean = total + moments[q, k, 0], mean + moments[q, k, 1]
         mean /= total
-        for q in range(STAND_INS):
+        for q in range(PSEUDO_OBSERVATIONS):
             weight = out[q, PRECISION] = moments[q, k, 0]
             if weight:
                 centre = moments[q, k, 1] / weight
                 between += weight * (centre - mean) ** 2
                 within += max(moments[q, k, 2] - weight * centre**2, 0.0)
-        for q in range(STAND_INS):
+        for q in range(PSEUDO_OBSERVATIONS):
             weight = moments[q, k, 0]
             if weight:
                 centre = moments[q, k, 1] / weight
@@ -113,7 +113,7 @@ def _place(moments: np.ndarray, box: np.ndarray, out: np.ndarray) -> None:
 def _fill(points: np.ndarray, span: np.ndarray, out: np.ndarray, size: np.ndarray) -> None:
     boxes = np.empty((3, 2, 4))
     for node in range(len(span)):
-        own, moments = points[span[node, 0] : span[node, 1]], np.zeros((STAND_INS, 4, 3))
+        own, moments = points[span[node, 0] : span[node, 1]], np.zeros((PSEUDO_OBSERVATIONS, 4, 3))
         _quarter(own, boxes, moments)
         for k in range(3):
             size[node] += (boxes[0, 1, k] - boxes[0, 0, k]) ** 2
@@ -126,17 +126,17 @@ def _fill(points: np.ndarray, span: np.ndarray, out: np.ndarray, size: np.ndarra
                     out[node, i, k] = own[i, k]
 
 
-def build_cells(sites: np.ndarray, noise_variance: np.ndarray | float) -> Cells | None:
+def build_cells(sites: np.ndarray, noise_variance: np.ndarray | float) -> CellTree | None:
     """The cells of the observations at ``sites``, or None if they tell nothing, as at zero amplitude."""
     with np.errstate(all="ignore"):
         precision = np.minimum(sites[:, AMPLITUDE] ** 2 / np.abs(noise_variance), 1 / NOISELESS)
     useful = np.flatnonzero(precision > NOISELESS)
     if not len(useful):
         return None
-    order, _, span, box = build_tree(sites[useful], leaf_size=STAND_INS)
+    order, _, span, box = build_tree(sites[useful], leaf_size=PSEUDO_OBSERVATIONS)
     points = sites[useful[order]]
     points[:, PRECISION] = precision[useful[order]]
-    cells = Cells(np.zeros((len(span), STAND_INS, PRECISION + 1)), np.zeros(len(span)), span, box)
+    cells = CellTree(np.zeros((len(span), PSEUDO_OBSERVATIONS, PRECISION + 1)), np.zeros(len(span)), span, box)
     _fill(points, span, cells.points, cells.size)
     return cells
 
@@ -154,7 +154,7 @@ def summarise(sites: np.ndarray, noise_variance: np.ndarray | float, count: int)
     Returns
     -------
     sites : ndarray of shape (cells, 5)
-        Stand-ins have amplitude 1. They may be joined with raw sites, and summarised again.
+        Pseudo-observations have amplitude 1. They may be joined with raw sites, and summarised again.
     noise_variance : ndarray of shape (cells,)
     """
     if len(sites) <= count:
@@ -164,8 +164,8 @@ def summarise(sites: np.ndarray, noise_variance: np.ndarray | float, count: int)
         return sites[:0], np.zeros(0)
     parents = len(cells.size) // 2
     # No node is larger than its parent, so opening the largest first always leaves a partition.
-    largest = np.argsort(-cells.size[:parents], kind="stable")[: max(count // STAND_INS - 1, 0)]
+    largest = np.argsort(-cells.size[:parents], kind="stable")[: max(count // PSEUDO_OBSERVATIONS - 1, 0)]
     opened = np.zeros(len(cells.size), dtype=bool)
     opened[largest] = cells.size[largest] > 0
     reached = np.append(True, np.repeat(opened[:parents], 2))
-    return cells.stand_ins(np.flatnonzero(reached & ~opened))
+    return cells.pseudo_observations(np.flatnonzero(reached & ~opened))

@@ -1,6 +1,6 @@
 """Posterior variances from small dense problems, one for each group of nearby targets.
 
-A group sees single observations close by, and stand-ins for cells that grow with distance, out to where
+A group sees single observations close by, and pseudo-observations for cells that grow with distance, out to where
 nearer data screen them off. Cells close by are merged only as far as the noise hides their detail. The cells
 are then halved and the horizon doubled, round by round, for every group whose standard deviations still move.
 """
@@ -23,14 +23,14 @@ from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.profiles import MaternProfile, Profile
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH
 from dnsgp.spatial.tree import STACK_DEPTH, build_tree, gap_between, gap_to_point
-from dnsgp.variance.cell_tree import NOISELESS, PRECISION, Cells, build_cells
+from dnsgp.variance.cell_tree import NOISELESS, PRECISION, CellTree, build_cells
 
 # A cell's size over its distance, before the factors in `_choose`.
 _FIRST_ANGLE = 3.5
 _ROUNDS = 10
 # Relative changes of the standard deviation in one round. The error left is about a third of them.
 _MEAN_CHANGE, _WORST_CHANGE, _ALARMING_CHANGE = 0.045, 0.06, 0.2
-_MOST_STAND_INS = 3000
+_MOST_PSEUDO_OBSERVATIONS = 3000
 # Shares of the prior variance: the least noise that Cholesky is given, and what its rounding may leave.
 _JITTERS, _ROUNDING = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10), 1e-11
 _BLOCK = 2**17
@@ -53,7 +53,7 @@ class _Search(NamedTuple):
     growth: float
 
 
-def _scales(profile: Profile, dim: int, cells: Cells) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _scales(profile: Profile, dim: int, cells: CellTree) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each node, the size that counts in merging it, the finest detail it resolves, and its shelter."""
     spacings = np.geomspace(1e-12, 1e6, 400)
     widths, weights = profile.gaussians(1.0, 0.0, math.inf)
@@ -87,7 +87,7 @@ def _scales(profile: Profile, dim: int, cells: Cells) -> tuple[np.ndarray, np.nd
     return size, resolution, shelter
 
 
-def _search(profile: Profile, dim: int, cells: Cells) -> _Search:
+def _search(profile: Profile, dim: int, cells: CellTree) -> _Search:
     # Under a rough kernel near data screen off far data; under a smooth one far data still count.
     # The factors only set where refinement starts and how it spends; they were fitted against dense solves.
     nu = max(profile.nu, 0.5) if isinstance(profile, MaternProfile) else math.inf
@@ -119,16 +119,16 @@ def _neighbourhood(span: np.ndarray, box: np.ndarray, shelter: np.ndarray, targe
 
 @jit
 def _choose(search: _Search, targets: np.ndarray, angle: float) -> tuple[np.ndarray, int]:
-    """The nodes that look small from all ``targets``, and their count of stand-ins. It stops at too many."""
+    """The nodes that look small from all ``targets``, and their count of pseudo-observations. It stops at too many."""
     span, box, counts, size, resolution, shelter, slope, screening, rim, horizon, _ = search
     around, radius = np.empty((1, 6)), 1e-300
     for k in range(3):
         around[0, k], around[0, k + 3] = targets[:, k].min(), targets[:, k].max()
     for i in range(0, len(targets), 1 + len(targets) // 8):
         radius = max(radius, 0.8 * _neighbourhood(span, box, shelter, targets[i]))
-    chosen, stack = np.empty(_MOST_STAND_INS + 1, np.int64), np.zeros(STACK_DEPTH, np.int64)
+    chosen, stack = np.empty(_MOST_PSEUDO_OBSERVATIONS + 1, np.int64), np.zeros(STACK_DEPTH, np.int64)
     found, count, top = 0, 0, 1
-    while top and count <= _MOST_STAND_INS:
+    while top and count <= _MOST_PSEUDO_OBSERVATIONS:
         top -= 1
         node = stack[top]
         gap = math.sqrt(gap_between(box, node, around, 0))
@@ -148,7 +148,7 @@ def _choose(search: _Search, targets: np.ndarray, angle: float) -> tuple[np.ndar
 
 
 def _cost(count: int, targets: int) -> float:
-    """Of one group with ``count`` stand-ins, in floating-point operations or their worth in time."""
+    """Of one group with ``count`` pseudo-observations, in floating-point operations or their worth in time."""
     return 2e6 + count**2 * (count / 3 + 80) + targets * count * (count + 120)
 
 
@@ -163,9 +163,9 @@ def _groups(search: _Search, targets: np.ndarray, angle: float) -> Iterator[tupl
     while stack:
         node, used, chosen, count = stack.pop()
         start, stop = span[node].tolist()
-        too_many, middle = count > _MOST_STAND_INS, (start + stop) // 2
+        too_many, middle = count > _MOST_PSEUDO_OBSERVATIONS, (start + stop) // 2
         # Halving does not help where a single target needs most of the allowance.
-        if too_many and _choose(search, position[middle : middle + 1], used)[1] > 0.6 * _MOST_STAND_INS:
+        if too_many and _choose(search, position[middle : middle + 1], used)[1] > 0.6 * _MOST_PSEUDO_OBSERVATIONS:
             stack.append(group(node, 1.1 * used))
             continue
         if stop - start > 1:
@@ -176,7 +176,7 @@ def _groups(search: _Search, targets: np.ndarray, angle: float) -> Iterator[tupl
         yield order[start:stop], chosen, used
 
 
-def _is_exact(cells: Cells, chosen: np.ndarray) -> bool:
+def _is_exact(cells: CellTree, chosen: np.ndarray) -> bool:
     """Whether the nodes hold all the data and merge nothing but repeats."""
     merged = chosen[chosen < len(cells.size) // 2]
     return not cells.size[merged].any() and np.diff(cells.span[chosen]).sum() == cells.span[0, 1]
@@ -227,7 +227,7 @@ class LocalVariance:
                 share[start : start + _BLOCK] = self._refine(*self._data, block)
         return share * targets[:, AMPLITUDE] ** 2
 
-    def _refine(self, cells: Cells, search: _Search, targets: np.ndarray) -> np.ndarray:
+    def _refine(self, cells: CellTree, search: _Search, targets: np.ndarray) -> np.ndarray:
         """Variances at targets of amplitude 1."""
         variance, change = np.full(len(targets), np.inf), np.full(len(targets), np.inf)
         pending, counts = np.ones(len(targets), dtype=bool), np.zeros(len(targets))
@@ -237,7 +237,7 @@ class LocalVariance:
                 break
             for members, chosen, used in _groups(search, targets[rows], angle):
                 group = rows[members]
-                sites, noise = cells.stand_ins(chosen)
+                sites, noise = cells.pseudo_observations(chosen)
                 finer = self._solve(sites, noise, targets[group])
                 moved = np.abs(np.sqrt((variance[group] + _ROUNDING) / (finer + _ROUNDING)) - 1)
                 # A smooth kernel's error can stall as groups shrink: ask for growth, or a second calm round.

@@ -74,7 +74,7 @@ class Preconditioner:
         For each tile, the tiles that its rows reach into, and those whose rows reach into it.
     log_determinant : float
         Of (UᵀU)⁻¹.
-    surprise : float
+    innovation_std : float
         The typical standard deviation of an observation given its neighbours: the effective noise.
     contrast : float
         The mean square of the amplitude over that standard deviation.
@@ -93,7 +93,7 @@ class Preconditioner:
                 self.followers[other].append(tile)
                 self._spans[tile, other] = slice(start, stop)
         self.log_determinant = sum(entry.log_determinant for entry in built)
-        self.surprise = (tiles.count / sum(entry.precision for entry in built)) ** 0.5
+        self.innovation_std = (tiles.count / sum(entry.precision for entry in built)) ** 0.5
         self.contrast = sum(entry.contrast for entry in built) / tiles.count
 
     def factor(self, tile: int) -> Factor:

@@ -16,8 +16,8 @@ from dnsgp.vecchia.ordering import earlier_neighbours
 _JITTER = 1e-12
 # Rows are factorised side by side, so that the innermost loops are vectorised.
 _LANES = 32
-# The variance of a row's quadratic drift over the noise variance; and the noise, over the amplitude, that halves it.
-_DRIFT, _DRIFT_NOISE = 2.0, 0.08
+# The variance of a row's random quadratic over the noise variance; and the noise, over the amplitude, that halves it.
+_QUADRATIC, _QUADRATIC_NOISE = 2.0, 0.08
 
 
 class Factor(NamedTuple):
@@ -48,12 +48,12 @@ def _covariances(table: Table, dim: int, local: np.ndarray, matrix: np.ndarray) 
 
 
 @jit
-def _add_drift(local: np.ndarray, noise: np.ndarray, matrix: np.ndarray) -> None:
+def _add_quadratic(local: np.ndarray, noise: np.ndarray, matrix: np.ndarray) -> None:
     """Add the covariance of a random quadratic about the last site, a little larger than its ``noise``.
 
     The best prediction from noisy neighbours ignores a slight curvature. But that error is the same in
-    thousands of rows, which together make a large eigenvalue. The drift makes each row cancel it. Where
-    the noise rivals the amplitude, rows need that part of the signal, so the drift fades.
+    thousands of rows, which together make a large eigenvalue. The quadratic makes each row cancel it. Where
+    the noise rivals the amplitude, rows need that part of the signal, so the quadratic fades.
     """
     size, lanes = noise.shape
     offset, spread, weight = np.empty((3, size, lanes)), np.zeros(lanes), np.empty(lanes)
@@ -65,7 +65,10 @@ def _add_drift(local: np.ndarray, noise: np.ndarray, matrix: np.ndarray) -> None
     x, y, z, amplitude = offset[0], offset[1], offset[2], local[AMPLITUDE]
     for k in range(lanes):
         ratio = noise[size - 1, k] / max(amplitude[size - 1, k] ** 2, 1e-100)
-        weight[k], spread[k] = _DRIFT * ratio / (1 + (ratio / _DRIFT_NOISE**2) ** 2), size / max(spread[k], 1e-300)
+        weight[k], spread[k] = (
+            _QUADRATIC * ratio / (1 + (ratio / _QUADRATIC_NOISE**2) ** 2),
+            size / max(spread[k], 1e-300),
+        )
     for i in range(size):
         for j in range(i + 1):
             for k in range(lanes):
@@ -115,7 +118,7 @@ def _last_rows_of_inverse(m: np.ndarray, out: np.ndarray) -> None:
 
 @jit
 def _rows(
-    table: Table, dim: int, drift: bool, sites: np.ndarray, noise: np.ndarray, earlier: np.ndarray, out: Factor
+    table: Table, dim: int, quadratic: bool, sites: np.ndarray, noise: np.ndarray, earlier: np.ndarray, out: Factor
 ) -> None:
     columns, values = out
     size = columns.shape[1]
@@ -133,8 +136,8 @@ def _rows(
                 variance[place, k] = noise[j] if other >= 0 else 1.0
                 local[AMPLITUDE, place, k] *= other >= 0
         _covariances(table, dim, local, matrix)
-        if drift:
-            _add_drift(local, variance, matrix)
+        if quadratic:
+            _add_quadratic(local, variance, matrix)
         for j in range(size):
             for k in range(_LANES):
                 matrix[j, j, k] = matrix[j, j, k] * (1 + _JITTER) + variance[j, k]
@@ -144,8 +147,8 @@ def _rows(
                 values[start + k, slot] = row[size - 1 - slot, k]
 
 
-def _drifts(profile: Profile, dim: int) -> bool:
-    """On a line, or with a rough kernel, a drift costs more iterations than it saves."""
+def _needs_quadratic(profile: Profile, dim: int) -> bool:
+    """On a line, or with a rough kernel, a quadratic costs more iterations than it saves."""
     return dim > 1 and not (isinstance(profile, MaternProfile) and profile.nu <= 1)
 
 
@@ -156,7 +159,7 @@ def build_factor(
     earlier = earlier_neighbours(sites, rank, count, rows)
     shape = (rows, count + 1)
     factor = Factor(np.empty(shape, np.uint32), np.zeros(shape, np.float32))
-    _rows(profile_table(profile), dim, _drifts(profile, dim), sites, noise_variance, earlier, factor)
+    _rows(profile_table(profile), dim, _needs_quadratic(profile, dim), sites, noise_variance, earlier, factor)
     return factor
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from distributed import get_task_stream
 from oracle import DenseGP, Spec, rms, varying
-from support import SOLVERS, DieOnce, assert_within, holed_data, local_client, stand_ins_only
+from support import SOLVERS, DieOnce, assert_within, holed_data, local_client, condensed_only
 
 import dnsgp
 from dnsgp.errors import StoreError
@@ -58,8 +58,8 @@ def test_fit_with_a_lambda_on_workers(client, solver, monkeypatch):
     assert post.sample(da.from_array(targets, (90, 2)), seed=0).compute().shape == (len(targets), 1)
 
 
-def test_stand_ins_solved_in_the_client_predict_on_workers(client, monkeypatch):
-    stand_ins_only(monkeypatch)
+def test_pseudo_observations_solved_in_the_client_predict_on_workers(client, monkeypatch):
+    condensed_only(monkeypatch)
     monkeypatch.setattr(condensed, "estimate_solve", estimate_iterative)
     (x, y, targets), spec = holed_data(1200), Spec(1.5, lambda p: 0.3 + 0.1 * p[:, 0])
     post = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(da.from_array(x, (500, 2)), y, solver="streaming")
@@ -100,7 +100,7 @@ def test_a_store_that_workers_cannot_see_is_named(client):
 )
 def test_a_worker_killed_in_mid_fit_changes_nothing(client, tmp_path, monkeypatch, solver, stage, nth):
     if stage == "condense":
-        stand_ins_only(monkeypatch)
+        condensed_only(monkeypatch)
     (x, y, targets), spec = holed_data(1500), Spec(0.5 if solver == "iterative" else "se", 0.3)
     client.wait_for_workers(2)
     client.register_plugin(DieOnce(stage, nth, tmp_path / "died"))

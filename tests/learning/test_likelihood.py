@@ -9,7 +9,7 @@ from oracle import DenseGP, Spec, varying
 from dnsgp.inputs.source import Source
 from dnsgp.learning.likelihood import Terms
 from dnsgp.learning.objective import Objective, first_guess, flatten, free_scalars, unflatten
-from dnsgp.learning.problem import Problem
+from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.sample import draw
 from dnsgp.learning.splines import Splines
 
@@ -36,7 +36,7 @@ def problem_of(dim, given=None, noise=None, trend="linear", geometry="euclidean"
     x[-5:] = x[:5]
     y = np.sin(x[:, :1] / 4) + 0.3 * random.normal(size=(n, 2))
     rows = draw(Source(x, y, covariates=random.normal(size=n)), geometry, 0)
-    return Problem(rows, given or {}, noise, trend, geometry, 0)
+    return LearningProblem(rows, given or {}, noise, trend, geometry, 0)
 
 
 @pytest.mark.parametrize(

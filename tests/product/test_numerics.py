@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 from dnsgp.kernels.profiles import MaternProfile
 from dnsgp.product.grid import Grid
 from dnsgp.product.transform import Transform
-from dnsgp.spatial.neighbour_count import measure_crowding
+from dnsgp.spatial.neighbour_count import measure_neighbour_count
 from dnsgp.spatial.sites import make_sites
 from dnsgp.vecchia.ordering import earlier_neighbours
 from dnsgp.vecchia.sparse import build_factor, whiten, whiten_transposed
@@ -58,7 +58,7 @@ def test_factor_with_all_neighbours_is_the_inverse(random):
 
 
 @pytest.mark.parametrize("layout", ["plane", "track", "cluster"])
-def test_crowding_from_a_sample_counts_neighbours(random, layout):
+def test_neighbour_count_from_a_sample_counts_neighbours(random, layout):
     x = random.random((40_000, 2))
     if layout == "track":
         x[:, 1] = np.sin(3 * x[:, 0])
@@ -66,4 +66,4 @@ def test_crowding_from_a_sample_counts_neighbours(random, layout):
         x[::2] = 0.3 + 0.01 * random.normal(size=(20_000, 2))
     radii = np.array([3e-4, 3e-3, 3e-2])
     exact = cKDTree(x[:500]).count_neighbors(cKDTree(x), radii) / 500
-    assert np.abs(np.log(measure_crowding(x[:8000], len(x))(radii) / exact)).max() < np.log(2)
+    assert np.abs(np.log(measure_neighbour_count(x[:8000], len(x))(radii) / exact)).max() < np.log(2)

@@ -1,4 +1,4 @@
-"""The streaming solver on stand-ins. A grid would be chosen for data this small, so most tests rule that out."""
+"""The streaming solver on pseudo-observations. A grid would be chosen for data this small, so most tests rule that out."""
 
 import math
 import pickle
@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import DenseGP, Spec, rms, varying
-from support import assert_within, holed_data, stand_in_count, stand_ins_only
+from support import assert_within, holed_data, pseudo_observation_count, condensed_only
 
 import dnsgp
 from dnsgp.errors import AccuracyError, TooLargeError
@@ -24,15 +24,15 @@ from dnsgp.spatial.sites import make_sites
 
 @pytest.fixture
 def two_threads():
-    """The choice between a grid and stand-ins depends on how many threads share the pass."""
+    """The choice between a grid and pseudo-observations depends on how many threads share the pass."""
     with dask.config.set(num_workers=2):
         yield
 
 
 @pytest.fixture
 def forced(monkeypatch):
-    stand_ins_only(monkeypatch)
-    monkeypatch.setattr(cell_sizing, "_FREE_STAND_INS", 1000)
+    condensed_only(monkeypatch)
+    monkeypatch.setattr(cell_sizing, "_FREE_PSEUDO_OBSERVATIONS", 1000)
 
 
 @given(count=st.integers(0, 500), width=st.integers(1, 4))
@@ -45,7 +45,7 @@ def test_groups_are_the_distinct_rows(count, width):
 
 
 @given(dim=st.integers(1, 3), blocks=st.integers(1, 4), flat=st.booleans())
-def test_stand_ins_say_the_same_about_every_linear_function(dim, blocks, flat):
+def test_pseudo_observations_say_the_same_about_every_linear_function(dim, blocks, flat):
     random, cells = np.random.default_rng(dim), Cells(2.0, 0.5, 2.0)
     x = random.random((6000, dim)) * [1, not flat, 1][:dim]
     sites = make_sites(x, random.uniform(1.1, 1.5, len(x)), random.uniform(0.5, 2, len(x)))
@@ -85,7 +85,7 @@ def test_mean_std_and_likelihood(forced, case):
     x = layout(x)
     post = dnsgp.GaussianProcess(spec.kernel(), 0.4).fit(x, y, solver="streaming", tol=tol)
     exact, (mean, std) = DenseGP(spec, x, y, 0.4), post.predict(targets, return_std=True)
-    assert stand_in_count(post) < 0.8 * len(x)
+    assert pseudo_observation_count(post) < 0.8 * len(x)
     assert_within(mean, exact.mean(targets), y, tol)
     assert post.report.estimated_error <= tol
     np.testing.assert_allclose(std, exact.std(targets), rtol=0.06)
@@ -98,9 +98,9 @@ def test_a_dense_plane_agrees_with_the_grid(monkeypatch, shape, length):
     gp = dnsgp.GaussianProcess(Spec(shape, length, varying(0.8, 1.2)).kernel(), 0.3)
     monkeypatch.setitem(choice.SOLVERS, "streaming", choice.estimate_fourier)
     grid = gp.fit(x, y, solver="streaming", tol=5e-4)
-    stand_ins_only(monkeypatch)
+    condensed_only(monkeypatch)
     post = gp.fit(x, y, solver="streaming", tol=5e-3)
-    assert stand_in_count(post) < 0.8 * len(x)
+    assert pseudo_observation_count(post) < 0.8 * len(x)
     (mean, std), (exact_mean, exact_std) = (fit.predict(targets, return_std=True) for fit in (post, grid))
     assert_within(mean, exact_mean, y, 5e-3)
     assert rms(std / exact_std - 1) < 0.04
@@ -126,7 +126,7 @@ def test_every_feature_through_blocks_an_update_and_a_save(inner_solver, random,
     updated = dnsgp.load(tmp_path / "model").update(x[~old], y[~old], noise_std=noise[~old], covariates=known[~old])
     post, exact = pickle.loads(pickle.dumps(updated)), DenseGP(spec, x, y, noise, "linear", known)
     assert (first.report.passes, post.report.solver, post.report.n_points) == (2, "streaming", len(x))
-    assert stand_in_count(post) < 0.8 * len(x)
+    assert pseudo_observation_count(post) < 0.8 * len(x)
     mean, std = da.compute(*post.predict(da.from_array(targets, 70), covariates=wanted, return_std=True))
     for field in range(2):
         assert_within(mean[:, field], exact.mean(targets, wanted)[:, field], y[:, field], 1e-3)
@@ -142,7 +142,7 @@ def test_sphere_across_the_date_line(forced, random):
     x, y = np.column_stack([180 + 20 * along, 70 + 10 * along**2]), np.sin(4 * along) + random.normal(0, 0.2, 3000)
     spec = Spec(2.5, 900.0, geometry="sphere")
     post = dnsgp.GaussianProcess(spec.kernel(), 0.2, geometry="sphere").fit(x, y, solver="streaming", tol=3e-3)
-    assert stand_in_count(post) < 0.8 * len(x)
+    assert pseudo_observation_count(post) < 0.8 * len(x)
     assert_within(post.predict(targets), DenseGP(spec, x, y, 0.2).mean(targets), y, 3e-3)
 
 
@@ -178,10 +178,10 @@ def test_an_update_explains_what_it_cannot_do(forced, random):
         post.update([0.5], [0.0], noise_std=0)
 
 
-def test_a_pass_stops_when_the_stand_ins_outgrow_memory(forced, monkeypatch):
+def test_a_pass_stops_when_the_pseudo_observations_outgrow_memory(forced, monkeypatch):
     monkeypatch.setattr(cell_sizing.Coarseness, "count", lambda *_: 10)
     x, y, _ = holed_data(20_000)
-    with pytest.raises(TooLargeError, match=r"stand-ins.*need.*memory_limit"):
+    with pytest.raises(TooLargeError, match=r"pseudo-observations.*need.*memory_limit"):
         dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=0.1), 0.1).fit(
             x, y, solver="streaming", memory_limit="9MB"
         )
@@ -202,8 +202,8 @@ def test_the_grid_is_kept_for_a_constant_length_scale_and_left_for_a_varying_one
         dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=length), 0.1).plan(x, da.cos(6 * x[:, 0]), tol=3e-3)
         for length in (0.1, varying(0.1 / math.sqrt(3), 0.1 * math.sqrt(3)))
     )
-    assert (constant.solver, constant.stand_ins, threefold.solver) == ("streaming", 0, "streaming")
-    assert 0 < threefold.stand_ins < len(x) / 4
+    assert (constant.solver, constant.pseudo_observations, threefold.solver) == ("streaming", 0, "streaming")
+    assert 0 < threefold.pseudo_observations < len(x) / 4
 
 
 @pytest.mark.usefixtures("two_threads")
@@ -225,10 +225,10 @@ def test_a_very_smooth_kernel_keeps_the_grid_unless_on_a_line(dim, count, length
 def test_a_store_is_resumed_in_the_way_that_began_it(tmp_path, monkeypatch):
     (x, y, targets), spec = holed_data(2000, 1), Spec(1.5, 0.2)
     gp = dnsgp.GaussianProcess(spec.kernel(), 0.1)
-    stand_ins_only(monkeypatch)
+    condensed_only(monkeypatch)
     gp.fit(x, y, solver="streaming", store=tmp_path)
     monkeypatch.undo()
     post = gp.fit(x, y, store=tmp_path)
     assert post.report.passes == 1
-    assert stand_in_count(post) < len(x)
+    assert pseudo_observation_count(post) < len(x)
     assert_within(post.predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-4)

@@ -133,7 +133,7 @@ def test_threads_and_pickles_agree_and_inputs_stay_as_they_were():
     np.testing.assert_array_equal(sites, sites_of(spec, targets))
 
 
-def test_running_out_of_stand_ins_is_not_silent(monkeypatch):
+def test_running_out_of_pseudo_observations_is_not_silent(monkeypatch):
     (x, targets), spec = scene("uniform", 2, 1500), Spec("se", 0.15)
     monkeypatch.setattr(variance, "_ROUNDS", 2)
     with pytest.warns(RuntimeWarning, match="did not settle"):

@@ -1,8 +1,8 @@
-"""Replacing the points of each small cell by a few stand-ins that say the same about a linear function.
+"""Replacing the points of each small cell by a few pseudo-observations that say the same about a linear function.
 
 Within a cell, f/a is nearly linear in the position and in ℓ. All that the points say about a linear
-function is in their weighted means and covariances, so d + 1 stand-ins with the same ones replace any
-number of points. Stand-ins can be condensed again with others, at no further loss.
+function is in their weighted means and covariances, so d + 1 pseudo-observations with the same ones replace any
+number of points. Pseudo-observations can be condensed again with others, at no further loss.
 """
 
 import math
@@ -40,7 +40,7 @@ class Cells(NamedTuple):
         return np.floor(index, out=index)
 
 
-class StandIns(NamedTuple):
+class PseudoObservations(NamedTuple):
     """Observations that stand for others, whose right-hand sides are Y and noise variances D.
 
     Attributes
@@ -48,7 +48,7 @@ class StandIns(NamedTuple):
     cell, sites, noise, columns : ndarray of shapes (m, 4), (m, 5), (m, 1) and (m, columns)
         The cell, site, noise variance and right-hand sides of each.
     residual : ndarray of shape (columns, columns)
-        The part of YᵀD⁻¹Y that the stand-ins leave out, and that no linear function explains.
+        The part of YᵀD⁻¹Y that the pseudo-observations leave out, and that no linear function explains.
     log_noise : ndarray of shape ()
         log |D|.
     """
@@ -103,7 +103,7 @@ def _corner(loadings: np.ndarray, corners: int, corner: int, sign: float, column
 
 
 @inline
-def _copy_row(points: StandIns, row: int, out: StandIns, place: int) -> None:
+def _copy_row(points: PseudoObservations, row: int, out: PseudoObservations, place: int) -> None:
     for axis in range(_AXES):
         out.cell[place, axis], out.sites[place, axis] = points.cell[row, axis], points.sites[row, axis]
     for column in range(points.columns.shape[1]):
@@ -113,13 +113,13 @@ def _copy_row(points: StandIns, row: int, out: StandIns, place: int) -> None:
 
 @jit
 def _condense(
-    points: StandIns,
+    points: PseudoObservations,
     order: np.ndarray,
     starts: np.ndarray,
     signs: np.ndarray,
     keep: int,
     least: np.ndarray,
-    out: StandIns,
+    out: PseudoObservations,
 ) -> int:
     _, sites, noise, columns = points[:4]
     width, written = columns.shape[1], 0
@@ -168,7 +168,7 @@ def _condense(
     return written
 
 
-def _merged_cells(points: StandIns, side: float, dim: int, joined: int) -> np.ndarray:
+def _merged_cells(points: PseudoObservations, side: float, dim: int, joined: int) -> np.ndarray:
     """The cell of each point, as wide as its distance from an edge allows. A fraction in ℓ tells the shapes apart."""
     whole = Groups(np.floor(points.cell[:, :dim] / _FINEST))
     crowded, halvings = np.flatnonzero(whole.total() > dim + 1), np.zeros(whole.keys.shape)
@@ -184,14 +184,14 @@ def _merged_cells(points: StandIns, side: float, dim: int, joined: int) -> np.nd
     return merged
 
 
-def _join(parts: Sequence[StandIns]) -> StandIns:
+def _join(parts: Sequence[PseudoObservations]) -> PseudoObservations:
     *by_row, residuals, log_noises = zip(*parts, strict=True)
     joined = (np.concatenate(arrays) if len(parts) > 1 else np.ascontiguousarray(arrays[0]) for arrays in by_row)
-    return StandIns._make([*joined, np.sum(residuals, axis=0), np.array(sum(log_noises))])
+    return PseudoObservations._make([*joined, np.sum(residuals, axis=0), np.array(sum(log_noises))])
 
 
-def condense(parts: Sequence[StandIns], cells: Cells, dim: int, joined: int = 1) -> StandIns:
-    """Stand-ins for all the ``parts``. A cell with no more than ``dim`` + 1 points keeps them as they are.
+def condense(parts: Sequence[PseudoObservations], cells: Cells, dim: int, joined: int = 1) -> PseudoObservations:
+    """Pseudo-observations for all the ``parts``. A cell with no more than ``dim`` + 1 points keeps them as they are.
 
     With ``joined``, every cell is that many times as wide, and those near an edge stay where they were.
     """
@@ -200,21 +200,25 @@ def condense(parts: Sequence[StandIns], cells: Cells, dim: int, joined: int = 1)
         return points
     groups = Groups(_merged_cells(points, cells.side, dim, joined))
     room = int(np.minimum(groups.total(), _AXES + 1).sum())
-    out = StandIns._make([*(np.empty((room, array.shape[1])) for array in points[:4]), *points[4:]])
+    out = PseudoObservations._make([*(np.empty((room, array.shape[1])) for array in points[:4]), *points[4:]])
     least = _NEGLIGIBLE * np.array([cells.side * min(cells.side / cells.longest, 1)] * 3 + [cells.step**2])
     # Simplices that all pointed one way would all misread a curvature as the same slope.
     signs = 1 - 2 * (groups.keys[:, :dim].sum(axis=1) % 2)
     count = _condense(points, *groups.runs(), signs, dim + 1, least, out)
-    return StandIns._make([*(array[:count].copy() for array in out[:4]), *out[4:]])
+    return PseudoObservations._make([*(array[:count].copy() for array in out[:4]), *out[4:]])
 
 
-def from_observations(sites: np.ndarray, noise: np.ndarray, columns: np.ndarray, cells: Cells, dim: int) -> StandIns:
-    """Stand-ins for observations with ``noise`` variances ``(n, 1)`` and right-hand sides ``(n, columns)``."""
+def from_observations(
+    sites: np.ndarray, noise: np.ndarray, columns: np.ndarray, cells: Cells, dim: int
+) -> PseudoObservations:
+    """Pseudo-observations for observations with ``noise`` variances ``(n, 1)`` and right-hand sides ``(n, columns)``."""
     nothing = np.zeros((columns.shape[1],) * 2)
-    return condense([StandIns(cells.locate(sites), sites, noise, columns, nothing, np.log(noise).sum())], cells, dim)
+    return condense(
+        [PseudoObservations(cells.locate(sites), sites, noise, columns, nothing, np.log(noise).sum())], cells, dim
+    )
 
 
-def widen(points: StandIns, cells: Cells, joined: int) -> tuple[StandIns, Cells]:
+def widen(points: PseudoObservations, cells: Cells, joined: int) -> tuple[PseudoObservations, Cells]:
     """The same points, placed in cells that join ``joined`` of the present ones on each axis of space."""
     cell = np.floor(points.cell / [joined, joined, joined, 1])
     return points._replace(cell=cell), cells._replace(side=joined * cells.side)

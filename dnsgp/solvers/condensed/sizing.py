@@ -16,17 +16,17 @@ from dnsgp.solvers.problem import Estimate, Problem
 from dnsgp.spatial.neighbour_count import BALL_VOLUME
 from dnsgp.spatial.sites import LENGTH
 
-# Shares of tol: the modelled error of condensing, and the error of the solve on the stand-ins. They add in squares.
+# Shares of tol: the modelled error of condensing, and the error of the solve on the pseudo-observations. They add in squares.
 CELL_SHARE, SOLVE_SHARE = 0.45, 0.5
 # However loose tol is, condensing may add only these shares to the posterior variance and to the noise variance.
 _VARIANCE_SHARE, _NOISE_SHARE = 0.03, 0.01
 # The share of a wave's variance that no linear function explains, over (wavenumber × side)⁴, by dimension.
 _CURVATURE = {1: 0.0014, 2: 0.0019, 3: 0.0022}
-# Cells are halved up to this many times while the stand-ins stay few or hardly multiply.
-_FREE_HALVINGS, _FREE_STAND_INS, _CHEAP_GROWTH = 3, 3000, 1.1
+# Cells are halved up to this many times while the pseudo-observations stay few or hardly multiply.
+_FREE_HALVINGS, _FREE_PSEUDO_OBSERVATIONS, _CHEAP_GROWTH = 3, 3000, 1.1
 # Up to this ν, finer cells at the edges keep the error in holes near that on the data.
 _SAFE_SMOOTHNESS = 1.75
-# Beyond this ν, in 2-D and 3-D, the edges add many stand-ins and the solve takes hundreds of iterations. For squared
+# Beyond this ν, in 2-D and 3-D, the edges add many pseudo-observations and the solve takes hundreds of iterations. For squared
 # exponentials (ν about 15) it takes 30 to 120 times its modelled cost, which the cube of the ratio follows.
 _QUICK_SMOOTHNESS = 3.5
 _SAMPLE, _NEIGHBOURS, _WIDEST_STEP = 1000, 8, 0.25
@@ -34,7 +34,7 @@ _ROW_SECONDS, _FEWEST_ROWS, _MOST_ROWS = 4e-7, 250_000, 2_500_000
 
 
 class Coarseness:
-    """A model of what condensing loses and how many stand-ins it leaves, as functions of the cells' side."""
+    """A model of what condensing loses and how many pseudo-observations it leaves, as functions of the cells' side."""
 
     def __init__(self, problem: Problem) -> None:
         dim, pilot, scan = problem.design.frame.dim, problem.pilot, problem.scan
@@ -47,8 +47,8 @@ class Coarseness:
         spectrum = problem.design.kernel.profile.spectrum(radii**2, lengths**2, dim)
         self._prior = scan.amplitude**2 * spectrum * (2 * np.pi * lengths**2) ** (dim / 2)
         nearby, self._noise = COHERENCE / radii, scan.count / scan.precision
-        density = (problem.crowding(nearby) - 1) / (BALL_VOLUME[dim] * nearby**dim)
-        self._signal = self._prior * density / problem.surprise() ** 2
+        density = (problem.neighbour_count(nearby) - 1) / (BALL_VOLUME[dim] * nearby**dim)
+        self._signal = self._prior * density / problem.innovation_std() ** 2
         self._measure_sample(pilot)
 
     def _measure_sample(self, pilot: np.ndarray) -> None:
@@ -56,14 +56,14 @@ class Coarseness:
         problem, sample, count = self._problem, pilot[:_SAMPLE], min(_NEIGHBOURS, len(pilot) - 1)
         gaps, near = spatial.KDTree(pilot[:, :3]).query(sample[:, :3], [1 + count])
         gaps, others = np.maximum(gaps[:, 0], 1e-12 * self.extent), count * problem.scan.count / len(pilot)
-        self._crowded = others / np.maximum(problem.crowding(gaps) - 1, 1e-300)
+        self._crowded = others / np.maximum(problem.neighbour_count(gaps) - 1, 1e-300)
         self._slope = np.abs(np.log(pilot[near[:, 0], LENGTH] / sample[:, LENGTH])) / gaps
         # The slopes are along random directions, which see one axis's share of the squared gradient.
         self._warp = self._dim * float(np.mean((self._slope * sample[:, LENGTH]) ** 2))
 
     def _others(self, side: float) -> float:
         """How many other points share the cell of an average point."""
-        return float(self._problem.crowding(side / BALL_VOLUME[self._dim] ** (1 / self._dim)) - 1)
+        return float(self._problem.neighbour_count(side / BALL_VOLUME[self._dim] ** (1 / self._dim)) - 1)
 
     def _total(self, density: np.ndarray) -> float:
         return float(np.mean(density @ self._shell))
@@ -78,7 +78,7 @@ class Coarseness:
         """The root-mean-square change of the mean, in the units of the observations.
 
         Its square is what the lost information adds to the posterior variance, plus the effect of the
-        curvature that stand-ins misread as a slope.
+        curvature that pseudo-observations misread as a slope.
         """
         lost, gain = self._lost(side), self._signal / (1 + self._signal)
         added = self._prior * gain * lost / (1 + self._signal * (1 - lost))
@@ -112,7 +112,7 @@ class Coarseness:
         return math.exp(low)
 
     def count(self, cells: Cells) -> int:
-        """About how many stand-ins there will be."""
+        """About how many pseudo-observations there will be."""
         each = self._crowded * self._others(cells.side) / (1 + 2 * self._slope * cells.side / cells.step)
         return math.ceil(self._problem.scan.count * np.mean((1 + (each / (self._dim + 1)) ** 3) ** (-1 / 3)))
 
@@ -123,7 +123,7 @@ def size_cells(problem: Problem, model: Coarseness, caution: float = 1.0) -> Cel
     # What a step in log ℓ loses goes as its square.
     step = min(2 * math.sqrt(allowed / scan.amplitude), _WIDEST_STEP)
     cells = Cells(model.side(CELL_SHARE * allowed / model.magnification()), step, scan.lengths[1])
-    most = max(_FREE_STAND_INS, _CHEAP_GROWTH * model.count(cells))
+    most = max(_FREE_PSEUDO_OBSERVATIONS, _CHEAP_GROWTH * model.count(cells))
     for _ in range(_FREE_HALVINGS):
         if model.count(finer := cells._replace(side=cells.side / 2)) <= most:
             cells = finer
@@ -141,7 +141,7 @@ def block_rows(problem: Problem) -> int:
 
 
 def in_client(problem: Problem, count: int) -> Problem:
-    """The problem of ``count`` stand-ins, which this process solves in its own memory."""
+    """The problem of ``count`` pseudo-observations, which this process solves in its own memory."""
     return dataclasses.replace(
         problem,
         scan=dataclasses.replace(problem.scan, count=count),
@@ -152,7 +152,7 @@ def in_client(problem: Problem, count: int) -> Problem:
 
 
 class Room(NamedTuple):
-    """The ``usable`` bytes of the client, and what ``each`` stand-in takes there, with its share of the solve."""
+    """The ``usable`` bytes of the client, and what ``each`` pseudo-observation takes there, with its share of the solve."""
 
     usable: float
     each: float
@@ -164,11 +164,11 @@ class Room(NamedTuple):
     def refusal(self, count: int) -> str | None:
         if count * self.each <= self.usable:
             return None
-        return f"its {count:,} stand-ins for the points need {format_bytes(int(count * self.each))}"
+        return f"its {count:,} pseudo-observations for the points need {format_bytes(int(count * self.each))}"
 
 
 def estimate_solve(inner: Problem) -> Estimate:
-    """The better of the solvers for the stand-ins."""
+    """The better of the solvers for the pseudo-observations."""
     estimates = estimate_dense(inner), estimate_iterative(inner)
     return min(estimates, key=lambda estimate: (estimate.refusal is not None, estimate.seconds))
 
@@ -192,6 +192,6 @@ def estimate_condensed(problem: Problem, caution: float = 1.0) -> Estimate:
         solver="streaming",
         seconds=0.05 + scan.count * _ROW_SECONDS / busy + solving,
         memory=max(in_pass, solve.memory),
-        stand_ins=count,
+        pseudo_observations=count,
         overrun=solving * (slowdown - 1),
     )

@@ -1,4 +1,4 @@
-"""The streaming solver on stand-ins: one pass condenses the points, and a dual solver takes the result."""
+"""The streaming solver on pseudo-observations: one pass condenses the points, and a dual solver takes the result."""
 
 import dataclasses
 import functools
@@ -14,7 +14,7 @@ from dnsgp.inputs.accumulate import Arrays, accumulate
 from dnsgp.inputs.source import Rows, Source
 from dnsgp.inputs.tiles import Tiles, local_tiles, tile_count
 from dnsgp.kernels.geometry import EARTH_RADIUS_KM
-from dnsgp.solvers.condensed.cells import Cells, StandIns, condense, from_observations, widen
+from dnsgp.solvers.condensed.cells import Cells, PseudoObservations, condense, from_observations, widen
 from dnsgp.solvers.condensed.sizing import (
     Coarseness,
     Room,
@@ -30,8 +30,8 @@ from dnsgp.solvers.iterative.solution import IterativeSolution
 from dnsgp.solvers.problem import PROBES_ON_DATA, Design, Problem, SiteFunction, TooCoarseError, detrending, probe_norm
 
 DUAL_SOLUTIONS: dict[str, type[DualSolution]] = {kind.name: kind for kind in (DenseSolution, IterativeSolution)}
-# What tiles keep of each stand-in, beside its number.
-_BY_ROW = StandIns._fields[:4]
+# What tiles keep of each pseudo-observation, beside its number.
+_BY_ROW = PseudoObservations._fields[:4]
 # The range of factors by which doubling the cells is trusted to multiply the error.
 _LEAST_GROWTH, _GROWTH_IN_HOLES, _GREATEST_GROWTH = 1.1, 2.2, 3.2
 # A probe is unusual if it moves this many times as far as those on the data.
@@ -43,8 +43,8 @@ _CHECK_TOLERANCE = 6.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class _StandInProblem(Problem):
-    """Planned from a ``sample`` of the stand-ins, and judged at the probes of the ``original``."""
+class _CondensedProblem(Problem):
+    """Planned from a ``sample`` of the pseudo-observations, and judged at the probes of the ``original``."""
 
     sample: np.ndarray
     original: Problem
@@ -58,24 +58,24 @@ class _StandInProblem(Problem):
         return self.original.probes
 
 
-def stand_in_problem(problem: Problem, sites: np.ndarray) -> Problem:
-    """What ``problem`` becomes for the stand-ins at ``sites``."""
+def condensed_problem(problem: Problem, sites: np.ndarray) -> Problem:
+    """What ``problem`` becomes for the pseudo-observations at ``sites``."""
     inner, size = in_client(problem, len(sites)), min(len(sites), len(problem.scan.pilot.x))
     sample = sites[np.random.default_rng(0).choice(len(sites), size, replace=False)]
-    return _StandInProblem(inner.design, inner.scan, inner.tol, inner.resources, sample=sample, original=problem)
+    return _CondensedProblem(inner.design, inner.scan, inner.tol, inner.resources, sample=sample, original=problem)
 
 
 def whole_array(tiles: Tiles, name: str) -> np.ndarray:
     return np.concatenate([tiles.get(name, tile) for tile in range(len(tiles))])
 
 
-def _block_stand_ins(rows: Rows, design: Design, cells: Cells) -> Arrays:
+def _block_pseudo_observations(rows: Rows, design: Design, cells: Cells) -> Arrays:
     sites, noise = design.kernel.sites(rows.x, design.frame), design.noise(rows)[:, None] ** 2
     return from_observations(sites, noise, design.columns(rows), cells, design.frame.dim)._asdict()
 
 
 def _merge(parts: Sequence[Arrays], cells: Cells, dim: int, room: Room) -> Arrays:
-    merged = condense([StandIns(**part) for part in parts], cells, dim)
+    merged = condense([PseudoObservations(**part) for part in parts], cells, dim)
     if refusal := room.refusal(len(merged.sites)):
         raise TooLargeError(
             f"The streaming solver had to stop: {refusal}, and more were coming. "
@@ -85,12 +85,12 @@ def _merge(parts: Sequence[Arrays], cells: Cells, dim: int, room: Room) -> Array
 
 
 def _gather(problem: Problem, source: Source, cells: Cells, workspace: Workspace, stage: str) -> Arrays:
-    gather = functools.partial(_block_stand_ins, design=problem.design, cells=cells)
+    gather = functools.partial(_block_pseudo_observations, design=problem.design, cells=cells)
     merge = functools.partial(_merge, cells=cells, dim=problem.design.frame.dim, room=Room.of(problem))
     return accumulate(workspace, stage, source, block_rows(problem), gather, merge, "condense")
 
 
-def _solve_for(problem: Problem, points: StandIns) -> DualSolution:
+def _solve_for(problem: Problem, points: PseudoObservations) -> DualSolution:
     arrays, frame = {name: getattr(points, name) for name in _BY_ROW}, problem.design.frame
     arrays["index"] = np.arange(len(points.sites), dtype=float)[:, None]
     if frame.centre is not None:
@@ -98,9 +98,9 @@ def _solve_for(problem: Problem, points: StandIns) -> DualSolution:
         arrays["sites"] = sites = points.sites.copy()
         outward = sites[:, :3] - frame.centre
         sites[:, :3] = frame.centre + outward * (EARTH_RADIUS_KM / np.linalg.norm(outward, axis=1, keepdims=True))
-    inner = stand_in_problem(problem, arrays["sites"])
+    inner = condensed_problem(problem, arrays["sites"])
     if (estimate := estimate_solve(inner)).refusal:
-        raise TooLargeError(f"The streaming solver cannot solve for its stand-ins: {estimate.refusal}.")
+        raise TooLargeError(f"The streaming solver cannot solve for its pseudo-observations: {estimate.refusal}.")
     parts = 1 if estimate.solver == DenseSolution.name else tile_count(inner.scan.count, inner.resources, resident=True)
     tiles = local_tiles(arrays, frame, inner.resources, parts)
     solution = DUAL_SOLUTIONS[estimate.solver](inner, tiles, points.residual)
@@ -132,7 +132,7 @@ def _extrapolate(moved: np.ndarray, growth: float) -> float:
 
 @dataclasses.dataclass(eq=False)
 class CondensedSolution:
-    """The exact posterior given the stand-ins, which ``dual`` holds in its tiles.
+    """The exact posterior given the pseudo-observations, which ``dual`` holds in its tiles.
 
     Attributes
     ----------
@@ -161,7 +161,9 @@ class CondensedSolution:
         for stage in (cls.stage, f"finer-{cls.stage}"):
             cells = Cells(*workspace.once(f"{stage}-sizing", functools.partial(size_cells, problem, model, caution)))
             try:
-                return cls._solve(problem, model, cells, StandIns(**_gather(problem, source, cells, workspace, stage)))
+                return cls._solve(
+                    problem, model, cells, PseudoObservations(**_gather(problem, source, cells, workspace, stage))
+                )
             except TooCoarseError as coarse:
                 reached, cautions = coarse.error, [margin * coarse.caution for margin in _LAST_PASS_MARGINS]
             if not (possible := [c for c in cautions if not estimate_condensed(problem, c).refusal]):
@@ -173,7 +175,7 @@ class CondensedSolution:
         """The solution of ``problem``, which is this one's data and then that of ``source``."""
         model, dim = Coarseness(problem), problem.design.frame.dim
         kept = [whole_array(self.dual.tiles, name) for name in _BY_ROW]
-        points = StandIns._make([*kept, self.dual.residual, np.array(self.log_noise)])
+        points = PseudoObservations._make([*kept, self.dual.residual, np.array(self.log_noise)])
         cells = size_cells(problem, model)
         if len(points.sites) == self.problem.scan.count:
             # Nothing was condensed yet, so any cells will do.
@@ -183,14 +185,14 @@ class CondensedSolution:
             joined = max(1, math.floor(cells.side / self.cells.side))
             points, cells = widen(points, self.cells._replace(longest=cells.longest), joined)
         more = _gather(problem, source, cells, problem.workspace(self.name, None), self.stage)
-        points = StandIns(**_merge([points._asdict(), more], cells, dim, Room.of(problem)))
+        points = PseudoObservations(**_merge([points._asdict(), more], cells, dim, Room.of(problem)))
         try:
             return self._solve(problem, model, cells, points)
         except TooCoarseError as coarse:
             raise coarse.in_update("cells", problem.tol) from None
 
     @classmethod
-    def _solve(cls, problem: Problem, model: Coarseness, cells: Cells, points: StandIns) -> Self:
+    def _solve(cls, problem: Problem, model: Coarseness, cells: Cells, points: PseudoObservations) -> Self:
         """Solve, and judge the cells by how far the mean moves when they are doubled."""
         dual = _solve_for(problem, points)
         error = dual.error
@@ -216,6 +218,6 @@ class CondensedSolution:
         return self.dual.draws(count, seed)
 
     def log_determinant(self) -> float:
-        """|K + D| / |D| depends on the points only through what they say about f, which the stand-ins keep."""
+        """|K + D| / |D| depends on the points only through what they say about f, which the pseudo-observations keep."""
         noise = whole_array(self.dual.tiles, "noise")
         return self.dual.log_determinant() - float(np.log(noise).sum()) + self.log_noise

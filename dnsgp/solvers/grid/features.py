@@ -14,7 +14,7 @@ import numpy as np
 from dnsgp.kernels.profiles import Profile
 from dnsgp.product.compression import COHERENCE
 from dnsgp.product.grid import Grid
-from dnsgp.spatial.neighbour_count import BALL_VOLUME, Crowding
+from dnsgp.spatial.neighbour_count import BALL_VOLUME, NeighbourCount
 
 _ROUNDING = 1e-14
 _RADII_PER_OCTAVE = 24
@@ -51,7 +51,7 @@ def _layers(
 
 
 @dataclass(frozen=True, eq=False)
-class Latents:
+class FourierFeatures:
     """The features of half a grid, strongest first. Each has a complex β: a cosine and a sine.
 
     Attributes
@@ -70,13 +70,13 @@ class Latents:
     amplitude: np.ndarray
     strength: np.ndarray
 
-    def above(self, threshold: float) -> "Latents":
+    def above(self, threshold: float) -> "FourierFeatures":
         """The features stronger than ``threshold``, and always the first."""
         return self.strongest(max(1, int(np.sum(self.strength > threshold))))
 
-    def strongest(self, count: int) -> "Latents":
+    def strongest(self, count: int) -> "FourierFeatures":
         modes = tuple(np.maximum(np.abs(self.index[:count]).max(axis=0), 1).tolist())
-        return Latents(
+        return FourierFeatures(
             replace(self.grid, modes=modes), self.index[:count], self.amplitude[:count], self.strength[:count]
         )
 
@@ -106,7 +106,7 @@ class Latents:
         return out.reshape(*out.shape[:2], *shape)
 
 
-def make_latents(profile: Profile, grid: Grid, nodes: np.ndarray, threshold: float) -> Latents:
+def make_features(profile: Profile, grid: Grid, nodes: np.ndarray, threshold: float) -> FourierFeatures:
     """Every feature of ``grid`` above ``threshold``."""
     axes = np.ix_(np.arange(grid.whole.stop), *(np.arange(-m, m + 1) for m in grid.modes[1:]))
     w2 = np.sum(np.broadcast_arrays(*((n / period) ** 2 for n, period in zip(axes, grid.period, strict=True))), axis=0)
@@ -126,13 +126,13 @@ def make_latents(profile: Profile, grid: Grid, nodes: np.ndarray, threshold: flo
         0,
         *grid.modes[1:],
     ]
-    return Latents(grid, index, np.concatenate(amplitude)[order], np.concatenate(strength)[order])
+    return FourierFeatures(grid, index, np.concatenate(amplitude)[order], np.concatenate(strength)[order])
 
 
 class Truncation:
     """A model of how far the posterior mean moves when weak features are left out.
 
-    The weights α are close to white noise of size 1/``surprise``. A dropped feature would have answered
+    The weights α are close to white noise of size 1/``innovation_std``. A dropped feature would have answered
     them in proportion to its strength, until the data overrules its prior. ``shares`` says how much
     of the region has each of the ``nodes`` as its length scale.
     """
@@ -143,9 +143,9 @@ class Truncation:
         period: np.ndarray,
         nodes: np.ndarray,
         shares: np.ndarray,
-        crowding: Crowding,
+        neighbour_count: NeighbourCount,
         amplitude: float,
-        surprise: float,
+        innovation_std: float,
     ) -> None:
         dim, lowest = len(period), 0.25 / period.max()
         highest = 1e7 / nodes.min()
@@ -159,8 +159,8 @@ class Truncation:
         self._modes = BALL_VOLUME[dim] * period.prod() * (self._radii**dim - inner**dim)
         nearby = COHERENCE / self._radii
         # The points that a period would hold at the density seen at each scale.
-        self._points = (crowding(nearby) - 1) / (BALL_VOLUME[dim] * nearby**dim) * period.prod()
-        self._gain, self._size = (amplitude / surprise) ** 2, amplitude**2 / surprise
+        self._points = (neighbour_count(nearby) - 1) / (BALL_VOLUME[dim] * nearby**dim) * period.prod()
+        self._gain, self._size = (amplitude / innovation_std) ** 2, amplitude**2 / innovation_std
 
     def error(self, threshold: float) -> float:
         """The root-mean-square change of the mean, in the units of the observations."""

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dnsgp.solvers.grid.features import Latents
+from dnsgp.solvers.grid.features import FourierFeatures
 from dnsgp.solvers.grid.lattice import Lattice, product_shape
 
 # The highest frequency over the narrowest bump's bandwidth; and what counts as nothing, in a bump's weights.
@@ -29,13 +29,13 @@ class _Level:
 
     def __init__(
         self,
-        latents: Latents,
+        features: FourierFeatures,
         rows: np.ndarray,
         weights: np.ndarray,
         density: np.ndarray,
         held: tuple[int, ...],
     ) -> None:
-        index, rank = latents.index[rows], weights.shape[1]
+        index, rank = features.index[rows], weights.shape[1]
         modes = tuple(np.maximum(np.abs(index).max(axis=0), 1).tolist())
         fine, pairs = (
             Lattice(index, product_shape(modes)),
@@ -45,7 +45,7 @@ class _Level:
         self._lattice = Lattice(index, tuple(size // 2 for size in fine.shape))
         # The curvature of the bumps at every shift is the density convolved with their products.
         spectra: dict[tuple[int, int], np.ndarray] = dict.fromkeys(pairs, np.zeros(1))
-        for amplitude, half in zip(latents.amplitude[rows].T, density, strict=True):
+        for amplitude, half in zip(features.amplitude[rows].T, density, strict=True):
             bumps, wrapped = (
                 [fine.field(amplitude * w, np.ones(len(rows), complex)) for w in self._weights],
                 fine.wrap(half, held, modes),
@@ -71,22 +71,22 @@ class _Level:
         out[self._rows] += change
 
 
-def _bumps(latents: Latents, covered: int, ratio: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _bumps(features: FourierFeatures, covered: int, ratio: float) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The features and weights of each level, from the finest down to where the dense factor takes over."""
-    frequency = np.linalg.norm(latents.index / latents.grid.period, axis=1)
-    mode = np.ravel_multi_index(latents.positions(latents.grid.modes), latents.grid.shape(latents.grid.whole))
+    frequency = np.linalg.norm(features.index / features.grid.period, axis=1)
+    mode = np.ravel_multi_index(features.positions(features.grid.modes), features.grid.shape(features.grid.whole))
     # Dividing by the spectrum makes a bump's field a Gaussian, as compact as its bandwidth allows.
-    spectrum = np.bincount(mode, np.where(frequency == 0, 2, 1) * latents.amplitude[:, -1] ** 2)[mode]
+    spectrum = np.bincount(mode, np.where(frequency == 0, 2, 1) * features.amplitude[:, -1] ** 2)[mode]
     # Length scales combine differently at low frequencies, so where ℓ varies a bump leaves those out.
-    power = 2 if latents.amplitude.shape[1] > 1 else 0
+    power = 2 if features.amplitude.shape[1] > 1 else 0
     # A weight that is left out lets the bump leak into the data, which magnifies it by this much.
-    gain = np.sqrt(1 + _strongest(latents, mode) * ratio)
-    lowest = 1.0 / latents.grid.period.min()
-    informed = frequency[covered:][latents.strength[covered:] * ratio > 0.3]
+    gain = np.sqrt(1 + _strongest(features, mode) * ratio)
+    lowest = 1.0 / features.grid.period.min()
+    informed = frequency[covered:][features.strength[covered:] * ratio > 0.3]
     bandwidth = frequency.max() / _FINEST
     while len(informed) and bandwidth > max(lowest, _COARSEST * np.quantile(informed, 0.01)):
         shape = np.exp(-0.5 * (frequency / bandwidth) ** 2) * (frequency / bandwidth) ** power
-        candidates = latents.amplitude * (shape / spectrum)[:, None]
+        candidates = features.amplitude * (shape / spectrum)[:, None]
         size = np.linalg.norm(candidates, axis=1)
         rows, peak = np.flatnonzero(size * gain > _NEGLIGIBLE * size.max()), size.argmax()
         bandwidth /= _STEP
@@ -94,16 +94,16 @@ def _bumps(latents: Latents, covered: int, ratio: float) -> Iterator[tuple[np.nd
         if frequency[peak] > 0.7 * frequency.max() or frequency[peak] > 1.5 * informed.max():
             continue
         values, vectors = np.linalg.eigh(candidates[rows].T @ candidates[rows])
-        contrast = values[::-1] / values[-1] * latents.strength[peak] * ratio
+        contrast = values[::-1] / values[-1] * features.strength[peak] * ratio
         rank = int(np.clip(np.sum(contrast > _RANK_CONTRAST), 1, _LARGEST_RANK))
         weights = candidates[rows] @ (vectors[:, ::-1][:, :rank] / np.sqrt(values[::-1][:rank]))
         yield rows, weights / np.abs(weights[:, 0]).max()
 
 
-def _strongest(latents: Latents, mode: np.ndarray) -> np.ndarray:
+def _strongest(features: FourierFeatures, mode: np.ndarray) -> np.ndarray:
     """For each feature, the strength of the strongest at its frequency."""
-    strongest = np.zeros(latents.grid.size)
-    strongest[mode[::-1]] = latents.strength[::-1]
+    strongest = np.zeros(features.grid.size)
+    strongest[mode[::-1]] = features.strength[::-1]
     return strongest[mode]
 
 
@@ -114,9 +114,9 @@ class Multilevel:
     """
 
     def __init__(
-        self, latents: Latents, density: np.ndarray, held: tuple[int, ...], covered: int, ratio: float
+        self, features: FourierFeatures, density: np.ndarray, held: tuple[int, ...], covered: int, ratio: float
     ) -> None:
-        self._levels = [_Level(latents, *bumps, density, held) for bumps in _bumps(latents, covered, ratio)]
+        self._levels = [_Level(features, *bumps, density, held) for bumps in _bumps(features, covered, ratio)]
 
     def add(self, residuals: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Add the correction for ``residuals`` ``(k, 2L)`` to ``out``, and return it."""

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from dnsgp.compiled.jit import jit
-from dnsgp.solvers.grid.features import Latents
+from dnsgp.solvers.grid.features import FourierFeatures
 from dnsgp.solvers.grid.lattice import Lattice, product_shape
 from dnsgp.solvers.grid.statistics import crop, node_totals
 
@@ -32,14 +32,14 @@ def _fill_block(
             out[2 * m + 1, 2 * other], out[2 * m + 1, 2 * other + 1] = b + d, a - c
 
 
-def dense_factor(latents: Latents, density: np.ndarray, held: tuple[int, ...]) -> np.ndarray | None:
+def dense_factor(features: FourierFeatures, density: np.ndarray, held: tuple[int, ...]) -> np.ndarray | None:
     """The upper Cholesky factor of I + ΦᵀD⁻¹Φ, or None if the statistics are too coarse for it to exist."""
-    half = crop(density, held, tuple(2 * m for m in latents.grid.modes))
+    half = crop(density, held, tuple(2 * m for m in features.grid.modes))
     whole = np.concatenate([np.flip(half[:, 1:], tuple(range(1, half.ndim))).conj(), half], axis=1)
     table = whole.reshape(len(whole), -1).T
     strides = [math.prod(whole.shape[axis + 1 :]) for axis in range(1, whole.ndim)]
-    matrix = np.zeros((2 * len(latents.index),) * 2)
-    _fill_block(table.real.copy(), table.imag.copy(), latents.index @ strides, latents.amplitude, matrix)
+    matrix = np.zeros((2 * len(features.index),) * 2)
+    _fill_block(table.real.copy(), table.imag.copy(), features.index @ strides, features.amplitude, matrix)
     matrix[np.diag_indices(len(matrix))] += 1
     upper, failed = linalg.lapack.dpotrf(matrix.T, lower=False, overwrite_a=True, clean=False)
     return None if failed else upper
@@ -48,10 +48,10 @@ def dense_factor(latents: Latents, density: np.ndarray, held: tuple[int, ...]) -
 class Convolution:
     """β ↦ (I + ΦᵀD⁻¹Φ) β by FFTs: for each node, the field times the density in real space."""
 
-    def __init__(self, latents: Latents, density: np.ndarray, held: tuple[int, ...]) -> None:
-        modes = latents.grid.modes
-        self._lattice = Lattice(latents.index, product_shape(modes))
-        self._amplitude = np.ascontiguousarray(latents.amplitude.T)
+    def __init__(self, features: FourierFeatures, density: np.ndarray, held: tuple[int, ...]) -> None:
+        modes = features.grid.modes
+        self._lattice = Lattice(features.index, product_shape(modes))
+        self._amplitude = np.ascontiguousarray(features.amplitude.T)
         self._density = [self._lattice.to_space(self._lattice.wrap(half, held, modes)) for half in density]
 
     def __call__(self, vectors: np.ndarray) -> np.ndarray:
@@ -67,10 +67,10 @@ class Convolution:
 class BlockJacobi:
     """U with UᵀU ≈ (I + ΦᵀD⁻¹Φ)⁻¹: a dense factor on the strongest features, the diagonal on the rest."""
 
-    def __init__(self, latents: Latents, density: np.ndarray, factor: np.ndarray) -> None:
+    def __init__(self, features: FourierFeatures, density: np.ndarray, factor: np.ndarray) -> None:
         self._factor, self._size = factor, len(factor)
         total = node_totals(density)
-        diagonal = 1 + 2 * np.maximum(latents.amplitude[self._size // 2 :] ** 2 @ total, 0)
+        diagonal = 1 + 2 * np.maximum(features.amplitude[self._size // 2 :] ** 2 @ total, 0)
         self._scale = np.repeat(diagonal**-0.5, 2)
 
     @property

@@ -17,7 +17,7 @@ from dnsgp.solvers.dense import cholesky_seconds
 from dnsgp.solvers.grid.centroids import cell_shape
 from dnsgp.solvers.grid.features import Truncation
 from dnsgp.solvers.grid.lattice import product_shape
-from dnsgp.solvers.grid.statistics import Basin
+from dnsgp.solvers.grid.statistics import Domain
 from dnsgp.solvers.problem import Estimate, Problem
 from dnsgp.spatial.sites import LENGTH
 
@@ -41,17 +41,17 @@ _FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
 
 @dataclass(frozen=True, eq=False)
 class Sizing:
-    """A basin for the statistics, the weakest feature that its grid holds, and the cells for variances."""
+    """A domain for the statistics, the weakest feature that its grid holds, and the cells for variances."""
 
-    basin: Basin
+    domain: Domain
     threshold: float
     cells: tuple[int, ...]
 
     def to_json(self) -> dict[str, Any]:
-        basin, grid = self.basin, self.basin.grid
+        domain, grid = self.domain, self.domain.grid
         return {
             "grid": [grid.axes, grid.centre.tolist(), grid.period.tolist(), grid.modes],
-            "basin": [basin.box.tolist(), basin.lengths, basin.nodes, basin.precision],
+            "basin": [domain.box.tolist(), domain.lengths, domain.nodes, domain.precision],
             "threshold": self.threshold,
             "cells": self.cells,
         }
@@ -60,8 +60,8 @@ class Sizing:
     def from_json(cls, saved: dict[str, Any]) -> Self:
         (axes, centre, period, modes), (box, lengths, nodes, precision) = saved["grid"], saved["basin"]
         grid = Grid(tuple(axes), np.array(centre), np.array(period), tuple(modes))
-        basin = Basin(grid, np.array(box), tuple(lengths), nodes, precision)
-        return cls(basin, saved["threshold"], tuple(saved["cells"]))
+        domain = Domain(grid, np.array(box), tuple(lengths), nodes, precision)
+        return cls(domain, saved["threshold"], tuple(saved["cells"]))
 
 
 def signal_to_noise(problem: Problem) -> float:
@@ -75,7 +75,7 @@ def truncation(problem: Problem, period: np.ndarray, nodes: np.ndarray) -> Trunc
     # Holes may have length scales that the data lacks.
     shares = 0.9 * np.bincount(nearest, minlength=len(nodes)) / len(nearest) + 0.1 / len(nodes)
     profile = problem.design.kernel.profile
-    return Truncation(profile, period, nodes, shares, problem.crowding, amplitude, problem.surprise())
+    return Truncation(profile, period, nodes, shares, problem.neighbour_count, amplitude, problem.innovation_std())
 
 
 def threshold_for(problem: Problem, model: Truncation, share: float) -> float:
@@ -143,11 +143,11 @@ def interpolation_errors(problem: Problem, lengths: tuple[float, float]) -> np.n
 
     terms = np.linalg.norm(to_chebyshev(resolve(squared_amplitudes, lengths, 0.0)[1]), axis=1)
     left_out = np.maximum(np.maximum.accumulate(terms[::-1])[::-1][1:], 1e-15)
-    return left_out * signal_to_noise(problem) * float(problem.crowding(lengths[1])) / problem.scan.count
+    return left_out * signal_to_noise(problem) * float(problem.neighbour_count(lengths[1])) / problem.scan.count
 
 
 def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
-    """The basin for ``problem``, if the true error is ``caution`` times the modelled one."""
+    """The domain for ``problem``, if the true error is ``caution`` times the modelled one."""
     (low, high), known = problem.region()
     lengths = _widened(known)
     box = np.stack([low, high]) + np.outer([-1, 1], _BOX_MARGIN * (high - low) + 1e-9 * lengths[0])
@@ -170,23 +170,23 @@ def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
     if model.count(threshold) * len(nodes) > _DEAR_UNKNOWNS:
         threshold = threshold_for(problem, model, 0.9 * FIRST_SHARE / caution)
     cutoff = model.cutoff(threshold)
-    basin = Basin(Grid.around(box, gap, cutoff), box, lengths, len(nodes), precision)
-    return Sizing(basin, threshold, cell_shape(box, min(0.25 / cutoff, lengths[0] / 16)))
+    domain = Domain(Grid.around(box, gap, cutoff), box, lengths, len(nodes), precision)
+    return Sizing(domain, threshold, cell_shape(box, min(0.25 / cutoff, lengths[0] / 16)))
 
 
-def _bytes_per_row(problem: Problem, basin: Basin) -> float:
-    return 8.0 * (12 + 4 * basin.grid.dim + 4 * problem.design.width + basin.nodes)
+def _bytes_per_row(problem: Problem, domain: Domain) -> float:
+    return 8.0 * (12 + 4 * domain.grid.dim + 4 * problem.design.width + domain.nodes)
 
 
-def block_rows(problem: Problem, basin: Basin) -> int:
+def block_rows(problem: Problem, domain: Domain) -> int:
     """Enough points in a block that spreading them outweighs the FFT, which every block repeats."""
     resources = problem.resources
-    balance = cost.fft_seconds(8.0 * basin.wide.size) / cost.spreading_seconds(basin.precision, basin.grid.dim)
+    balance = cost.fft_seconds(8.0 * domain.wide.size) / cost.spreading_seconds(domain.precision, domain.grid.dim)
     wanted = min(
         np.clip(3 * balance, _FEWEST_ROWS, _MOST_ROWS),
         max(problem.scan.count / resources.slots, balance, 20_000),
     )
-    return int(max(1000, min(wanted, 0.3 * resources.task_bytes / _bytes_per_row(problem, basin))))
+    return int(max(1000, min(wanted, 0.3 * resources.task_bytes / _bytes_per_row(problem, domain))))
 
 
 def estimate_fourier(problem: Problem, caution: float = 1.0) -> Estimate:
@@ -196,17 +196,17 @@ def estimate_fourier(problem: Problem, caution: float = 1.0) -> Estimate:
         sizing = size_problem(problem, caution)
     except TooLargeError as error:
         return Estimate("streaming", math.inf, math.inf, str(error).removesuffix("."))
-    basin, resources, count, width = sizing.basin, problem.resources, problem.scan.count, problem.design.width
-    grid, nodes, grids = basin.grid, basin.nodes, ((basin.grid.full_shape, basin.nodes),)
-    model = truncation(problem, grid.period, basin.node_lengths)
+    domain, resources, count, width = sizing.domain, problem.resources, problem.scan.count, problem.design.width
+    grid, nodes, grids = domain.grid, domain.nodes, ((domain.grid.full_shape, domain.nodes),)
+    model = truncation(problem, grid.period, domain.node_lengths)
     threshold = threshold_for(problem, model, FIRST_SHARE / caution)
-    unknowns, wide = model.count(threshold), float(basin.wide.size)
+    unknowns, wide = model.count(threshold), float(domain.wide.size)
     statistics = 16.0 * nodes * (wide + width * grid.size)
     cells = (
         math.prod(product_shape(grid.modes)) * (model.cutoff(threshold) / model.cutoff(sizing.threshold)) ** grid.dim
     )
     block = dense_block(problem, unknowns, cells, nodes)
-    busy = min(resources.threads, math.ceil(count / block_rows(problem, basin)))
+    busy = min(resources.threads, math.ceil(count / block_rows(problem, domain)))
     in_pass = statistics + busy * (2 * statistics + 32 * wide * (1 + 2**grid.dim) / 2)
     in_solve = 2 * statistics + 48 * wide + model.count(sizing.threshold) * (24 * nodes + 100 * width) + 8.0 * block**2
     memory = max(in_pass, in_solve)
@@ -214,8 +214,10 @@ def estimate_fourier(problem: Problem, caution: float = 1.0) -> Estimate:
         size = " × ".join(f"{n:,}" for n in grid.full_shape)
         refusal = f"its grid of {size} frequencies with {nodes} channel(s) needs {format_bytes(int(min(memory, 1e18)))}"
         return Estimate("streaming", math.inf, memory, refusal, grids)
-    blocks = math.ceil(count / block_rows(problem, basin))
-    each = [cost.transform_seconds(count / blocks, 2.0 * size, basin.precision, grid.dim) for size in (wide, grid.size)]
+    blocks = math.ceil(count / block_rows(problem, domain))
+    each = [
+        cost.transform_seconds(count / blocks, 2.0 * size, domain.precision, grid.dim) for size in (wide, grid.size)
+    ]
     one_pass = blocks * nodes * (each[0] + width * each[1]) / 2 + count * 1e-7
     # What the dense block leaves to the diagonal sets the condition number.
     weaker = [t for t in threshold * 2.0 ** np.arange(80) if model.count(t) >= block]

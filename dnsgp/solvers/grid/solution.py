@@ -16,7 +16,7 @@ from dnsgp.kernels.geometry import canonical
 from dnsgp.product.grid import Grid
 from dnsgp.product.transform import Transform
 from dnsgp.solvers.grid.centroids import cell_averages, cell_sums
-from dnsgp.solvers.grid.features import Latents, make_latents
+from dnsgp.solvers.grid.features import FourierFeatures, make_features
 from dnsgp.solvers.grid.sizing import (
     FIRST_SHARE,
     Sizing,
@@ -27,7 +27,7 @@ from dnsgp.solvers.grid.sizing import (
     threshold_for,
     truncation,
 )
-from dnsgp.solvers.grid.statistics import Basin, Statistics
+from dnsgp.solvers.grid.statistics import Domain, Statistics
 from dnsgp.solvers.grid.system import FeatureSystem, Solved, strong_factor
 from dnsgp.solvers.prior import PriorDraws
 from dnsgp.solvers.problem import Design, Problem, SiteFunction, TooCoarseError, detrending, probe_norm
@@ -46,22 +46,22 @@ _INFORMATION_TOLERANCE = 0.01
 def _block_sums(rows: Rows, design: Design, sizing: Sizing) -> Arrays:
     x = canonical(rows.x, design.frame.geometry)
     points = design.frame(x), *design.kernel.fields(x), design.noise(rows)
-    statistics = sizing.basin.gather(*points, design.columns(rows))
-    return {**statistics._asdict(), "cells": cell_sums(sizing.basin.box, sizing.cells, *points)}
+    statistics = sizing.domain.gather(*points, design.columns(rows))
+    return {**statistics._asdict(), "cells": cell_sums(sizing.domain.box, sizing.cells, *points)}
 
 
-def _depth(basin: Basin, sites: np.ndarray) -> np.ndarray:
+def _depth(domain: Domain, sites: np.ndarray) -> np.ndarray:
     """How far each site is from the box towards the edge of the period: 0 inside, 1 at the edge."""
-    low, high = basin.box[:, basin.grid.axes]
-    beyond = np.abs(sites[:, basin.grid.axes] - basin.grid.centre) - (high - low) / 2
-    return np.maximum(beyond / ((basin.grid.period - (high - low)) / 2), 0).max(axis=1)
+    low, high = domain.box[:, domain.grid.axes]
+    beyond = np.abs(sites[:, domain.grid.axes] - domain.grid.centre) - (high - low) / 2
+    return np.maximum(beyond / ((domain.grid.period - (high - low)) / 2), 0).max(axis=1)
 
 
-def _within_period(basin: Basin, sites: np.ndarray) -> np.ndarray:
+def _within_period(domain: Domain, sites: np.ndarray) -> np.ndarray:
     """Which sites the data can reach; the rest have the prior. Refuses length scales that were not planned for."""
-    inside, length, (shortest, longest) = _depth(basin, sites) < 1, sites[:, LENGTH], basin.lengths
+    inside, length, (shortest, longest) = _depth(domain, sites) < 1, sites[:, LENGTH], domain.lengths
     # A longer length scale reaches farther than the period allows for.
-    reached = _depth(basin, sites) < np.maximum(length / longest, 1)
+    reached = _depth(domain, sites) < np.maximum(length / longest, 1)
     stray = reached & ((length < shortest * (1 - 1e-12)) | (length > longest * (1 + 1e-12)))
     if stray.any():
         raise InputError(
@@ -71,37 +71,37 @@ def _within_period(basin: Basin, sites: np.ndarray) -> np.ndarray:
     return inside
 
 
-def _evaluate(sites: np.ndarray, basin: Basin, grid: Grid, coefficients: np.ndarray, precision: float) -> np.ndarray:
+def _evaluate(sites: np.ndarray, domain: Domain, grid: Grid, coefficients: np.ndarray, precision: float) -> np.ndarray:
     """The fields ``(m, k)`` of ``coefficients`` ``(k, nodes, ...)``, and zero beyond the period."""
-    inside, out = _within_period(basin, sites), np.zeros((len(sites), len(coefficients)))
-    weights = basin.basis.weights(sites[inside])
-    out[inside] = Transform(grid, grid.whole, sites[inside], weights, np.full(basin.nodes, precision)).gather(
+    inside, out = _within_period(domain, sites), np.zeros((len(sites), len(coefficients)))
+    weights = domain.basis.weights(sites[inside])
+    out[inside] = Transform(grid, grid.whole, sites[inside], weights, np.full(domain.nodes, precision)).gather(
         coefficients
     )
     return out
 
 
-def _features(basin: Basin, latents: Latents, sites: np.ndarray) -> np.ndarray:
+def _feature_rows(domain: Domain, features: FourierFeatures, sites: np.ndarray) -> np.ndarray:
     """The rows ``(m, 2L)`` of Φ at ``sites``."""
-    inside, rows = _within_period(basin, sites), np.zeros((len(sites), len(latents.index)), dtype=complex)
-    phase = np.stack(latents.grid.angles(sites[inside]), axis=1) @ latents.index.T
-    rows[inside] = 2 * (basin.basis.weights(sites[inside]).T @ latents.amplitude.T) * np.exp(-1j * phase)
+    inside, rows = _within_period(domain, sites), np.zeros((len(sites), len(features.index)), dtype=complex)
+    phase = np.stack(features.grid.angles(sites[inside]), axis=1) @ features.index.T
+    rows[inside] = 2 * (domain.basis.weights(sites[inside]).T @ features.amplitude.T) * np.exp(-1j * phase)
     return rows.view(float)
 
 
-def _exact_variance(sites: np.ndarray, basin: Basin, latents: Latents, whiten: SiteFunction) -> np.ndarray:
+def _exact_variance(sites: np.ndarray, domain: Domain, features: FourierFeatures, whiten: SiteFunction) -> np.ndarray:
     variance = sites[:, AMPLITUDE] ** 2
     for start in range(0, len(sites), 1024):
-        rows = _features(basin, latents, sites[start : start + 1024])
+        rows = _feature_rows(domain, features, sites[start : start + 1024])
         whitened = whiten(rows)
         left_out = np.maximum(variance[start : start + 1024] - np.vecdot(rows, rows), 0)
         variance[start : start + 1024] = left_out + np.vecdot(whitened, whitened)
     return variance
 
 
-def _blended(sites: np.ndarray, basin: Basin, periodic: SiteFunction, prior: PriorDraws) -> np.ndarray:
+def _blended(sites: np.ndarray, domain: Domain, periodic: SiteFunction, prior: PriorDraws) -> np.ndarray:
     """Draws that pass from the periodic posterior to an independent prior, where the data says nothing."""
-    turn = np.pi / 2 * np.clip(4 * _depth(basin, sites) - 3, 0, 1)[:, None]
+    turn = np.pi / 2 * np.clip(4 * _depth(domain, sites) - 3, 0, 1)[:, None]
     values, far = np.cos(turn) * periodic(sites), turn[:, 0] > 0
     values[far] += np.sin(turn[far]) * prior(sites[far])
     return values
@@ -146,7 +146,7 @@ class FourierSolution:
             sizing = Sizing.from_json(saved) if saved else size_problem(problem, caution)
             workspace.remember(f"{stage}-sizing", sizing.to_json())
             gather = functools.partial(_block_sums, design=problem.design, sizing=sizing)
-            sums = accumulate(workspace, stage, source, block_rows(problem, sizing.basin), gather)
+            sums = accumulate(workspace, stage, source, block_rows(problem, sizing.domain), gather)
             try:
                 return cls._solve(problem, sizing, sums, caution)
             except TooCoarseError as coarse:
@@ -157,20 +157,20 @@ class FourierSolution:
 
     def updated(self, problem: Problem, source: Source) -> Self:
         """The solution of ``problem``, which is this one's data and then that of ``source``."""
-        basin, remedy = self.sizing.basin, "Fit again on all the data; this posterior is unchanged."
-        if np.any(problem.box[0] < basin.box[0]) or np.any(problem.box[1] > basin.box[1]):
+        domain, remedy = self.sizing.domain, "Fit again on all the data; this posterior is unchanged."
+        if np.any(problem.box[0] < domain.box[0]) or np.any(problem.box[1] > domain.box[1]):
             low, high = self.problem.scan.coordinates.round(6).tolist()
             raise InputError(
                 f"The new points leave the box of the first fit, {low} to {high}, outside which its statistics "
                 f"would wrap around. Name the whole region in the first fit's targets=. {remedy}"
             )
-        if problem.scan.lengths[0] < basin.lengths[0] or problem.scan.lengths[1] > basin.lengths[1]:
+        if problem.scan.lengths[0] < domain.lengths[0] or problem.scan.lengths[1] > domain.lengths[1]:
             raise InputError(
-                f"The new points have length scales outside the range {basin.lengths[0]:.4g} to {basin.lengths[1]:.4g} "
+                f"The new points have length scales outside the range {domain.lengths[0]:.4g} to {domain.lengths[1]:.4g} "
                 f"of the first fit. Name the whole region in its targets=. {remedy}"
             )
         gather = functools.partial(_block_sums, design=problem.design, sizing=self.sizing)
-        more = accumulate(problem.workspace(self.name, None), "statistics", source, block_rows(problem, basin), gather)
+        more = accumulate(problem.workspace(self.name, None), "statistics", source, block_rows(problem, domain), gather)
         try:
             return self._solve(problem, self.sizing, add_arrays([self.sums, more]), 1.0)
         except TooCoarseError as coarse:
@@ -179,17 +179,17 @@ class FourierSolution:
     @classmethod
     def _solve(cls, problem: Problem, sizing: Sizing, sums: Arrays, caution: float) -> Self:
         """Solve with more and more features, until leaving some out again hardly moves the mean."""
-        basin, statistics, fields = sizing.basin, _statistics(sums), problem.design.fields
-        model = truncation(problem, basin.grid.period, basin.node_lengths)
+        domain, statistics, fields = sizing.domain, _statistics(sums), problem.design.fields
+        model = truncation(problem, domain.grid.period, domain.node_lengths)
         threshold = max(threshold_for(problem, model, FIRST_SHARE / caution), sizing.threshold)
-        every = make_latents(problem.design.kernel.profile, basin.grid, basin.node_lengths, sizing.threshold)
-        factor = strong_factor(every.above(threshold), basin, statistics, problem)
+        every = make_features(problem.design.kernel.profile, domain.grid, domain.node_lengths, sizing.threshold)
+        factor = strong_factor(every.above(threshold), domain, statistics, problem)
         grams: list[np.ndarray] = []
-        interpolated = float(interpolation_errors(problem, basin.lengths)[: basin.nodes][-1])
+        interpolated = float(interpolation_errors(problem, domain.lengths)[: domain.nodes][-1])
 
         def solve(threshold: float, guess: Solved | None) -> Solved:
-            system = FeatureSystem(every.above(threshold), basin, statistics, factor)
-            rhs = system.latents.analyse(statistics.data, basin.grid.modes)
+            system = FeatureSystem(every.above(threshold), domain, statistics, factor)
+            rhs = system.features.analyse(statistics.data, domain.grid.modes)
 
             def watch(beta: np.ndarray) -> np.ndarray:
                 # In this form the error is the square of the solver's, which the cancellation needs.
@@ -198,8 +198,8 @@ class FourierSolution:
                 grams.append(
                     statistics.gram - (explained if exact else explained + explained.T - beta @ system.multiply(beta).T)
                 )
-                coefficients = system.latents.synthesise(detrending(grams[-1], fields).T @ beta)
-                means = _evaluate(problem.probes, basin, system.latents.grid, coefficients, _precision(problem)).T
+                coefficients = system.features.synthesise(detrending(grams[-1], fields).T @ beta)
+                means = _evaluate(problem.probes, domain, system.features.grid, coefficients, _precision(problem)).T
                 means += (problem.probe_terms @ -detrending(grams[-1], fields)[fields:]).T
                 information = (
                     np.log(np.abs(np.diag(grams[-1])[fields:, None]))
@@ -226,14 +226,14 @@ class FourierSolution:
                 raise TooCoarseError(error, caution)
             finer = model.threshold(min(FIRST_SHARE * problem.tol * problem.scale / caution, modelled / _COARSER))
             coarse, coarser, threshold = fine, threshold, max(finer, sizing.threshold)
-        latents, gram = every.above(threshold), (grams[-1] + grams[-1].T) / 2
+        features, gram = every.above(threshold), (grams[-1] + grams[-1].T) / 2
         return cls(
             problem,
             sizing,
             sums,
             threshold,
-            latents.grid,
-            latents.synthesise(fine.beta),
+            features.grid,
+            features.synthesise(fine.beta),
             gram,
             iterations,
             error,
@@ -241,23 +241,23 @@ class FourierSolution:
 
     @functools.cached_property
     def _system(self) -> FeatureSystem:
-        basin, statistics = self.sizing.basin, _statistics(self.sums)
-        latents = make_latents(
-            self.problem.design.kernel.profile, basin.grid, basin.node_lengths, self.sizing.threshold
+        domain, statistics = self.sizing.domain, _statistics(self.sums)
+        features = make_features(
+            self.problem.design.kernel.profile, domain.grid, domain.node_lengths, self.sizing.threshold
         )
         # Variances and likelihoods get every feature that a whole factor can hold.
-        latents = latents if 2 * len(latents.index) <= _EXACT_VARIANCE else latents.above(self.threshold)
+        features = features if 2 * len(features.index) <= _EXACT_VARIANCE else features.above(self.threshold)
         return FeatureSystem(
-            latents,
-            basin,
+            features,
+            domain,
             statistics,
-            strong_factor(latents, basin, statistics, self.problem),
+            strong_factor(features, domain, statistics, self.problem),
         )
 
     def _field(self, grid: Grid, coefficients: np.ndarray) -> SiteFunction:
         precision = _precision(self.problem)
         return functools.partial(
-            _evaluate, basin=self.sizing.basin, grid=grid, coefficients=coefficients, precision=precision
+            _evaluate, domain=self.sizing.domain, grid=grid, coefficients=coefficients, precision=precision
         )
 
     def mean(self, mixing: np.ndarray) -> SiteFunction:
@@ -265,9 +265,14 @@ class FourierSolution:
 
     @functools.cached_property
     def _variance(self) -> SiteFunction:
-        if self.grid.size <= 2 * _EXACT_VARIANCE and 2 * len((system := self._system).latents.index) <= _EXACT_VARIANCE:
+        if (
+            self.grid.size <= 2 * _EXACT_VARIANCE
+            and 2 * len((system := self._system).features.index) <= _EXACT_VARIANCE
+        ):
             whiten = system.preconditioner.whiten
-            return functools.partial(_exact_variance, basin=self.sizing.basin, latents=system.latents, whiten=whiten)
+            return functools.partial(
+                _exact_variance, domain=self.sizing.domain, features=system.features, whiten=whiten
+            )
         return LocalVariance(self.problem.design.kernel.profile, self.grid.dim, *cell_averages(self.sums["cells"]))
 
     def variance(self) -> SiteFunction:
@@ -280,27 +285,27 @@ class FourierSolution:
         matrix = kernel_matrix(self.problem.design.kernel.profile, self.grid.dim, first, second)
         tol = _SOLVER_SHARE * self.problem.tol * amplitude * min(amplitude, self.problem.scale)
         for start in range(0, len(second), _COLUMNS_AT_ONCE):
-            rows = _features(self.sizing.basin, system.latents, second[start : start + _COLUMNS_AT_ONCE])
+            rows = _feature_rows(self.sizing.domain, system.features, second[start : start + _COLUMNS_AT_ONCE])
 
             def explained(solved: np.ndarray, rows: np.ndarray = rows) -> np.ndarray:
-                return self._field(system.latents.grid, system.latents.synthesise(rows - solved))(first).T
+                return self._field(system.features.grid, system.features.synthesise(rows - solved))(first).T
 
             matrix[:, start : start + len(rows)] -= system.solve(rows, explained, tol).watched.T
         return matrix
 
     def draws(self, count: int, seed: int) -> SiteFunction:
-        system, basin, latents = self._system, self.sizing.basin, self._system.latents
-        if (size := 16 * count * basin.nodes * latents.grid.size) > 0.4 * self.problem.resources.usable:
+        system, domain, features = self._system, self.sizing.domain, self._system.features
+        if (size := 16 * count * domain.nodes * features.grid.size) > 0.4 * self.problem.resources.usable:
             raise TooLargeError(
                 f"{count} samples need {format_bytes(size)} of grids. Draw fewer at a time, with different seeds."
             )
         random, parts = np.random.default_rng(seed), []
         for start in range(0, count, _COLUMNS_AT_ONCE):
-            normal = random.normal(size=(min(_COLUMNS_AT_ONCE, count - start), 2 * len(latents.index)))
-            parts.append(latents.synthesise(system.draw(normal)))
-        prior = PriorDraws(self.problem.design.kernel.profile, self.grid.dim, basin.lengths, count, seed)
+            normal = random.normal(size=(min(_COLUMNS_AT_ONCE, count - start), 2 * len(features.index)))
+            parts.append(features.synthesise(system.draw(normal)))
+        prior = PriorDraws(self.problem.design.kernel.profile, self.grid.dim, domain.lengths, count, seed)
         return functools.partial(
-            _blended, basin=basin, periodic=self._field(latents.grid, np.concatenate(parts)), prior=prior
+            _blended, domain=domain, periodic=self._field(features.grid, np.concatenate(parts)), prior=prior
         )
 
     def log_determinant(self) -> float:

@@ -44,7 +44,7 @@ def node_totals(density: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Basin:
+class Domain:
     """Where statistics are gathered: all that the data and the targets must stay within.
 
     Attributes

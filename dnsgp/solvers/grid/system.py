@@ -9,12 +9,12 @@ import numpy as np
 
 from dnsgp.engine import progress
 from dnsgp.errors import AccuracyError
-from dnsgp.solvers.grid.features import Latents
+from dnsgp.solvers.grid.features import FourierFeatures
 from dnsgp.solvers.grid.lattice import product_shape
 from dnsgp.solvers.grid.multilevel import Multilevel
 from dnsgp.solvers.grid.normal import BlockJacobi, Convolution, dense_factor
 from dnsgp.solvers.grid.sizing import dense_block, signal_to_noise
-from dnsgp.solvers.grid.statistics import Basin, Statistics, node_totals
+from dnsgp.solvers.grid.statistics import Domain, Statistics, node_totals
 from dnsgp.solvers.iterative.krylov import step_length
 from dnsgp.solvers.problem import Problem
 from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
@@ -43,30 +43,30 @@ def _worst_rms(errors: np.ndarray) -> float:
     return float(np.sqrt(np.mean(errors**2, axis=0)).max())
 
 
-def strong_factor(latents: Latents, basin: Basin, statistics: Statistics, problem: Problem) -> np.ndarray:
+def strong_factor(features: FourierFeatures, domain: Domain, statistics: Statistics, problem: Problem) -> np.ndarray:
     """The dense factor of all the features if they are few, else of those that the data informs most."""
-    count = len(latents.index)
-    block = dense_block(problem, 2 * count, math.prod(product_shape(latents.grid.modes)), basin.nodes)
+    count = len(features.index)
+    block = dense_block(problem, 2 * count, math.prod(product_shape(features.grid.modes)), domain.nodes)
     if 2 * count > block:
-        count = int(np.clip(np.sum(latents.strength * signal_to_noise(problem) > 0.05), 1, block // 2))
-    factor = dense_factor(latents.strongest(count), statistics.density, basin.wide.modes)
+        count = int(np.clip(np.sum(features.strength * signal_to_noise(problem) > 0.05), 1, block // 2))
+    factor = dense_factor(features.strongest(count), statistics.density, domain.wide.modes)
     if factor is None:
         raise AccuracyError(_INDEFINITE)
     return factor
 
 
 class FeatureSystem:
-    """H = I + ΦᵀD⁻¹Φ for some ``latents``, of which ``factor`` covers the strongest."""
+    """H = I + ΦᵀD⁻¹Φ for some ``features``, of which ``factor`` covers the strongest."""
 
-    def __init__(self, latents: Latents, basin: Basin, statistics: Statistics, factor: np.ndarray) -> None:
-        self.latents, self._basin, self._statistics = latents, basin, statistics
-        size, self._covered = 2 * len(latents.index), len(factor) // 2
+    def __init__(self, features: FourierFeatures, domain: Domain, statistics: Statistics, factor: np.ndarray) -> None:
+        self.features, self._domain, self._statistics = features, domain, statistics
+        size, self._covered = 2 * len(features.index), len(factor) // 2
         leading = factor if len(factor) <= size else np.asfortranarray(factor[:size, :size])
-        self.preconditioner = BlockJacobi(latents, statistics.density, leading)
+        self.preconditioner = BlockJacobi(features, statistics.density, leading)
 
     @functools.cached_property
     def multiply(self) -> Convolution:
-        return Convolution(self.latents, self._statistics.density, self._basin.wide.modes)
+        return Convolution(self.features, self._statistics.density, self._domain.wide.modes)
 
     @functools.cached_property
     def _multilevel(self) -> Multilevel:
@@ -75,13 +75,13 @@ class FeatureSystem:
             self._statistics.density,
             np.prod(
                 np.minimum(
-                    np.diff(self._basin.box, axis=0)[0, self._basin.grid.axes] / self._basin.grid.period + 0.2,
+                    np.diff(self._domain.box, axis=0)[0, self._domain.grid.axes] / self._domain.grid.period + 0.2,
                     1,
                 )
             ),
         )
         total = node_totals(density).sum()
-        return Multilevel(self.latents, density, self._basin.wide.modes, self._covered, total / filled)
+        return Multilevel(self.features, density, self._domain.wide.modes, self._covered, total / filled)
 
     def _refined(self, residuals: np.ndarray) -> np.ndarray:
         return self._multilevel.add(residuals, self.preconditioner(residuals))
@@ -156,7 +156,7 @@ class FeatureSystem:
 
         def run(seed: int, columns: int) -> Recurrence:
             return self._lanczos(
-                np.random.default_rng(seed).choice([-1.0, 1.0], (columns, 2 * len(self.latents.index)))
+                np.random.default_rng(seed).choice([-1.0, 1.0], (columns, 2 * len(self.features.index)))
             )
 
         return self.preconditioner.log_determinant + (

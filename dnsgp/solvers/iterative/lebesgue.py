@@ -23,7 +23,7 @@ def _gains(tiles: Tiles, tile: int, profile: Profile, probes: np.ndarray, owner:
     return total
 
 
-def measure_leverage(tiles: Tiles, profile: Profile, probes: np.ndarray) -> np.ndarray:
+def lebesgue_function(tiles: Tiles, profile: Profile, probes: np.ndarray) -> np.ndarray:
     """For each of the sites ``probes``, the 1-norm of its weights on the nearest data."""
     owner = np.argmin([distance_to_box(probes, box) for box in tiles.boxes], axis=0)
     return np.sum(tiles.map("leverage", _gains, profile=profile, probes=probes, owner=owner), axis=0)

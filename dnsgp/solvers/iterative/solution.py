@@ -21,11 +21,11 @@ from dnsgp.inputs.tiles import Tiles, build_tiles, tile_count
 from dnsgp.product.basis import is_constant
 from dnsgp.product.exact_rows import choose_rows, exact_sums, rows_of, stored
 from dnsgp.product.planner import PAIR_BYTES, Workload, automatic_plan, outline, refuse_if_absurd, row_norm
-from dnsgp.product.predictor import Expansion
+from dnsgp.product.predictor import DualPredictor
 from dnsgp.product.tiled import Product, workload
 from dnsgp.solvers.dual import MEAN_SHARE, WEIGHTS, DualSolution, check_noise_free
 from dnsgp.solvers.iterative.krylov import Sums, TiledSystem
-from dnsgp.solvers.iterative.lebesgue import measure_leverage
+from dnsgp.solvers.iterative.lebesgue import lebesgue_function
 from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
 from dnsgp.variance.tiled import TiledVariance
@@ -39,30 +39,30 @@ _SETUP_SECONDS_PER_POINT, _STEP_SECONDS_PER_POINT, _STEP_SECONDS = 2e-5, 2e-7, 5
 _REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
 
 
-def _neighbour_count(problem: Problem) -> int:
+def _factor_width(problem: Problem) -> int:
     """How many earlier points each row of the factor conditions on. More pay where products are dear or many."""
     dim = problem.design.frame.dim
     if dim == 1 or is_constant(problem.scan.lengths):
         return 30
-    return 60 if dim == 3 or _expected_iterations(problem, problem.surprise()) > _MANY_ITERATIONS else 30
+    return 60 if dim == 3 or _expected_iterations(problem, problem.innovation_std()) > _MANY_ITERATIONS else 30
 
 
 def stored_bytes(count: int, problem: Problem) -> float:
     """What the tiles, the factor and the vectors of ``count`` points take."""
-    return count * (210 + 8.0 * _neighbour_count(problem) + 150 * problem.design.width)
+    return count * (210 + 8.0 * _factor_width(problem) + 150 * problem.design.width)
 
 
-def _expected_iterations(problem: Problem, surprise: float) -> int:
+def _expected_iterations(problem: Problem, innovation_std: float) -> int:
     """The factor is nearly exact for quiet rough data, and loses ground as noise hides more neighbours."""
     scan, profile = problem.scan, problem.design.kernel.profile
-    hidden = scan.count / scan.precision / surprise**2
-    signal = (scan.amplitude / surprise) ** 2 * row_norm(profile, scan.lengths[0], problem.crowding) ** 2
+    hidden = scan.count / scan.precision / innovation_std**2
+    signal = (scan.amplitude / innovation_std) ** 2 * row_norm(profile, scan.lengths[0], problem.neighbour_count) ** 2
     return round((2 - math.log10(problem.tol)) * (2 + 0.7 * hidden * math.log1p(signal / 30)))
 
 
-def _product_budget(problem: Problem, tol: float, size: float, leverage: float, contrast: float) -> float:
+def _product_budget(problem: Problem, tol: float, size: float, lebesgue: float, contrast: float) -> float:
     """The error allowed in a row of the matrix, for weights whose ``size`` times the amplitude is given."""
-    gain = max(problem.typical_amplitude * leverage / _PRODUCT_SHARE, 1.5 * problem.scan.amplitude / MEAN_SHARE)
+    gain = max(problem.typical_amplitude * lebesgue / _PRODUCT_SHARE, 1.5 * problem.scan.amplitude / MEAN_SHARE)
     # The second bound keeps the matrix positive definite when the weights happen to be small.
     return min(tol / max(size * gain, 1e-300), 0.1 / max(contrast, 1e-300), 1e-3)
 
@@ -70,19 +70,19 @@ def _product_budget(problem: Problem, tol: float, size: float, leverage: float, 
 def estimate_iterative(problem: Problem) -> Estimate:
     scan, resources, design = problem.scan, problem.resources, problem.design
     profile, amplitude, count = design.kernel.profile, problem.typical_amplitude or 1.0, scan.count
-    surprise = problem.surprise()
-    iterations, tiles = _expected_iterations(problem, surprise), tile_count(count, resources)
+    innovation_std = problem.innovation_std()
+    iterations, tiles = _expected_iterations(problem, innovation_std), tile_count(count, resources)
     extent = (problem.box[1] - problem.box[0]) / tiles ** (1 / design.frame.dim)
     work = Workload(
-        problem.box, scan.lengths, problem.crowding, resources.task_bytes, 0.6 * resources.cache_bytes,
+        problem.box, scan.lengths, problem.neighbour_count, resources.task_bytes, 0.6 * resources.cache_bytes,
         iterations, design.width, tiles, extent, centre=design.frame.centre,
     )  # fmt: skip
-    ratio = amplitude / surprise
+    ratio = amplitude / innovation_std
     budget = _product_budget(problem, problem.tol, ratio / problem.scale, 1 + math.sqrt(ratio), ratio**2)
     cuts = outline(
         profile,
         work,
-        max(budget, _FIRST_FLOOR * row_norm(profile, scan.lengths[1], problem.crowding)),
+        max(budget, _FIRST_FLOOR * row_norm(profile, scan.lengths[1], problem.neighbour_count)),
     )
     refusal = None
     try:
@@ -172,46 +172,46 @@ class IterativeSolution(DualSolution):
         gram = state.sums.gram
         return np.eye(fields) if fields == len(gram) else detrending(gram + self.residual, fields)
 
-    def _prepare(self, expansion: Expansion) -> Expansion:
+    def _prepare(self, predictor: DualPredictor) -> DualPredictor:
         product = self._product
-        expansion.prepare(
-            *((product.plan, product.near) if product and product.plan.budget <= expansion.budget else ())
+        predictor.prepare(
+            *((product.plan, product.near) if product and product.plan.budget <= predictor.budget else ())
         )
-        return expansion
+        return predictor
 
     @functools.cached_property
-    def _mean(self) -> Expansion:
-        return self._prepare(self._expansion(WEIGHTS, self.squares, self.problem.design.fields, self.problem.tol))
+    def _mean(self) -> DualPredictor:
+        return self._prepare(self._predictor(WEIGHTS, self.squares, self.problem.design.fields, self.problem.tol))
 
     @functools.cached_property
     def _preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.tiles, self.profile, _neighbour_count(self.problem))
+        return Preconditioner(self.tiles, self.profile, _factor_width(self.problem))
 
     def _product_within(self, budget: float, columns: int) -> Product:
         product = self._product
         if product is None or product.plan.budget > budget:
             self.tiles.workspace.release()
-            iterations = _expected_iterations(self.problem, self._preconditioner.surprise)
-            work = workload(self.tiles, self.problem.crowding, iterations, columns)
+            iterations = _expected_iterations(self.problem, self._preconditioner.innovation_std)
+            work = workload(self.tiles, self.problem.neighbour_count, iterations, columns)
             product = self._product = Product(self.tiles, automatic_plan(self.profile, work, budget))
         return product
 
     @functools.cached_property
     def _row_norm(self) -> float:
-        return row_norm(self.profile, self.tiles.lengths[1], self.problem.crowding)
+        return row_norm(self.profile, self.tiles.lengths[1], self.problem.neighbour_count)
 
     @functools.cached_property
-    def _leverage(self) -> float:
+    def _lebesgue(self) -> float:
         """The factor by which errors in the data reach the mean: twice what is measured, or else a bound."""
         measured = self.tiles.workspace.once(
-            "leverage", lambda: probe_norm(measure_leverage(self.tiles, self.profile, self.problem.probes[::4]))
+            "leverage", lambda: probe_norm(lebesgue_function(self.tiles, self.profile, self.problem.probes[::4]))
         )
-        return 1 + min(2 * measured, self.problem.scan.amplitude / self._preconditioner.surprise)
+        return 1 + min(2 * measured, self.problem.scan.amplitude / self._preconditioner.innovation_std)
 
     def _budget(self, squares: np.ndarray, tol: float) -> float:
         size = math.sqrt(np.diag(squares).max() / self.tiles.count)
         return max(
-            _product_budget(self.problem, tol, size, self._leverage, self._preconditioner.contrast),
+            _product_budget(self.problem, tol, size, self._lebesgue, self._preconditioner.contrast),
             _FIRST_FLOOR * self._row_norm,
         )
 
@@ -258,11 +258,11 @@ class IterativeSolution(DualSolution):
         sites, *chosen = (rows_of(rows, stored(self.tiles, name)) for name in ("sites", rhs, output, "noise"))
         (exact, _), wanted, alpha, noise = compute([self._exact(output, sites), *chosen], "verify")
         residual = size(wanted - exact - noise * alpha)
-        error = residual * self._leverage
+        error = residual * self._lebesgue
         if error > tol >= residual:
             # The residual may be what conjugate gradients left, which their own bound covers.
             fast = self._product_within(state.budget, len(mixing))(stored(self.tiles, output), len(mixing))
-            error = size(compute([rows_of(rows, fast)], "verify")[0] - exact) * self._leverage
+            error = size(compute([rows_of(rows, fast)], "verify")[0] - exact) * self._lebesgue
         if error > tol:
             # How far a tighter product has moved the mean is a direct measure.
             ((probed, _),) = compute([self._exact(output, constant(self.problem.probes[::4]))], "verify")
@@ -312,9 +312,9 @@ class IterativeSolution(DualSolution):
             system(attempt).clear()
         return state
 
-    def _solve(self, rhs: str, output: str, columns: int, tol: float) -> Expansion:
+    def _solve(self, rhs: str, output: str, columns: int, tol: float) -> DualPredictor:
         state = self._converge(rhs, output, columns, columns, tol)
-        return self._prepare(self._expansion(output, state.sums.squares, columns, tol))
+        return self._prepare(self._predictor(output, state.sums.squares, columns, tol))
 
     @functools.cached_property
     def _variance(self) -> TiledVariance:
