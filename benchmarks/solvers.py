@@ -87,7 +87,7 @@ def large(options):
 def pseudo_observations(options):
     """Tolerances loose enough that the points condense well, with a grid ruled out."""
     grid = itertools.product(((1, 1e-4), (2, 3e-3), (3, 3e-2)), (1.5, 2.5, np.inf), ((0.2, 1, 0.2), (0.3, 2, 0.5)))
-    with mock.patch.dict(choice.SOLVERS, streaming=choice.estimate_condensed):
+    with mock.patch.object(choice, "SOLUTIONS", {k: choice.SOLUTIONS[k] for k in ("dense", "iterative", "condensed")}):
         compare([(d, nu, *rest, tol) for (d, tol), nu, rest in grid], "streaming", "iterative", 150_000, options)
 
 

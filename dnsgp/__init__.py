@@ -7,14 +7,14 @@ from dnsgp.errors import Error
 from dnsgp.labelled import accessor as _accessor  # noqa: F401  (registers DataArray.dnsgp)
 
 if TYPE_CHECKING:
-    from dnsgp.kernels.kernel import Matern, ScaleMixture, SquaredExponential
-    from dnsgp.labelled.saving import load
-    from dnsgp.learning.learn import learn
-    from dnsgp.learning.validation import cross_validate
-    from dnsgp.model.posterior import Posterior
-    from dnsgp.model.process import GaussianProcess
-    from dnsgp.product.discretization import Discretization
-    from dnsgp.product.operator import KernelOperator
+    from dnsgp.kernels.kernel import *  # noqa: F403
+    from dnsgp.labelled.loading import load as load
+    from dnsgp.learning.learn import learn as learn
+    from dnsgp.learning.validation import cross_validate as cross_validate
+    from dnsgp.model.posterior import Posterior as Posterior
+    from dnsgp.model.process import GaussianProcess as GaussianProcess
+    from dnsgp.product.discretization import Discretization as Discretization
+    from dnsgp.product.operator import KernelOperator as KernelOperator
 
 __version__ = "0.1.0"
 
@@ -29,22 +29,11 @@ _HOMES = {
     "SquaredExponential": "kernels.kernel",
     "cross_validate": "learning.validation",
     "learn": "learning.learn",
-    "load": "labelled.saving",
+    "load": "labelled.loading",
 }
 
-__all__ = [
-    "Discretization",
-    "Error",
-    "GaussianProcess",
-    "KernelOperator",
-    "Matern",
-    "Posterior",
-    "ScaleMixture",
-    "SquaredExponential",
-    "cross_validate",
-    "learn",
-    "load",
-]
+__all__ = ["Error"]
+__all__ += _HOMES
 
 
 def __getattr__(name: str) -> Any:

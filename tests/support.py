@@ -11,6 +11,7 @@ from oracle import rms
 
 from dnsgp.solvers import choice
 
+SOLUTIONS = dict(choice.SOLUTIONS)
 SOLVERS = ("dense", "iterative", "streaming")
 
 
@@ -30,9 +31,15 @@ def assert_within(found, exact, y, tol):
     assert rms(found - exact) <= tol * np.std(y)
 
 
+def streaming_only(monkeypatch, kind):
+    """Leave the streaming solver one kind of summary."""
+    kept = {key: one for key, one in SOLUTIONS.items() if one.name != "streaming" or key == kind}
+    monkeypatch.setattr(choice, "SOLUTIONS", kept)
+
+
 def condensed_only(monkeypatch):
     """Make the streaming solver condense the points, however cheap a grid would be."""
-    monkeypatch.setitem(choice.SOLVERS, "streaming", choice.estimate_condensed)
+    streaming_only(monkeypatch, "condensed")
 
 
 def pseudo_observation_count(post):

@@ -18,6 +18,7 @@ from dnsgp.io.reading import IN_MEMORY_BYTES, Input, shown
 from dnsgp.io.writing import RESULT_FORMATS, with_cell_bounds, write_result
 from dnsgp.labelled import saving, slices
 from dnsgp.labelled.job import Job
+from dnsgp.labelled.loading import load
 from dnsgp.labelled.model import Model
 from dnsgp.labelled.observations import Observations
 from dnsgp.labelled.targets import Targets
@@ -199,7 +200,7 @@ def predict(run: Run) -> None:
     """``dnsgp predict``."""
     check_destination(run["output"], RESULT_FORMATS, run["overwrite"])
     Targets.check_choice(run["like"], run["spacing"], run["region"])
-    model = saving.load(run["model"], memory_limit=run["memory_limit"])
+    model = load(run["model"], memory_limit=run["memory_limit"])
     model = model if isinstance(model, Model) else Model.from_posterior(model)
     if names := run["coords"]:
         axes = model.labels.axes

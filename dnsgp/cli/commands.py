@@ -84,7 +84,7 @@ _model = _together(
     click.option("--trend", type=click.Choice(["none", "constant", "linear"]), default="constant"),
     click.option("--geometry", type=click.Choice(["sphere", "euclidean"]), help="Sphere for lon and lat."),
     click.option("--tol", type=float, metavar="X", help="Error of the mean, over std(values). [1e-4]"),
-    click.option("--solver", type=click.Choice(["auto", "dense", "iterative", "streaming"])),
+    click.option("--solver", metavar="NAME", help="auto, dense, iterative or streaming."),
     click.option("--store", metavar="PATH", help="A path or URL for grids, tiles and checkpoints."),
 )
 _cluster = _together(

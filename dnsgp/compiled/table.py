@@ -66,14 +66,6 @@ def locate(x: float, shift: int, offset: int, rows: int) -> tuple[np.uint64, flo
     return np.uint64(row), np.int64(mantissa | (1024 << _MANTISSA_BITS)).view(np.float64) - 3.0
 
 
-@inline
-def quintic(coefficients: np.ndarray, shift: int, offset: int, x: float) -> float:
-    """Look ``x`` up in a scalar table of degree 5."""
-    row, u = locate(x, shift, offset, len(coefficients))
-    c, u2 = coefficients, u * u
-    return c[row, 0] + u * c[row, 1] + u2 * (c[row, 2] + u * c[row, 3] + u2 * (c[row, 4] + u * c[row, 5]))
-
-
 def bits_for(precision: float, degree: int) -> int:
     """The panel density at which Gaussians and power laws are interpolated to ``precision``."""
     return max(0, math.ceil(-math.log2(max(precision, 1e-16)) / (degree + 1) - 2))
@@ -83,7 +75,7 @@ def bits_for(precision: float, degree: int) -> int:
 def multiply_by_quintic(table: Table, x: np.ndarray, out: np.ndarray) -> None:
     """``out *= table(x)``, for a scalar table of degree 5.
 
-    Three times quicker than `quintic` inside a longer loop, where each look-up waits for its argument.
+    This is three times quicker than a look-up inside a longer loop, which would wait for its argument.
     """
     c, last = table.coefficients.reshape(-1), len(table.coefficients)
     for i in range(len(x)):

@@ -14,7 +14,7 @@ from dnsgp.engine.runtime import Resources, active_client, compute
 from dnsgp.engine.store import MemoryStore, Store, ZarrStore, normalise_url, unique
 from dnsgp.errors import StoreError
 
-FORMAT, VERSION = "dnsgp-workspace", 2
+FORMAT, VERSION = "dnsgp-workspace", 3
 
 _lock = threading.RLock()
 

@@ -13,7 +13,7 @@ from dnsgp.engine.store import MemoryStore, Store
 from dnsgp.engine.workspace import Workspace
 from dnsgp.inputs.source import Rows
 from dnsgp.kernels.geometry import Frame
-from dnsgp.spatial.sites import LENGTH, bounds, union
+from dnsgp.spatial.sites import LENGTH, POSITION, bounds, union, without_padding
 from dnsgp.spatial.tree import build_tree
 
 Prepare = Callable[[Rows], dict[str, np.ndarray]]
@@ -36,10 +36,10 @@ def tile_count(points: int, resources: Resources, resident: bool = False) -> int
 
 
 def choose_splits(pilot: np.ndarray, count: int, first: int = 0) -> Splits:
-    """Planes that cut the ``pilot`` sites into ``count`` equal parts, numbered from ``first``."""
+    """Planes that cut the ``pilot`` points into ``count`` equal parts, numbered from ``first``."""
     if count == 1 or len(pilot) < 2:
         return first
-    axis, lower = int(np.ptp(pilot[:, :3], axis=0).argmax()), count // 2
+    axis, lower = int(np.ptp(pilot, axis=0).argmax()), count // 2
     threshold = float(np.quantile(pilot[:, axis], lower / count))
     below = pilot[:, axis] <= threshold
     return (
@@ -67,7 +67,7 @@ class Tiles:
     Attributes
     ----------
     sizes : tuple of int
-    boxes : ndarray of shape (tiles, 2, 5)
+    boxes : ndarray of shape (tiles, 2, d + 2)
         The bounds of each tile's sites.
     """
 
@@ -100,8 +100,13 @@ class Tiles:
     def largest_extent(self) -> np.ndarray:
         return (self.boxes[:, 1] - self.boxes[:, 0]).max(axis=0)[: self.dim]
 
+    def extent(self, tile: int) -> np.ndarray:
+        """The bounds ``(2, d)`` of one tile's positions."""
+        return self.boxes[tile, :, : self.dim]
+
     def get(self, name: str, tile: int) -> np.ndarray:
-        return self.workspace.store.get(f"{name}.{tile}")
+        array = self.workspace.store.get(f"{name}.{tile}")
+        return without_padding(array, self.dim, 1 + (name == "sites")) if name in ("sites", "cell") else array
 
     def kept(self, name: str, tile: int) -> np.ndarray:
         """As `get`, for an array that never changes and is read again and again."""
@@ -130,7 +135,7 @@ class Tiles:
 
 def _put_tile(store: Store, tile: int, arrays: dict[str, np.ndarray]) -> tuple[int, list[list[float]]]:
     """Store a tile's ``arrays`` in a spatial order; return its size and its box."""
-    order = build_tree(arrays["sites"]).order
+    order = build_tree(arrays["sites"][:, POSITION]).order
     for name, array in arrays.items():
         store.put(f"{name}.{tile}", array[order])
     return len(order), bounds(arrays["sites"]).tolist()
@@ -138,7 +143,10 @@ def _put_tile(store: Store, tile: int, arrays: dict[str, np.ndarray]) -> tuple[i
 
 def local_tiles(arrays: dict[str, np.ndarray], frame: Frame, resources: Resources, count: int = 1) -> Tiles:
     """Points that this process holds already, as about ``count`` tiles in its memory."""
-    store, parts = MemoryStore(), partition(arrays["sites"], choose_splits(arrays["sites"], count)).values()
+    store, parts = (
+        MemoryStore(),
+        partition(arrays["sites"], choose_splits(arrays["sites"][:, POSITION], count)).values(),
+    )
     made = [_put_tile(store, i, {name: a[rows] for name, a in arrays.items()}) for i, rows in enumerate(parts)]
     sizes, boxes = zip(*made, strict=True)
     return Tiles(Workspace(store, resources), frame, sizes, np.array(boxes))
@@ -174,7 +182,7 @@ def build_tiles(
     store = workspace.store
 
     def shuffle() -> list[Any]:
-        splits = choose_splits(pilot, count)
+        splits = choose_splits(pilot[:, POSITION], count)
         scatters = [
             task("shuffle", _scatter, rows, i, prepare=prepare, splits=splits, store=store)
             for i, rows in enumerate(blocks())

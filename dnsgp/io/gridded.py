@@ -11,6 +11,10 @@ from dnsgp.labelled import cf, georeference
 from dnsgp.labelled.decoding import decode
 
 
+def is_netcdf(start: bytes) -> bool:
+    return start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+
+
 def open_gridded(path: str, engine: str) -> xr.Dataset:
     """A lazy Dataset, in which times that cannot be decoded stay numbers."""
     options: dict[str, Any] = {

@@ -6,7 +6,7 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -64,17 +64,26 @@ def shown(path: str) -> str:
     return path.removeprefix(os.getcwd() + os.sep)
 
 
-def _format(path: str) -> str:
+# Gridded formats: a test of a file's first bytes, and how to open it given a name for values that have none.
+_GRIDS: list[tuple[Callable[[bytes], bool], Callable[[str, str], xr.Dataset]]] = [
+    (gridded.is_netcdf, lambda path, _: gridded.open_gridded(path, "netcdf4")),
+    (esri.is_ascii_grid, esri.open_ascii_grid),
+]
+
+
+def _open(path: str, names: Sequence[str], options: ReadOptions) -> xr.Dataset | tables.Table:
+    """A file, told apart by its content. ``names`` are expected in it, the value's first."""
     system, inner = fsspec.core.url_to_fs(path)
     if system.isdir(inner):
         if any(system.exists(f"{inner}/{marker}") for marker in ZARR_MARKERS):
-            return "zarr"
+            return gridded.open_gridded(path, "zarr")
         raise InputError("This is a folder, but not a Zarr store. Name its files, for example with a glob.")
     with open_bytes(path) as stream:
         start = stream.read(200)
-    if (magic := start[:4]) in (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF"):
-        return "netcdf4"
-    return "parquet" if magic == b"PAR1" else "esri" if esri.is_ascii_grid(start) else "text"
+    for recognises, open_grid in _GRIDS:
+        if recognises(start):
+            return open_grid(path, names[0])
+    return ParquetTable(path) if start[:4] == b"PAR1" else TextTable(path, names, options)
 
 
 @contextmanager
@@ -110,13 +119,6 @@ def _screened(variable: xr.Variable, name: str, missing: Sequence[str]) -> xr.Va
     return map_values(variable, _screen, name, missing) if variable.dtype.kind in "iuf" else variable
 
 
-def _open_grid(path: str, form: str, name: str) -> xr.Dataset | None:
-    """The variables of a file, or None for a table. ``name`` is given to a raster, whose values have none."""
-    if form == "esri":
-        return esri.open_ascii_grid(path, name)
-    return gridded.open_gridded(path, form) if form in ("zarr", "netcdf4") else None
-
-
 @dataclass(frozen=True)
 class Input:
     """A variable, the names of its coordinates if the files settled them, and all that came with it."""
@@ -141,13 +143,9 @@ class Reader:
     options: ReadOptions
     scratch: str
 
-    def _table(self, path: str, form: str, hints: Sequence[str]) -> tables.Table:
-        return ParquetTable(path) if form == "parquet" else TextTable(path, hints, self.options)
-
     def _read_rows(
-        self, path: str, form: str, value: str, coords: Sequence[str], others: bool
+        self, table: tables.Table, value: str, coords: Sequence[str], others: bool
     ) -> tuple[xr.Dataset, list[str]]:
-        table = self._table(path, form, [value, *coords])
         column = tables.find_column(table, value)
         if coords:
             names = {tables.find_column(table, coord): coord for coord in coords}
@@ -170,12 +168,11 @@ class Reader:
         sources, names = [], list(coords)
         for path in paths:
             with _naming(path):
-                form = _format(path)
-                if (grid := _open_grid(path, form, value)) is not None:
-                    sources.append(grid)
+                if isinstance(opened := _open(path, [value, *coords], self.options), xr.Dataset):
+                    sources.append(opened)
                     parts.append(gridded.select_variable(sources[-1], value, coords))
                 else:
-                    rows, found = self._read_rows(path, form, value, coords, others)
+                    rows, found = self._read_rows(opened, value, coords, others)
                     if parts and len(found) != len(names):
                         raise InputError("Its coordinates differ from the first file's. Name them with --coords.")
                     names = names or found
@@ -209,12 +206,12 @@ class Reader:
         parts = []
         for one in paths:
             with _naming(one):
-                form = _format(one)
-                if (dataset := _open_grid(one, form, "template")) is not None:
+                if isinstance(
+                    table := _open(one, ["template", *(name for name, _ in wanted)], self.options), xr.Dataset
+                ):
                     if len(paths) > 1:
                         raise InputError(f"{path!r} matches several files, but one grid is needed. Name it.")
-                    return dataset
-                table = self._table(one, form, [name for name, _ in wanted])
+                    return table
                 names = cf.match_coordinates(wanted, tables.usable_columns(table))
                 kinds = dict.fromkeys(table.columns, "text") | dict.fromkeys(names, "coordinate")
                 rows = tables.read_columns(table, kinds, self.scratch)

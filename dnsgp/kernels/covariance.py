@@ -1,4 +1,7 @@
-"""The exact kernel between sites, compiled."""
+"""The covariance of a pair of sites (Paciorek and Schervish 2006), which every other module takes from here.
+
+k(x, y) = a(x) a(y) (ℓ(x) ℓ(y) / s²)^(d/2) φ(r / s),    s² = (ℓ(x)² + ℓ(y)²) / 2
+"""
 
 import math
 from functools import lru_cache
@@ -9,6 +12,7 @@ from dnsgp.compiled.jit import inline, jit
 from dnsgp.compiled.table import Table, multiply_by_quintic, tabulate
 from dnsgp.kernels.profiles import Profile, reach
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH
+from dnsgp.spatial.tree import squared_distances
 
 
 @lru_cache(maxsize=16)
@@ -19,55 +23,44 @@ def profile_table(profile: Profile) -> Table:
 
 
 @inline
-def overlap(first: float, second: float, inverse_s2: float, dim: int) -> float:
-    """(ℓ(x) ℓ(y) / s²)^(d/2)."""
+def pair(first: float, second: float, dim: int) -> tuple[float, float]:
+    """1/s² and (ℓ(x) ℓ(y) / s²)^(d/2), for two length scales. φ is quicker to look up many at a time."""
+    inverse_s2 = 2 / (first * first + second * second)
     ratio = first * second * inverse_s2
-    return ratio if dim == 2 else math.sqrt(ratio) * (ratio if dim == 3 else 1.0)
+    whole_powers = (ratio if dim >= 2 else 1.0) * (ratio if dim >= 4 else 1.0)
+    return inverse_s2, whole_powers * math.sqrt(ratio) if dim % 2 else whole_powers
 
 
 @jit
-def _fill(table: Table, dim: int, rows: np.ndarray, columns: np.ndarray, lower: bool, out: np.ndarray) -> None:
-    """``columns`` is transposed, so that the first loop over it is vectorised."""
-    scaled = np.empty(columns.shape[1])
-    xs, ys, zs, lengths, amplitudes = columns[0], columns[1], columns[2], columns[LENGTH], columns[AMPLITUDE]
-    constant = len(lengths) > 0 and lengths.min() == lengths.max()
+def _fill(table: Table, rows: np.ndarray, columns: np.ndarray, lower: bool, out: np.ndarray) -> None:
+    """``columns`` is transposed, so that the loops over it are vectorised."""
+    dim, scaled, lengths, amplitudes = len(columns) - 2, np.empty(columns.shape[1]), columns[LENGTH], columns[AMPLITUDE]
     for i in range(len(rows)):
-        x, y, z, own, amplitude = rows[i, 0], rows[i, 1], rows[i, 2], rows[i, LENGTH], rows[i, AMPLITUDE]
-        count, row, stationary = i + 1 if lower else len(scaled), out[i], constant and own == lengths[0]
+        count, row, length, amplitude = i + 1 if lower else len(scaled), out[i], rows[i, LENGTH], rows[i, AMPLITUDE]
+        squared_distances(columns, count, dim, rows, i, scaled)
         for j in range(count):
-            inverse_s2 = 2 / (own * own + lengths[j] ** 2)
-            scaled[j] = ((xs[j] - x) ** 2 + (ys[j] - y) ** 2 + (zs[j] - z) ** 2) * inverse_s2
-            row[j] = amplitude * amplitudes[j] * (1.0 if stationary else overlap(own, lengths[j], inverse_s2, dim))
+            inverse_s2, overlap = pair(length, lengths[j], dim)
+            scaled[j] *= inverse_s2
+            row[j] = amplitude * amplitudes[j] * overlap
         multiply_by_quintic(table, scaled[:count], row)
 
 
-def kernel_matrix(profile: Profile, dim: int, rows: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+def kernel_matrix(profile: Profile, rows: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
     """The matrix ``(len(rows), len(columns))``; without ``columns``, the lower triangle of the square one."""
     rows = np.ascontiguousarray(rows)
     others = np.ascontiguousarray((rows if columns is None else columns).T)
     out = np.zeros((len(rows), others.shape[1]))
-    _fill(profile_table(profile), dim, rows, others, columns is None, out)
+    _fill(profile_table(profile), rows, others, columns is None, out)
     return out
 
 
-def direct_product(
-    profile: Profile, dim: int, targets: np.ndarray, sources: np.ndarray, vectors: np.ndarray
-) -> np.ndarray:
+def direct_product(profile: Profile, targets: np.ndarray, sources: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """k(targets, sources) @ vectors by direct summation, in blocks that stay in cache."""
     out = np.zeros((len(targets), vectors.shape[1]))
     width = max(1, min(len(sources), 2048))
     height = 2**16 // width
     for top in range(0, len(targets), height):
         for left in range(0, len(sources), width):
-            block = kernel_matrix(profile, dim, targets[top : top + height], sources[left : left + width])
+            block = kernel_matrix(profile, targets[top : top + height], sources[left : left + width])
             out[top : top + height] += block @ vectors[left : left + width]
     return out
-
-
-def kriging_weights(
-    profile: Profile, dim: int, sites: np.ndarray, noise_variance: np.ndarray, target: np.ndarray
-) -> np.ndarray:
-    """The weights ``(n,)`` of a few observations in the mean at one ``target`` site."""
-    matrix = kernel_matrix(profile, dim, sites, sites)
-    matrix[np.diag_indices(len(sites))] += np.maximum(noise_variance, 1e-14 * np.diag(matrix))
-    return np.linalg.solve(matrix, kernel_matrix(profile, dim, target[None], sites)[0])

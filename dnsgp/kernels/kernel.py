@@ -12,7 +12,7 @@ from dnsgp.kernels.coordinates import as_days, as_floats, check_calendars, read_
 from dnsgp.kernels.fields import Field, GriddedField, evaluate
 from dnsgp.kernels.geometry import GEOMETRIES, Frame, canonical, embed
 from dnsgp.kernels.profiles import MaternProfile, MixtureProfile, Profile
-from dnsgp.spatial.sites import AMPLITUDE, LENGTH, bounds, make_sites
+from dnsgp.spatial.sites import bounds, make_sites
 
 
 class Immutable:
@@ -117,24 +117,17 @@ class Kernel(Immutable):
             return np.zeros((len(first), len(second)))
         low, high = bounds(embed(canonical(first, geometry), geometry))
         frame = Frame.around(low, high, geometry, self.anisotropy)
-        rows, columns = self.sites(first, frame), self.sites(second, frame)
-        matrix = np.empty((len(rows), len(columns)))
-        step = max(1, 2**18 // len(columns))
-        for start in range(0, len(rows), step):
-            block = rows[start : start + step, :, None]
-            r2 = sum((block[:, axis] - columns[:, axis]) ** 2 for axis in range(frame.dim))
-            s2 = (block[:, LENGTH] ** 2 + columns[:, LENGTH] ** 2) / 2
-            overlap = (block[:, LENGTH] * columns[:, LENGTH] / s2) ** (frame.dim / 2)
-            scale = block[:, AMPLITUDE] * columns[:, AMPLITUDE] * overlap
-            matrix[start : start + step] = scale * self.profile(r2 / s2)
-        return matrix
+        # numba takes a second to import, which building a kernel should not wait for.
+        from dnsgp.kernels.covariance import kernel_matrix
+
+        return kernel_matrix(self.profile, self.sites(first, frame), self.sites(second, frame))
 
     def fields(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """ℓ and a, each ``(n,)``, at canonical points ``(n, d)``."""
         return evaluate(self.length_scale, x, "length_scale"), evaluate(self.amplitude, x, "amplitude")
 
     def sites(self, x: np.ndarray, frame: Frame) -> np.ndarray:
-        """The sites ``(n, 5)`` of finite points ``(n, d)``."""
+        """The sites ``(n, d + 2)`` of finite points ``(n, d)``."""
         x = canonical(x, frame.geometry)
         return make_sites(frame(x), *self.fields(x))
 
@@ -253,3 +246,7 @@ class ScaleMixture(Kernel):
 
     def shape_parameters(self) -> dict[str, Any]:
         return {"scales": list(self.scales), "weights": list(self.weights)}
+
+
+# By the name that a saved model holds.
+KERNELS: dict[str, Any] = {kind.__name__: kind for kind in (Matern, SquaredExponential, ScaleMixture)}

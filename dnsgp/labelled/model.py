@@ -13,7 +13,7 @@ import xarray as xr
 from dnsgp import checks
 from dnsgp.errors import InputError, TooLargeError
 from dnsgp.kernels.coordinates import check_calendars, read_points
-from dnsgp.labelled import cf, output, slices
+from dnsgp.labelled import cf, output, plots, saving, slices
 from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.layout import Axis, Layout
 from dnsgp.labelled.observations import Observations
@@ -185,9 +185,7 @@ class Model:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as a Zarr store, which `dnsgp.load` and ``dnsgp predict`` read."""
-        from dnsgp.labelled.saving import save
-
-        save(self, os.fspath(path), overwrite)
+        saving.save(self.labels, self.fitting, self.extent, self.fitted(), os.fspath(path), overwrite)
 
     def plot(self, result: xr.Dataset, **indices: int) -> Any:
         """Draw the observations, a result's mean and std, and the length scale where it varies.
@@ -203,9 +201,7 @@ class Model:
         -------
         matplotlib.figure.Figure
         """
-        from dnsgp.labelled.plots import plot
-
-        return plot(self, result, indices)
+        return plots.plot(plots.Subject(self.gp, self.labels, self.observed, self.extent), result, indices)
 
     def summary(self) -> dict[str, str]:
         """What the model is, in words."""

@@ -2,7 +2,7 @@
 
 import importlib.util
 from collections.abc import Hashable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,13 +10,22 @@ import xarray as xr
 from dnsgp.errors import Error, InputError
 from dnsgp.kernels.geometry import canonical
 from dnsgp.labelled import cf, grids
+from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.layout import Axis, Layout
-
-if TYPE_CHECKING:
-    from dnsgp.labelled.model import Model
+from dnsgp.labelled.observations import Observations
+from dnsgp.model.process import GaussianProcess
 
 # More cells than this are thinned, since a panel has fewer pixels.
 _MOST_CELLS = 400_000
+
+
+class Subject(NamedTuple):
+    """What a picture needs of a model."""
+
+    gp: GaussianProcess
+    labels: Labels
+    observed: Observations | None
+    extent: np.ndarray
 
 
 def require_matplotlib() -> None:
@@ -39,7 +48,7 @@ def _thinned(data: Any, layout: Layout) -> Any:
     return data.isel(dict.fromkeys(layout.sizes, slice(None, None, stride))).compute()
 
 
-def _choose_slice(model: "Model", result: xr.Dataset, indices: Mapping[Any, int]) -> dict[Hashable, int]:
+def _choose_slice(model: Subject, result: xr.Dataset, indices: Mapping[Any, int]) -> dict[Hashable, int]:
     sizes = model.labels.slice_sizes
     if set(indices) - set(result.dims):
         raise InputError(f"A slice is chosen by {cf.listing(sizes)}; received {cf.listing(indices)}.")
@@ -53,7 +62,7 @@ def _choose_slice(model: "Model", result: xr.Dataset, indices: Mapping[Any, int]
     return {**dict(zip(sizes, map(int, first), strict=True)), **indices}
 
 
-def _draw_series(figure: Any, model: "Model", mean: xr.DataArray, std: xr.DataArray, seen: Any, name: str) -> None:
+def _draw_series(figure: Any, model: Subject, mean: xr.DataArray, std: xr.DataArray, seen: Any, name: str) -> None:
     def position(array: xr.DataArray, coord: str) -> np.ndarray:
         values = array[coord].values.ravel()
         return values if values.dtype.kind == "M" else Layout.of(array, [coord], "euclidean").points()[:, 0]
@@ -108,7 +117,7 @@ def _cut(data: xr.DataArray, axis: Axis, layout: Layout, level: float, reach: fl
     return data.where(distance <= reach)
 
 
-def _draw_maps(figure: Any, model: "Model", mean: xr.DataArray, std: xr.DataArray, seen: Any, layout: Layout) -> None:
+def _draw_maps(figure: Any, model: Subject, mean: xr.DataArray, std: xr.DataArray, seen: Any, layout: Layout) -> None:
     labels, geometry = model.labels, model.gp.geometry
     points = layout.points()
     region = grids.extent(points, geometry)
@@ -154,7 +163,7 @@ def _draw_maps(figure: Any, model: "Model", mean: xr.DataArray, std: xr.DataArra
         axes.margins(0.01)
 
 
-def plot(model: "Model", result: xr.Dataset, indices: Mapping[str, int]) -> Any:
+def plot(model: Subject, result: xr.Dataset, indices: Mapping[str, int]) -> Any:
     """The figure that `Model.plot` describes."""
     require_matplotlib()
     from matplotlib import pyplot

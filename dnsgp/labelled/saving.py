@@ -6,6 +6,7 @@ One posterior is stored as it is. Slices with different gaps have one each, numb
 import dataclasses
 import itertools
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,12 @@ from dnsgp.engine.staging import check_destination, staged
 from dnsgp.errors import InputError, StoreError
 from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.layout import Axis
-from dnsgp.labelled.model import Model
 from dnsgp.labelled.slices import Fitting, Group
 from dnsgp.model import saving
 from dnsgp.model.posterior import Posterior
 
 VERSION, _PARTS_VERSION = 2, 1
-_LABELS, _PARTS = "labelled", "dnsgp_parts"
+LABELS, _PARTS = "labelled", "dnsgp_parts"
 
 
 def _coord_to_json(variable: xr.Variable) -> dict[str, Any]:
@@ -47,15 +47,14 @@ def _is_finite(value: Any) -> bool:
     return np.asarray(value).dtype.kind in "iuf" and bool(np.isfinite(value).all())
 
 
-def _record(model: Model) -> dict[str, Any]:
-    labels = model.labels
+def _record(labels: Labels, fitting: Fitting, extent: np.ndarray) -> dict[str, Any]:
     return {
         "version": VERSION,
         "name": labels.name,
         "attrs": labels.attrs,
-        "period": model.fitting.period,
+        "period": fitting.period,
         "axes": [dataclasses.asdict(axis) for axis in labels.axes],
-        "extent": model.extent.tolist(),
+        "extent": extent.tolist(),
         "slice_sizes": [[str(dim), size] for dim, size in labels.slice_sizes.items()],
         "slice_coords": {str(k): _coord_to_json(v) for k, v in labels.slice_coords.variables.items()},
     }
@@ -97,17 +96,18 @@ def _is_model(path: str) -> bool:
     return _part_count(path) is not None or saving.is_model(path)
 
 
-def save(model: Model, path: str, overwrite: bool) -> None:
-    """Write ``model`` to ``path``, which is left as it was unless that succeeds."""
+def save(
+    labels: Labels, fitting: Fitting, extent: np.ndarray, groups: Iterator[Group], path: str, overwrite: bool
+) -> None:
+    """Write a model to ``path``, which is left as it was unless that succeeds."""
     is_local = "://" not in path
     if is_local:
         check_replaceable(path, overwrite)
-    record, groups = _record(model), model.fitted()
-    first = next(groups, None)
+    record, first = _record(labels, fitting, extent), next(groups, None)
     if first is None:
-        raise InputError(f"{model.labels.name!r} has no observations, so there is nothing to save.")
-    is_whole = len(first.slices) == model.labels.n_slices
-    attrs = {_LABELS: record | _own_record(first)}
+        raise InputError(f"{labels.name!r} has no observations, so there is nothing to save.")
+    is_whole = len(first.slices) == labels.n_slices
+    attrs = {LABELS: record | _own_record(first)}
     if not is_local:
         if not is_whole:
             raise InputError(f"Slices with different gaps are saved to a local path, not to {path}. Copy it there.")
@@ -119,40 +119,19 @@ def save(model: Model, path: str, overwrite: bool) -> None:
             return
         root = zarr.create_group(temporary)
         for index, group in enumerate(itertools.chain([first], groups)):
-            own = attrs if index == 0 else {_LABELS: _own_record(group)}
+            own = attrs if index == 0 else {LABELS: _own_record(group)}
             group.posterior.save(os.path.join(temporary, str(index)), attrs=own)
             root.attrs[_PARTS] = {"version": _PARTS_VERSION, "count": index + 1}
 
 
-def load(
-    path: str | os.PathLike[str], *, store: Any = None, memory_limit: str | int | None = None, **fields: Any
-) -> Posterior | Model:
-    """Read a saved model. Nothing in it is run as code.
-
-    Parameters
-    ----------
-    path : str or path
-        A Zarr store, local or at an fsspec URL.
-    store : str or path, optional
-        A path or URL that every worker can reach, for a large model's working copy. By default that is in
-        Dask's temporary directory. It is removed with the model.
-    memory_limit : str or int, optional
-        For each worker. By default, what the workers or the machine have.
-    **fields
-        The ``length_scale`` or ``amplitude`` function, if the model was saved without it.
-
-    Returns
-    -------
-    Posterior or Model
-        Whichever was saved: the result of ``gp.fit`` or of ``da.dnsgp.fit``. Both have ``predict``.
-    """
-    path = os.fspath(path)
+def read(path: str, **options: Any) -> tuple[list[Posterior], Labels | None]:
+    """The posteriors at ``path``, and their labels if they have any."""
     count = _part_count(path)
     paths = [path] if count is None else [f"{path.rstrip('/')}/{index}" for index in range(count)]
-    posteriors = [saving.load(one, store=store, memory_limit=memory_limit, **fields) for one in paths]
-    if _LABELS not in (posteriors[0].attrs or {}):
-        return posteriors[0]
-    record = posteriors[0].attrs[_LABELS]
+    posteriors = [saving.load(one, **options) for one in paths]
+    if LABELS not in (posteriors[0].attrs or {}):
+        return posteriors, None
+    record = posteriors[0].attrs[LABELS]
     _check_version(record, path)
     coords = {
         name: (coord["dims"], np.array(coord["data"], dtype=coord["dtype"]), coord["attrs"])
@@ -165,10 +144,4 @@ def load(
         dict(record["slice_sizes"]),
         xr.decode_cf(xr.Dataset(coords=coords), decode_coords=False, mask_and_scale=False),
     )
-    groups = [Group(one.attrs[_LABELS]["slices"], one, one.attrs[_LABELS].get("least_angles")) for one in posteriors]
-    return Model(
-        Fitting(posteriors[0].gp, period=record.get("period")),
-        labels,
-        groups=groups,
-        saved_extent=np.array(record["extent"]),
-    )
+    return posteriors, labels

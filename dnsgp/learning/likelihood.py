@@ -1,20 +1,16 @@
-"""The restricted Vecchia likelihood: a sum of terms, each one point given a few neighbours."""
+"""The restricted Vecchia likelihood: a sum of terms, each one point given a few neighbours.
+
+    −log L = Σᵢ (log σᵢ + eᵢ²/2) + ½ log |HᵀUᵀUH|,    e = U (y − Hβ)
+
+U is the factor of `dnsgp.vecchia`, σᵢ = 1/Uᵢᵢ, H holds the trend's terms, and β is their best coefficients.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from dnsgp.spatial.sites import LENGTH
-from dnsgp.vecchia.conditionals import (
-    COLUMNS,
-    LANES,
-    NOISE,
-    differentiate,
-    factorise,
-    matern_table,
-    slope_table,
-    whiten,
-)
+from dnsgp.learning.gradient import differentiate, matern_table, slope_table, whiten
+from dnsgp.vecchia.conditionals import LANES, NO_EXTRA, factorise, in_lanes
 
 # A faint prior on the trend, for coefficients of which a subset of the terms sees nothing.
 _TREND_PRECISION = 1e-8
@@ -65,24 +61,16 @@ class Terms:
         self.shares = np.ones(self.count) if shares is None else shares
         self._shares = np.pad(self.shares, (0, -self.count % LANES))
         touched = np.zeros(len(values) + 1, dtype=bool)
-        touched[members] = touched[-1] = True
+        touched[members] = True
         self.rows = np.flatnonzero(touched[:-1])
-        renumbered = (np.cumsum(touched) - 1).astype(np.uint32)
-        self.predicted = renumbered[members[:, -1]]
-        padded = np.pad(members, ((0, -self.count % LANES), (0, 0)), constant_values=-1)
-        self._members = np.ascontiguousarray(renumbered[padded].reshape(-1, LANES, width).transpose(0, 2, 1))
-        self._columns = np.pad(np.column_stack([values[self.rows], basis[self.rows]]), ((0, 1), (0, 0)))
+        renumbered = np.where(members < 0, -1, (np.cumsum(touched) - 1)[members])
+        self.predicted, self._members = renumbered[:, -1], in_lanes(renumbered)
+        self._columns = np.column_stack([values[self.rows], basis[self.rows]])
         self._factors = np.empty((len(self._members), width * (width + 1) // 2, LANES))
         self._weights = np.empty(self._members.shape)
 
-    def blank_sites(self) -> np.ndarray:
-        """An array for the sites of `rows` to be written into, with the padding site after them."""
-        sites = np.zeros((len(self.rows) + 1, COLUMNS))
-        sites[-1, [LENGTH, NOISE]] = 1.0
-        return sites
-
-    def _whitened(self, nu: float, dim: int, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        factorise(matern_table(nu), dim, sites, self._members, self._factors, self._weights)
+    def _whitened(self, nu: float, sites: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        factorise(matern_table(nu), sites, noise, self._members, NO_EXTRA, self._factors, self._weights)
         return whiten(self._members, self._weights, self._columns), 1 / self._weights[:, -1].ravel()
 
     def _fit_trend(self, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,35 +80,24 @@ class Terms:
         root = directions / np.sqrt(np.maximum(information, 0) + _TREND_PRECISION)
         return root @ (root.T @ products[:, : self.fields]), root
 
-    def predict(self, nu: float, dim: int, sites: np.ndarray) -> Prediction:
+    def predict(self, nu: float, sites: np.ndarray, noise: np.ndarray) -> Prediction:
         """Predict each term's point, with the trend that fits these terms best."""
-        whitened, std = self._whitened(nu, dim, sites)
+        whitened, std = self._whitened(nu, sites, noise)
         errors = whitened[:, : self.fields] - whitened[:, self.fields :] @ self._fit_trend(whitened)[0]
         return Prediction(errors[: self.count], std[: self.count])
 
-    def loss(self, nu: float, dim: int, sites: np.ndarray) -> tuple[float, np.ndarray]:
-        """The negative restricted log likelihood, up to a constant, and its gradient ``(len(rows), 6)``.
+    def loss(self, nu: float, sites: np.ndarray, noise: np.ndarray) -> tuple[float, np.ndarray]:
+        """The negative restricted log likelihood, up to a constant, and its gradient ``(len(rows), d + 3)``.
 
         The gradient's columns are for position, log ℓ, log a and noise variance.
         """
         k = self.fields
-        whitened, std = self._whitened(nu, dim, sites)
+        whitened, std = self._whitened(nu, sites, noise)
         trend, root = self._fit_trend(whitened)
         # The trend's log determinant has the gradient of p more columns of data, so one pass serves both.
         mix = np.block([[np.eye(k), np.zeros((k, len(root)))], [-trend, np.sqrt(k) * root]])
         errors = whitened @ mix
         misfit = np.sum(self._shares @ errors[:, :k] ** 2) + _TREND_PRECISION * np.sum(trend**2)
         loss = k * (self._shares @ np.log(std) - np.linalg.slogdet(root)[1]) + misfit / 2
-        factorised = self._members, self._factors, self._weights
-        gradient = differentiate(
-            matern_table(nu),
-            slope_table(nu),
-            dim,
-            sites,
-            *factorised,
-            self._columns @ mix,
-            errors,
-            self._shares,
-            k,
-        )
-        return float(loss), gradient[:-1]
+        factorised = sites, self._members, self._factors, self._weights, self._columns @ mix
+        return float(loss), differentiate(matern_table(nu), slope_table(nu), *factorised, errors, self._shares, k)

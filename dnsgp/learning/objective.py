@@ -1,4 +1,4 @@
-"""The penalised likelihood as a function of one vector, and its optimisation."""
+"""The penalised loss −log L(θ) + Σ ((θᵢ − mᵢ)/sᵢ)²/2 as a function of one vector θ, and its minimisation by L-BFGS."""
 
 from dataclasses import replace
 
@@ -9,8 +9,7 @@ from dnsgp.learning.estimate import LOG_AMPLITUDE, LOG_LENGTHS, LOG_NOISE, SCALA
 from dnsgp.learning.likelihood import Prediction, Terms
 from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.splines import Splines
-from dnsgp.spatial.sites import AMPLITUDE, LENGTH
-from dnsgp.vecchia.conditionals import NOISE
+from dnsgp.spatial.sites import AMPLITUDE, LENGTH, make_sites
 
 # The typical length along an axis is at most this many times the data's extent.
 LONGEST = 2.0
@@ -73,7 +72,6 @@ class Objective:
         self._position = problem.position[terms.rows]
         self._given = {LENGTH: problem.length[terms.rows], AMPLITUDE: problem.amplitude[terms.rows]}
         self._noise = None if problem.noise_variance is None else problem.noise_variance[terms.rows]
-        self._sites = terms.blank_sites()
         self._level = 0
 
     def _prepare(self, level: int) -> None:
@@ -81,40 +79,38 @@ class Objective:
             assert self.splines is not None
             self._level, self._design = level, self.splines.design(self.terms.rows, level)
 
-    def _fill_sites(self, estimate: Parameters) -> dict[str, np.ndarray]:
-        """Write the sites, and return the slope of each field's squashing."""
+    def _sites(self, estimate: Parameters) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+        """The sites, their noise variances, and the slope of each field's squashing."""
         self._prepare(estimate.level)
-        problem, sites = self.problem, self._sites[:-1]
-        sites[:, : problem.dim] = self._position @ estimate.whitening(problem).T
+        problem, slopes = self.problem, {}
         columns = self._given | {AMPLITUDE: self._given[AMPLITUDE] * np.exp(estimate.scalars[LOG_AMPLITUDE])}
-        slopes = {}
         for name in estimate.layers:
             logs, slopes[name] = estimate.log_field(name)
             columns[_COLUMN[name]] = columns[_COLUMN[name]] * np.exp(self._design @ logs.ravel())
-        sites[:, LENGTH], sites[:, AMPLITUDE] = columns[LENGTH], columns[AMPLITUDE]
+        sites = make_sites(self._position @ estimate.whitening(problem).T, columns[LENGTH], columns[AMPLITUDE])
         if self._noise is None:
-            sites[:, NOISE] = np.exp(2 * estimate.scalars[LOG_NOISE]) + estimate.noise_floor(problem)
+            noise = np.full(len(sites), np.exp(2 * estimate.scalars[LOG_NOISE]) + estimate.noise_floor(problem))
         else:
-            sites[:, NOISE] = self._noise + _JITTER * (columns[AMPLITUDE] ** 2 + _JITTER)
-        return slopes
+            noise = self._noise + _JITTER * (columns[AMPLITUDE] ** 2 + _JITTER)
+        return sites, noise, slopes
 
     def predict(self, estimate: Parameters) -> Prediction:
         """Predict each term's point from its neighbours."""
-        self._fill_sites(estimate)
-        return self.terms.predict(estimate.nu, self.problem.dim, self._sites)
+        return self.terms.predict(estimate.nu, *self._sites(estimate)[:2])
 
     def evaluate(self, estimate: Parameters) -> tuple[float, Parameters]:
         """The penalised loss, and its gradient laid out as an estimate."""
         problem = self.problem
-        slopes = self._fill_sites(estimate)
-        loss, by_site = self.terms.loss(estimate.nu, problem.dim, self._sites)
+        sites, noise, slopes = self._sites(estimate)
+        loss, gradient = self.terms.loss(estimate.nu, sites, noise)
+        by_site, by_variance = gradient[:, :-1], gradient[:, -1]
         penalty, scalars = _scalar_penalty(estimate.scalars, problem)
         if self._noise is None:
-            by_noise = 2 * by_site[:, NOISE].sum()
+            by_noise = 2 * by_variance.sum()
             scalars[LOG_NOISE] += by_noise * np.exp(2 * estimate.scalars[LOG_NOISE])
             scalars[LOG_AMPLITUDE] += by_noise * estimate.noise_floor(problem)
         else:
-            by_site[:, AMPLITUDE] += 2 * _JITTER * self._sites[:-1, AMPLITUDE] ** 2 * by_site[:, NOISE]
+            by_site[:, AMPLITUDE] += 2 * _JITTER * sites[:, AMPLITUDE] ** 2 * by_variance
         scalars[LOG_AMPLITUDE] += by_site[:, AMPLITUDE].sum()
         if problem.lengths:
             self._add_metric_gradient(estimate, by_site[:, : problem.dim].T @ self._position, scalars)

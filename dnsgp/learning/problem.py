@@ -10,7 +10,7 @@ from dnsgp.inputs.source import Rows
 from dnsgp.kernels.geometry import EARTH_RADIUS_KM, Frame, embed
 from dnsgp.kernels.kernel import Matern
 from dnsgp.learning.likelihood import Terms
-from dnsgp.spatial.sites import bounds, make_sites
+from dnsgp.spatial.sites import bounds
 from dnsgp.spatial.tree import build_tree
 from dnsgp.vecchia.ordering import earlier_neighbours
 
@@ -79,7 +79,7 @@ class LearningProblem:
         self.kernel = Matern(**given)
         position = self._place(sample.x)
         # Spatial order keeps each term's neighbours close in memory.
-        self.rank = build_tree(make_sites(position, 1.0, 1.0)).order
+        self.rank = build_tree(position).order
         sample, self.position = sample.take(self.rank), position[self.rank]
         self.x = sample.x
         self.slices = np.zeros(len(self.x), dtype=int) if slices is None else slices[self.rank]
@@ -182,8 +182,7 @@ class LearningProblem:
         for rows in self.slice_rows:
             chosen = rows[is_chosen[rows]]
             order = np.concatenate([chosen, rows[~is_chosen[rows]]])
-            sites = make_sites(self.untied[order] @ whitening.T, 1.0, 1.0)
-            near = earlier_neighbours(sites, self.rank[order], width, len(chosen))
+            near = earlier_neighbours(self.untied[order] @ whitening.T, self.rank[order], width, len(chosen))
             members.append(np.column_stack([np.append(order, -1)[near], chosen]))
         return np.vstack(members)
 

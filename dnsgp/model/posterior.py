@@ -19,10 +19,8 @@ from dnsgp.model import archive, records
 from dnsgp.model.kriging import Predictor, joint_covariance, joint_samples, log_likelihood, misfit
 from dnsgp.model.posing import Prior, open_source, pose
 from dnsgp.model.summary import Report, html_table
-from dnsgp.solvers.choice import fit_as_estimated, rank_solvers
-from dnsgp.solvers.condensed.solution import CondensedSolution
+from dnsgp.solvers.choice import SOLUTIONS, rank_solvers
 from dnsgp.solvers.dual import DualSolution
-from dnsgp.solvers.grid.solution import FourierSolution
 from dnsgp.solvers.problem import Problem, Solution
 from dnsgp.solvers.trend import field_scales
 
@@ -45,7 +43,7 @@ def condition(gp: Any, problem: Problem, source: Source, solver: str) -> "Poster
     failures = []
     for estimate in (estimates[0], *spare):
         try:
-            solution = fit_as_estimated(estimate, problem, source)
+            solution = SOLUTIONS[estimate.kind or estimate.solver].fit(problem, source)
         except (AccuracyError, TooLargeError) as error:
             failures.append(error)
         else:
@@ -253,7 +251,7 @@ class Posterior:
         source.follow(old.scan.count + old.scan.dropped, old.scan.calendars, noise, earlier)
         resources = Resources.find(old.resources.memory)
         store = None if old.store is None else f"{old.store}/{unique('update')}"
-        if isinstance(solution, FourierSolution | CondensedSolution):
+        if not isinstance(solution, DualSolution):
             scan = merge_scans([old.scan, scan_source(source, self.gp.kernel, self.gp.geometry)])
             if scan.least_noise == 0:
                 raise InputError("A streaming update needs a positive noise_std at every point; received zero.")
@@ -261,7 +259,7 @@ class Posterior:
             before_and_after = [min(1.0, (field_scales(s) / old.design.trend.scale).min()) for s in (old.scan, scan)]
             tol = float(old.tol * before_and_after[1] / before_and_after[0])
             problem = dataclasses.replace(old, scan=scan, tol=tol, resources=resources, store=store)
-            updated = solution.updated(problem, source)
+            updated = solution.updated(problem, source)  # type: ignore[attr-defined]
             posterior = Posterior(self.gp, updated, _report(updated, source.passes), self._flat, self._solver)
         else:
             prior = Prior(self.gp.kernel, old.design.noise_std, self.gp.trend, self.gp.geometry)
@@ -282,9 +280,9 @@ class Posterior:
 
     @classmethod
     def _from_record(
-        cls, gp: Any, record: dict[str, Any], store: Any, room: records.Placement = records.ANYWHERE
+        cls, gp: Any, record: dict[str, Any], store: Any, scratch: str | None = None, memory_limit: Any = None
     ) -> "Posterior":
-        solution = records.read_solution(gp.kernel, gp.geometry, record, store, room)
+        solution = records.read_solution(gp, record, store, scratch, memory_limit)
         self = cls(gp, solution, Report(**record["report"]), record["flat"], record["asked_solver"], record["attrs"])
         self.scales = np.array(record.get("scales", self.scales))
         return self

@@ -44,13 +44,14 @@ def load(
     -------
     Posterior
     """
-    room = records.Placement(None if store is None else normalise_url(store), memory_limit)
     arrays, record = open_archive(path)
     try:
         prior = record["prior"]
         kernel = records.read_kernel(prior, arrays, {"length_scale": length_scale, "amplitude": amplitude})
         gp = GaussianProcess(kernel, prior["noise_std"], trend=prior["trend"], geometry=prior["geometry"])
-        posterior = Posterior._from_record(gp, record, arrays, room)
+        posterior = Posterior._from_record(
+            gp, record, arrays, None if store is None else normalise_url(store), memory_limit
+        )
     except KeyError as error:
         raise StoreError(
             f"The model at {path} lacks or does not know the entry {error}. Upgrade dnsgp, or save it again."

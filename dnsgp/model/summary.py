@@ -117,7 +117,7 @@ class FitPlan:
         return {
             "points": f"{self.n_points:,} ({self.n_dropped:,} dropped)",
             "solver": f"{self.solver}, {self.reason}",
-            **({"stand-ins": f"about {self.stand_ins:,} for the points"} if self.stand_ins else {}),
+            **({"summary": f"about {self.stand_ins:,} pseudo-observations"} if self.stand_ins else {}),
             "grids": ", ".join(" x ".join(map(str, shape)) for shape in self.grids) or "none",
             "channels": ", ".join(map(str, self.channels)) or "none",
             "near field": f"{self.neighbours:,.0f} neighbours a point" if self.neighbours else "none",

@@ -1,4 +1,10 @@
-"""A band: the part of a kernel that one Fourier grid carries, and its per-frequency contraction."""
+"""A band: the part of a kernel that one Fourier grid carries.
+
+    k(x, y) ≈ Σₙ Σ_kl w_k(x) A_kl[n] w_l(y) exp(2πi ωₙ·(x − y))
+
+Its product is a type-1 transform for each channel w, the matrix A[n] at each frequency, and a type-2 transform
+(Kielstra and Lindsey 2025, section 4).
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""Building a band with as few channels, and as cheap transforms, as an error budget allows."""
+"""Building a band with as few channels, and as cheap transforms, as an error budget allows.
+
+Between two length scales the spectrum is A(ω) = (2π ℓℓ')^(d/2) S(ω; (ℓ² + ℓ'²)/2), with S as in `kernels.profiles`.
+The channels are the leading left singular vectors of those matrices, stacked over ω.
+"""
 
 import functools
 import math
@@ -11,7 +15,7 @@ from dnsgp.errors import TooLargeError
 from dnsgp.kernels.profiles import MaternProfile, Part
 from dnsgp.product.band import SPECTRUM_DEGREE, FourierBand
 from dnsgp.product.basis import Basis, is_constant, log_nodes, to_chebyshev
-from dnsgp.spatial.neighbour_count import BALL_VOLUME, NeighbourCount
+from dnsgp.spatial.neighbour_count import NeighbourCount, ball_volume
 
 # An error at frequency ω is felt by the neighbours within about this many wavelengths.
 COHERENCE = 0.4
@@ -46,7 +50,7 @@ def shells(
     """Squared frequencies, and weights that turn errors of the spectrum there into the error of a row."""
     dim, lowest = len(period), min(0.5 / period.max(), cutoff / 2)
     radii = np.geomspace(lowest, cutoff, 2 + int(per_octave * math.log2(cutoff / lowest)))
-    volume = np.prod(np.maximum(2 * radii[:, None], 1 / period), axis=1) * BALL_VOLUME[dim] / 2**dim
+    volume = np.prod(np.maximum(2 * radii[:, None], 1 / period), axis=1) * ball_volume(dim) / 2**dim
     weights = volume * np.sqrt(neighbour_count(COHERENCE / radii) * dim * math.log(radii[1] / radii[0]))
     return np.append(0.0, radii**2), np.append(np.sqrt(neighbour_count.count) / period.prod(), weights)
 

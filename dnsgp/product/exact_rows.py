@@ -39,7 +39,7 @@ def rows_of(rows: dict[int, np.ndarray], arrays: Sequence[Node]) -> Node:
 def _partial(tiles: Tiles, tile: int, targets: np.ndarray, vectors: np.ndarray, profile: Profile) -> np.ndarray:
     sites, total = tiles.kept("sites", tile), np.zeros((len(targets), vectors.shape[1] + 1))
     for start in range(0, len(sites), _STRIDE):
-        block = kernel_matrix(profile, tiles.dim, targets, sites[start : start + _STRIDE])
+        block = kernel_matrix(profile, targets, sites[start : start + _STRIDE])
         total[:, :-1] += block @ vectors[start : start + _STRIDE]
         total[:, -1] += np.einsum("ij,ij->i", block, block)
     return total

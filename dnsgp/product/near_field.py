@@ -1,4 +1,7 @@
-"""The near field: the narrowest Gaussians of a kernel, as a sparse matrix."""
+"""The near field: the narrowest Gaussians of a kernel, as a sparse matrix (the real-space sum of Ewald's method).
+
+Nᵢⱼ = aᵢ aⱼ (ℓᵢℓⱼ/s²)^(d/2) ∫ exp(−r²/2b²) dμ(b; s) over the narrow widths b, for r within a radius
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -8,10 +11,10 @@ import numpy as np
 
 from dnsgp.compiled.jit import jit
 from dnsgp.compiled.table import Panels, Table, bits_for, locate, multiply_by_quintic, tabulate
-from dnsgp.kernels.covariance import overlap, profile_table
+from dnsgp.kernels.covariance import pair, profile_table
 from dnsgp.kernels.profiles import Part
-from dnsgp.spatial.sites import AMPLITUDE, LENGTH
-from dnsgp.spatial.tree import Tree, build_tree, gather_near, measure_gaps
+from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION
+from dnsgp.spatial.tree import Tree, build_tree, gather_near, squared_distances
 
 _DEGREE = 5
 _LEAF = 16
@@ -39,18 +42,18 @@ def _find_pairs(
     values: np.ndarray,
 ) -> int:
     """Write pairs and squared distances, from target ``leaf`` until the arrays are full; return the next leaf."""
-    found, near = np.empty(len(sources.order), np.int64), np.empty((4, len(sources.order)))
-    here, span, gaps = targets.position, targets.span, near[3]
+    here, span, size = targets.position, targets.span, len(sources.order)
+    found, near, gaps = np.empty(size, np.int64), np.empty((here.shape[1], size)), np.empty(size)
     used, first = np.uint64(0), span[leaf, 0]
     starts[0] = 0
     while leaf < len(span):
-        count = gather_near(sources, targets.box[leaf], r2, found, near)
+        count = gather_near(sources, targets.box, leaf, r2, found, near)
         if np.int64(used) + count * (span[leaf, 1] - span[leaf, 0]) >= len(values):
             break
         for slot in range(count):
             found[slot] = sources.order[found[slot]]
         for i in range(span[leaf, 0], span[leaf, 1]):
-            measure_gaps(near, count, here[i, 0], here[i, 1], here[i, 2])
+            squared_distances(near, count, len(near), here, i, gaps)
             for slot in range(count):
                 # Writing always, and advancing only on a hit, avoids a branch that cannot be predicted.
                 columns[used], values[used] = found[slot], gaps[slot]
@@ -61,46 +64,31 @@ def _find_pairs(
 
 
 @jit
-def _scaled_values(radial: Table, dim: int, targets: np.ndarray, sources: np.ndarray, strip: Strip) -> None:
-    """Turn squared distances into entries, for a part that is a function of r²/s² alone."""
+def _entries(radial: Table, by_length: Table, targets: np.ndarray, sources: np.ndarray, strip: Strip) -> None:
+    """Turn squared distances into entries. Without terms in ``by_length``, the part is a function of r²/s² alone."""
+    f, g, dim = radial.coefficients, by_length.coefficients, targets.shape[1] - 2
     rows, starts, columns, values = strip
     scaled = np.empty(len(sources))
     for i in range(len(rows)):
         length, amplitude = targets[rows[i], LENGTH], targets[rows[i], AMPLITUDE]
         row, others = values[starts[i] : starts[i + 1]], columns[starts[i] : starts[i + 1]]
         for j in range(len(row)):
-            other = sources[others[j], LENGTH]
-            inverse_s2 = 2 / (length * length + other * other)
+            inverse_s2, overlap = pair(length, sources[others[j], LENGTH], dim)
             scaled[j] = row[j] * inverse_s2
-            row[j] = amplitude * sources[others[j], AMPLITUDE]
-            if other != length:
-                row[j] *= overlap(length, other, inverse_s2, dim)
-        multiply_by_quintic(radial, scaled[: len(row)], row)
-
-
-@jit
-def _varying_values(
-    radial: Table, by_length: Table, dim: int, targets: np.ndarray, sources: np.ndarray, strip: Strip
-) -> None:
-    """Turn squared distances into entries, for a part that is Σ f(r²) g(s²)."""
-    f, g = radial.coefficients, by_length.coefficients
-    rows, starts, columns, values = strip
-    for i in range(len(rows)):
-        length, amplitude = targets[rows[i], LENGTH], targets[rows[i], AMPLITUDE]
-        for pair in range(starts[i], starts[i + 1]):
-            other = sources[columns[pair], LENGTH]
-            s2 = 0.5 * (length * length + other * other)
-            p, u = locate(values[pair], radial.shift, radial.offset, len(f))
-            q, v = locate(s2, by_length.shift, by_length.offset, len(g))
-            total = 0.0
-            for term in range(f.shape[2]):
-                first = second = 0.0
-                for power in range(_DEGREE, -1, -1):
-                    first = first * u + f[p, power, term]
-                    second = second * v + g[q, power, term]
-                total += first * second
-            scale = overlap(length, other, 1 / s2, dim)
-            values[pair] = amplitude * sources[columns[pair], AMPLITUDE] * scale * total
+            if g.size:
+                p, u = locate(row[j], radial.shift, radial.offset, len(f))
+                q, v = locate(1 / inverse_s2, by_length.shift, by_length.offset, len(g))
+                total = 0.0
+                for term in range(f.shape[2]):
+                    first = second = 0.0
+                    for power in range(_DEGREE, -1, -1):
+                        first = first * u + f[p, power, term]
+                        second = second * v + g[q, power, term]
+                    total += first * second
+                overlap *= total
+            row[j] = amplitude * sources[others[j], AMPLITUDE] * overlap
+        if not g.size:
+            multiply_by_quintic(Table(f.reshape(len(f), -1), radial.shift, radial.offset), scaled[: len(row)], row)
 
 
 @jit
@@ -112,8 +100,8 @@ def _multiply(strip: Strip, vectors: np.ndarray, out: np.ndarray) -> None:
         k = 0
         while k + 4 <= width:
             a = b = c = d = 0.0
-            for pair in range(starts[i], starts[i + 1]):
-                j, value = columns[pair], values[pair]
+            for entry in range(starts[i], starts[i + 1]):
+                j, value = columns[entry], values[entry]
                 a, b = a + value * vectors[j, k], b + value * vectors[j, k + 1]
                 c, d = c + value * vectors[j, k + 2], d + value * vectors[j, k + 3]
             for offset, total in enumerate((a, b, c, d)):
@@ -121,17 +109,16 @@ def _multiply(strip: Strip, vectors: np.ndarray, out: np.ndarray) -> None:
             k += 4
         for column in range(k, width):
             a = 0.0
-            for pair in range(starts[i], starts[i + 1]):
-                a += values[pair] * vectors[columns[pair], column]
+            for entry in range(starts[i], starts[i + 1]):
+                a += values[entry] * vectors[columns[entry], column]
             out[rows[i], column] = a
 
 
 class NearField:
     """A part of a profile within ``radius``, tabulated as Σ f(r²) g(s²) with entries good to ``precision``."""
 
-    def __init__(self, part: Part, dim: int, lengths: tuple[float, float], radius: float, precision: float) -> None:
-        self._dim, self.radius = dim, radius
-        self._by_length: Table | None = None
+    def __init__(self, part: Part, lengths: tuple[float, float], radius: float, precision: float) -> None:
+        self.radius, self._by_length = radius, Table(np.zeros((0, 0, 0)), 0, 0)
         if math.isinf(part.high):
             self._radial = profile_table(part.profile)
             return
@@ -159,12 +146,17 @@ class NearField:
         self._radial = distances.table(np.concatenate([part.values(r2, s2) @ right for r2 in pieces]))
         self._by_length = widths.table(right)
 
+    @property
+    def terms(self) -> int:
+        """How many products f g there are; none where the part is a function of r²/s²."""
+        return self._by_length.coefficients.shape[2]
+
     def strips(self, targets: np.ndarray, sources: np.ndarray) -> Iterator[Strip]:
         """The matrix between two sets of sites, some rows at a time."""
         targets, sources = np.ascontiguousarray(targets), np.ascontiguousarray(sources)
-        target_tree = build_tree(targets, _LEAF)
-        source_tree = target_tree if sources is targets else build_tree(sources, _LEAF)
-        span = target_tree.span
+        target_tree = build_tree(targets[:, POSITION], _LEAF)
+        source_tree = target_tree if sources is targets else build_tree(sources[:, POSITION], _LEAF)
+        span, radial = target_tree.span, self._radial._replace(coefficients=np.atleast_3d(self._radial.coefficients))
         capacity = min(max(_STRIP_PAIRS, _LEAF * len(sources)), len(targets) * len(sources)) + 1
         starts = np.empty(len(targets) + 1, np.uint64)
         columns, values = np.empty(capacity, np.uint32), np.empty(capacity)
@@ -174,10 +166,7 @@ class NearField:
             rows = target_tree.order[span[leaf, 0] : span[after - 1, 1]]
             used = int(starts[len(rows)])
             strip = Strip(rows, starts[: len(rows) + 1].copy(), columns[:used].copy(), values[:used].copy())
-            if self._by_length is None:
-                _scaled_values(self._radial, self._dim, targets, sources, strip)
-            else:
-                _varying_values(self._radial, self._by_length, self._dim, targets, sources, strip)
+            _entries(radial, self._by_length, targets, sources, strip)
             yield strip
             leaf = after
 

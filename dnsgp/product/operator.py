@@ -97,9 +97,9 @@ def _normal(tiles: Tiles, tile: int) -> np.ndarray:
     return np.random.default_rng(tile).normal(size=(tiles.sizes[tile], 1))
 
 
-def _shortfall(profile: Profile, dim: int, pilot: np.ndarray) -> float:
+def _shortfall(profile: Profile, pilot: np.ndarray) -> float:
     """By what factor K @ v falls below its typical size for one v in a thousand. Long kernels have few modes."""
-    values = np.linalg.eigvalsh(kernel_matrix(profile, dim, pilot[:_SPECTRUM_POINTS])) ** 2
+    values = np.linalg.eigvalsh(kernel_matrix(profile, pilot[:_SPECTRUM_POINTS])) ** 2
     draws = np.random.default_rng(0).chisquare(1, (3000, len(values))) @ values
     return min(math.sqrt(values.sum() / max(np.quantile(draws, 1e-3), 1e-300)), _MOST_SHORTFALL) or 1.0
 
@@ -111,7 +111,7 @@ def _verified_product(tiles: Tiles, profile: Profile, pilot: np.ndarray, tol: fl
     norm, typical = (
         row_norm(profile, length, neighbour_count) for length in (tiles.lengths[0], np.median(pilot[:, LENGTH]))
     )
-    margin = 1.2 * _shortfall(profile, tiles.dim, pilot)
+    margin = 1.2 * _shortfall(profile, pilot)
     budget, rows, node = tol * min(norm / 1.5, typical / margin), choose_rows(tiles), constant(tiles)
     trial = [task("trial", _normal, node, tile) for tile in range(len(tiles))]
     exact = exact_sums(tiles, profile, rows_of(rows, stored(tiles, "sites")), trial)

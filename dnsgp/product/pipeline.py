@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from dask.utils import format_bytes
 
+from dnsgp import costs
 from dnsgp.engine.graph import Node, constant, task, tree_reduce
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import unique
@@ -55,7 +56,7 @@ def choose_layout(
     spreading = points * cost.spreading_seconds(precision, grid.dim)
     fewest = math.ceil(Transform.bytes_held(points, lanes) / resources.task_bytes)
     groups = int(np.clip(spreading / (2 * transform), min(fewest, len(sizes)), len(sizes)))
-    if lanes * transform > 0.01:
+    if lanes * transform > 2 * costs.GRAPH:
         slabs = max(slabs, math.ceil(round(share * resources.slots) / groups))
     stored = 16 * lanes * grid.size > 0.2 * resources.usable
     return TaskLayout(grid.slabs(slabs), [g.tolist() for g in np.array_split(np.arange(len(sizes)), groups)], stored)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from dnsgp import costs
 from dnsgp.errors import TooLargeError
 from dnsgp.kernels.profiles import MaternProfile, Profile, reach
 from dnsgp.product import transform_cost as cost
@@ -28,10 +29,9 @@ _SHARE = 1 / 3
 _SHELL = 0.4
 # What is cut from a spectrum lies in a thin shell, so its error rings on for several wavelengths.
 _RINGING = 2.0
-_PAIR_BUILD_SECONDS, _TERM_SECONDS, _PAIR_APPLY_SECONDS, PAIR_BYTES = 20e-9, 3e-9, 1.4e-9, 12
+PAIR_BYTES = 12
 # Memory has a price even where there is plenty: a near field is not planned to grow beyond this.
 _NEAR_BYTES, _NEAR_BYTES_PER_POINT = 6e8, 4000
-_BAND_SETUP_SECONDS = 5e-3
 _ABSURD_SECONDS, _ABSURD_SECONDS_PER_POINT = 300.0, 1e-3
 
 
@@ -159,9 +159,9 @@ class _Widths:
 def _gaussian_tail(x: np.ndarray, dim: int) -> np.ndarray:
     """Q(d/2, x): the share of a Gaussian's spectrum beyond a frequency."""
     x = np.minimum(x, 100)
-    if dim == 2:
-        return np.exp(-x)
-    return special.erfc(np.sqrt(x)) + (2 * np.sqrt(x / np.pi) * np.exp(-x) if dim == 3 else 0)
+    # SciPy's general function is several times slower.
+    terms = [x ** (k / 2) / math.gamma(k / 2 + 1) for k in range(dim % 2, dim - 1, 2)]
+    return (special.erfc(np.sqrt(x)) if dim % 2 else 0) + np.exp(-x) * sum(terms)
 
 
 def _near_seconds(work: Workload, radius: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -170,8 +170,8 @@ def _near_seconds(work: Workload, radius: np.ndarray, terms: np.ndarray) -> np.n
     pairs = points * neighbours
     kept = pairs * PAIR_BYTES < min(work.cache_bytes, _NEAR_BYTES + _NEAR_BYTES_PER_POINT * points)
     builds = np.where(kept, 1, work.products)
-    build = pairs * (_PAIR_BUILD_SECONDS + _TERM_SECONDS * terms) + points * 1e-6
-    apply = pairs * _PAIR_APPLY_SECONDS * (1 + work.columns) / 2
+    build = pairs * (costs.PAIR_BUILD + costs.PAIR_TERM * terms) + points * costs.NEAR_POINT
+    apply = pairs * costs.PAIR_APPLY * (1 + work.columns) / 2
     return np.where(radius > 0, builds * build + work.products * apply, 0.0)
 
 
@@ -197,7 +197,7 @@ def _band_seconds(
     def seconds(points: cost.Numbers, size: np.ndarray, slabs: cost.Numbers) -> np.ndarray:
         paired = lanes / 2 * cost.transform_seconds(points, size, typical, dim)
         single = lanes * slabs * cost.transform_seconds(points, size / (2 * slabs), typical, dim)
-        contraction = size * 1e-9 * (3 * lanes + 0.5 * channels * lanes)
+        contraction = size * lanes * (costs.CONTRACT_LANE + costs.CONTRACT_ENTRY * channels)
         return 2 * np.where((slabs > 1) | (lanes < 2), single, paired) + contraction
 
     points = (count + (work.targets or count)) / 2
@@ -213,7 +213,7 @@ def _band_seconds(
         halo = np.prod([1 + 2 * reach / np.maximum(side, reach / 2) for side in work.tile_extent], axis=0)
         fits = (size * footprint < work.task_bytes) & (reach < work.tile_extent.max() / 2)
         local[fits] = (1.2 * work.tiles * seconds(points / work.tiles * (1 + halo) / 2, size, 1))[fits]
-    setup = _BAND_SETUP_SECONDS * (1 + channels / 2)
+    setup = costs.BAND_SETUP * (1 + channels / 2)
     return work.products * shared + setup, work.products * local + setup
 
 
@@ -224,8 +224,12 @@ def _spherical_seconds(work: Workload, cutoff: np.ndarray, precision: np.ndarray
     slabs = np.ceil(size * cost.bytes_per_frequency(lanes, precision, 2) / 2 / work.task_bytes)
     points = (work.neighbour_count.count + (work.targets or work.neighbour_count.count)) / 2
     transforms = np.maximum(lanes, 2) * slabs * cost.transform_seconds(points, size / slabs, precision**0.8, 2)
-    legendre = 1e-4 * degree + lanes * 25e-9 * size + degree**3 * 1e-10 * (4 + lanes)
-    setup = _BAND_SETUP_SECONDS * (1 + channels) + degree * (2e-4 + 1e-6 * channels**2)
+    legendre = (
+        costs.HARMONIC_ORDER * degree
+        + lanes * costs.HARMONIC_COEFFICIENT * size
+        + degree**3 * costs.LEGENDRE_VALUE * (4 + lanes)
+    )
+    setup = costs.BAND_SETUP * (1 + channels) + degree * costs.HARMONIC_ORDER * (2 + channels**2 / 100)
     return np.where(degree <= HIGHEST_DEGREE, work.products * (transforms + legendre) + setup, np.inf)
 
 
@@ -283,7 +287,7 @@ def refuse_if_absurd(cuts: Outline, work: Workload) -> None:
         )
 
 
-def _build(span: Span, profile: Profile, work: Workload, budget: float) -> Band:
+def build_band(span: Span, profile: Profile, work: Workload, budget: float) -> Band:
     part = profile.part(span.low, span.high, work.lengths[0])
     if span.spherical and work.centre is not None:
         return make_spherical_band(part, work.lengths, work.centre, work.neighbour_count, budget, span.cutoff)
@@ -294,5 +298,5 @@ def automatic_plan(profile: Profile, work: Workload, budget: float) -> Plan:
     """The plan whose rows are within ``budget`` of the exact ones in the 2-norm, at unit amplitude."""
     cuts = outline(profile, work, budget)
     refuse_if_absurd(cuts, work)
-    bands = tuple(_build(span, profile, work, _SHARE * budget) for span in cuts.spans)
+    bands = tuple(build_band(span, profile, work, _SHARE * budget) for span in cuts.spans)
     return Plan(work.lengths, cuts.near, bands, tuple(span.grid(work) for span in cuts.spans), budget)

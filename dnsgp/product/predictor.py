@@ -1,4 +1,4 @@
-"""A sum of kernels centred on the tiled points, evaluated anywhere: the posterior mean of the dual solvers."""
+"""The dual predictor μ(x) = Σᵢ k(x, xᵢ) αᵢ, with the weights α in tiles, evaluated anywhere by a fast product."""
 
 import dataclasses
 import math
@@ -6,6 +6,7 @@ import weakref
 
 import numpy as np
 
+from dnsgp import costs
 from dnsgp.engine.runtime import synchronous
 from dnsgp.engine.store import unique
 from dnsgp.inputs.tiles import Tiles
@@ -18,11 +19,8 @@ from dnsgp.product.plan import Plan
 from dnsgp.product.planner import Workload, automatic_plan, outline
 from dnsgp.product.tiled import near_field, workload
 from dnsgp.spatial.neighbour_count import NeighbourCount
-from dnsgp.spatial.sites import LENGTH, bounds, distance_to_box
+from dnsgp.spatial.sites import LENGTH, POSITION, bounds, distance_to_box
 
-_ENTRY_SECONDS = 8e-9
-# Planning takes about this long, so anything quicker is not worth a plan of its own.
-_PLANNING_SECONDS = 0.1
 # The prepared grids serve targets this far outside the data, as a share of its extent.
 _MARGIN = 0.3
 
@@ -59,7 +57,7 @@ class _Field:
                 out[rows] += pipeline.band.transform(pipeline.grid, slab, sites[rows]).gather(mixed)
         short = self.plan.short_reach
         for tile in np.flatnonzero(tiles.gaps(bounds(sites)) <= short).tolist() if short else ():
-            box = tiles.boxes[tile][:, : tiles.dim]
+            box = tiles.extent(tile)
             distance = distance_to_box(sites, box)
             if distance.min() > short:
                 continue
@@ -68,7 +66,7 @@ class _Field:
                 if band.local and len(rows := np.flatnonzero(distance <= band.reach)):
                     out[rows] += band.product(band.surrounding_grid(box), sites[rows], sources, weights)
             if self._near and len(rows := np.flatnonzero(distance <= self._near.radius)):
-                close = distance_to_box(sources, bounds(sites[rows])) <= self._near.radius
+                close = distance_to_box(sources, bounds(sites[rows, POSITION])) <= self._near.radius
                 if close.any():
                     out[rows] += multiply(self._near.strips(sites[rows], sources[close]), weights[close], len(rows))
         return out
@@ -100,7 +98,7 @@ class DualPredictor:
         """Make the grids once for all blocks of targets, by ``plan`` and its near field if given."""
         if plan is None:
             plan = automatic_plan(self.profile, self._workload(self.tiles.lengths, self.tiles.count), self.budget)
-            near = near_field(plan, self.tiles.dim)
+            near = near_field(plan)
         margin = _MARGIN * np.ptp(self.tiles.box, axis=0).max()
         self._field = _Field(self.tiles, self.name, self.columns, plan, near, margin)
 
@@ -125,8 +123,8 @@ class DualPredictor:
         outside = distance_to_box(sites, self.tiles.box)
         pending = outside < self._reach() * np.sqrt((length**2 + longest**2) / 2)
         neighbours = field.plan.near.neighbours if field and field.plan.near else 0
-        outnumbered = len(sites) > 4 * self.tiles.count and len(sites) * neighbours * _ENTRY_SECONDS > _PLANNING_SECONDS
-        if field and not outnumbered and len(sites) * self.tiles.count * _ENTRY_SECONDS > 0.01:
+        outnumbered = len(sites) > 4 * self.tiles.count and len(sites) * neighbours * costs.KERNEL_ENTRY > costs.PLAN
+        if field and not outnumbered and len(sites) * self.tiles.count * costs.KERNEL_ENTRY > 2 * costs.GRAPH:
             covered = pending & (outside <= field.margin) & (length >= shortest) & (length <= longest)
             if covered.any():
                 out[covered] = field(sites[covered], mixing)
@@ -139,17 +137,17 @@ class DualPredictor:
         return reach(self.profile, 0.1 * self.budget / self.tiles.count)
 
     def _unprepared(self, sites: np.ndarray, mixing: np.ndarray) -> np.ndarray:
-        tiles, direct = self.tiles, len(sites) * self.tiles.count * _ENTRY_SECONDS
-        if direct > _PLANNING_SECONDS:
+        tiles, direct = self.tiles, len(sites) * self.tiles.count * costs.KERNEL_ENTRY
+        if direct > costs.PLAN:
             lengths = (
                 min(tiles.lengths[0], sites[:, LENGTH].min()),
                 max(tiles.lengths[1], sites[:, LENGTH].max()),
             )
             work = self._workload(lengths, len(sites))
-            if outline(self.profile, work, self.budget).seconds + _PLANNING_SECONDS < direct:
+            if outline(self.profile, work, self.budget).seconds + costs.PLAN < direct:
                 plan = automatic_plan(self.profile, work, self.budget)
                 with synchronous():
-                    field = _Field(tiles, self.name, self.columns, plan, near_field(plan, tiles.dim))
+                    field = _Field(tiles, self.name, self.columns, plan, near_field(plan))
                 try:
                     return field(sites, mixing)
                 finally:
@@ -158,5 +156,5 @@ class DualPredictor:
         out = np.zeros((len(sites), mixing.shape[1]))
         for tile in range(len(tiles)):
             weights = tiles.get(self.name, tile) @ mixing
-            out += direct_product(self.profile, tiles.dim, sites, tiles.kept("sites", tile), weights)
+            out += direct_product(self.profile, sites, tiles.kept("sites", tile), weights)
         return out

@@ -36,10 +36,10 @@ def workload(
     )
 
 
-def near_field(plan: Plan, dim: int) -> NearField | None:
+def near_field(plan: Plan) -> NearField | None:
     """The tables of a plan's near field, if it has one."""
     near = plan.near
-    return None if near is None else NearField(near.part, dim, plan.lengths, near.radius, near.precision)
+    return None if near is None else NearField(near.part, plan.lengths, near.radius, near.precision)
 
 
 class _ShortRange:
@@ -47,7 +47,7 @@ class _ShortRange:
 
     def __init__(self, tiles: Tiles, plan: Plan) -> None:
         self._tiles, self._reach, self._name = tiles, plan.short_reach, unique("near")
-        self.near = near_field(plan, tiles.dim)
+        self.near = near_field(plan)
         self._pair_bytes = PAIR_BYTES * plan.near.neighbours if plan.near else 0.0
         self._bands = [band for band in plan.bands if band.local]
 
@@ -60,7 +60,7 @@ class _ShortRange:
 
         def within_reach(other: int) -> tuple[np.ndarray, np.ndarray]:
             sites = self._tiles.kept("sites", other)
-            rows = np.flatnonzero(distance_to_box(sites, self._tiles.boxes[tile]) <= self._reach)
+            rows = np.flatnonzero(distance_to_box(sites, self._tiles.extent(tile)) <= self._reach)
             return rows, sites[rows]
 
         return self._tiles.workspace.cache.get(
@@ -83,7 +83,7 @@ class _ShortRange:
                 strips = list(strips)
                 cache.offer(key, strips, sum(array.nbytes for strip in strips for array in strip))
         total = multiply(strips or (), vectors, len(own))
-        box = self._tiles.boxes[tile][:, : self._tiles.dim]
+        box = self._tiles.extent(tile)
         for band in self._bands:
             close = distance_to_box(sources, box) <= band.reach
             total += band.product(band.surrounding_grid(box), targets, sources[close], vectors[close], ordered=True)

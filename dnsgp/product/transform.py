@@ -1,4 +1,7 @@
-"""Non-uniform FFTs between real values at sites and a slab of a Fourier grid."""
+"""Non-uniform FFTs between real values at sites and a slab of a Fourier grid, by FINUFFT.
+
+type 1:  b_c[n] = Σᵢ w_c(xᵢ) vᵢ exp(−2πi ωₙ·xᵢ)        type 2:  u(x) = Σ_c w_c(x) Σₙ b_c[n] exp(2πi ωₙ·x)
+"""
 
 import math
 

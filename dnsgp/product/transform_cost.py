@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from dnsgp import costs
+
 Numbers = np.ndarray | float
 
 # Each oversampling factor with the tightest precision that it is given.
@@ -10,15 +12,19 @@ _OVERSAMPLING = ((1.25, 2e-8), (1.5, 1e-10), (2.0, 0.0))
 _COMFORTABLE_MODES = 1e5
 
 
+def kernel_width(precision: Numbers, oversampling: float) -> Numbers:
+    """The grid cells that FINUFFT spreads a point over, on each axis."""
+    return np.clip(1.5 + np.log(1 / precision) / (np.pi * np.sqrt(1 - 1 / oversampling)), 2, 16)
+
+
 def spreading_seconds(precision: Numbers, dim: int, oversampling: float = 2.0) -> Numbers:
     """For one point in one transform."""
-    width = np.clip(1.5 + np.log(1 / precision) / (np.pi * np.sqrt(1 - 1 / oversampling)), 2, 16)
-    return 1e-9 * (15 + 1.2 * width, 20 + 0.85 * width**2, 50 + 0.62 * width**3)[dim - 1]
+    return costs.SPREAD_POINT[dim - 1] + costs.SPREAD_CELL[dim - 1] * kernel_width(precision, oversampling) ** dim
 
 
 def fft_seconds(size: Numbers) -> Numbers:
     """For a complex transform of ``size`` values, with the passes over memory around it."""
-    return 1e-9 * size * (4 + 0.8 * np.log2(size + 1.0))
+    return size * (costs.FFT_VALUE + costs.FFT_STAGE * np.log2(size + 1.0))
 
 
 def _options(points: Numbers, modes: Numbers, precision: Numbers, dim: int) -> np.ndarray:
@@ -35,7 +41,7 @@ def _options(points: Numbers, modes: Numbers, precision: Numbers, dim: int) -> n
 
 def transform_seconds(points: Numbers, modes: Numbers, precision: Numbers, dim: int) -> np.ndarray:
     """For one transform between ``points`` and ``modes``, at the best oversampling."""
-    return _options(points, modes, precision, dim).min(axis=0) + 2e-4
+    return _options(points, modes, precision, dim).min(axis=0) + costs.TRANSFORM_CALL
 
 
 def best_oversampling(points: int, modes: int, precision: float, dim: int) -> float:

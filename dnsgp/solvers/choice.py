@@ -4,47 +4,42 @@ import dataclasses
 
 from dask.utils import format_bytes
 
+from dnsgp import costs
 from dnsgp.errors import InputError, TooLargeError
-from dnsgp.inputs.source import Source
-from dnsgp.solvers.condensed.sizing import estimate_condensed
 from dnsgp.solvers.condensed.solution import CondensedSolution
-from dnsgp.solvers.dense import DenseSolution, estimate_dense
-from dnsgp.solvers.grid.sizing import estimate_fourier
+from dnsgp.solvers.dense import DenseSolution
 from dnsgp.solvers.grid.solution import FourierSolution
-from dnsgp.solvers.iterative.solution import IterativeSolution, estimate_iterative
+from dnsgp.solvers.iterative.solution import IterativeSolution
 from dnsgp.solvers.problem import Estimate, Problem, Solution
 
-# Estimating the other solvers would take about as long as this.
-_NEGLIGIBLE_SECONDS = 0.1
-# A grid makes smaller models and cheaper updates, so pseudo-observations must save this factor on a fit of this many seconds.
-_CONDENSING_GAIN, _SHORT_SECONDS = 2.0, 2.0
-# Pseudo-observations that are most of the points summarise little, so they must save this much as well.
-_UNCONDENSED_SECONDS = 20.0
+# A new solver is a folder, and an entry here. Those of one name are ways to do the same for the user.
+SOLUTIONS: dict[str, type[Solution]] = {
+    "dense": DenseSolution,
+    "iterative": IterativeSolution,
+    "grid": FourierSolution,
+    "condensed": CondensedSolution,
+}
+SOLVERS = tuple(dict.fromkeys(kind.name for kind in SOLUTIONS.values()))
+# A grid makes smaller models and cheaper updates than the other summaries, so they must be this much quicker.
+_GRID_PREFERENCE = 2.0
 
 
-def estimate_streaming(problem: Problem) -> Estimate:
-    """The better way to summarise the points: on a Fourier grid or by pseudo-observations. A store keeps to the one begun."""
-    begun = problem.stages_in_store()
-    if f"{CondensedSolution.stage}-sizing" in begun:
-        return estimate_condensed(problem)
-    fourier = estimate_fourier(problem)
-    if begun or fourier.seconds < _SHORT_SECONDS or problem.scan.least_noise == 0:
-        return fourier
-    condensed = estimate_condensed(problem)
-    if fourier.refusal and condensed.refusal:
-        return dataclasses.replace(fourier, refusal=f"{fourier.refusal}, and {condensed.refusal}")
-    handicap = _UNCONDENSED_SECONDS if 2 * condensed.pseudo_observations > problem.scan.count else 0.0
-    to_beat = _CONDENSING_GAIN * (condensed.seconds + condensed.overrun) + handicap
-    return condensed if not condensed.refusal and to_beat < fourier.seconds else fourier
-
-
-SOLVERS = {"dense": estimate_dense, "iterative": estimate_iterative, "streaming": estimate_streaming}
-
-
-def fit_as_estimated(estimate: Estimate, problem: Problem, source: Source) -> Solution:
-    if estimate.solver == "streaming":
-        return (CondensedSolution if estimate.pseudo_observations else FourierSolution).fit(problem, source)
-    return (DenseSolution if estimate.solver == "dense" else IterativeSolution).fit(problem, source)
+def _estimate(problem: Problem, solver: str) -> Estimate:
+    """Of the best solution with this name. A store keeps to the one that began it."""
+    begun, kinds = problem.stages_in_store(), [kind for kind in SOLUTIONS.values() if kind.name == solver]
+    kinds = [kind for kind in kinds if f"{getattr(kind, 'stage', '')}-sizing" in begun] or kinds
+    estimates = [kinds[0].estimate(problem)]
+    if estimates[0].seconds > 20 * costs.PLAN and problem.scan.least_noise > 0:
+        estimates += [kind.estimate(problem) for kind in kinds[1:]]
+    if all(estimate.refusal for estimate in estimates):
+        return dataclasses.replace(estimates[0], refusal=", and ".join(str(one.refusal) for one in estimates))
+    return min(
+        estimates,
+        key=lambda one: (
+            bool(one.refusal),
+            (one.seconds + one.overrun) * (1 if one.kind == "grid" else _GRID_PREFERENCE),
+        ),
+    )
 
 
 def rank_solvers(problem: Problem, solver: str) -> list[Estimate]:
@@ -53,8 +48,8 @@ def rank_solvers(problem: Problem, solver: str) -> list[Estimate]:
     begun = problem.solver_in_store() if solver == "auto" else None
     estimates = []
     for name in SOLVERS if solver == "auto" else [solver]:
-        estimates.append(SOLVERS[name](problem))
-        if not begun and not estimates[0].refusal and estimates[0].seconds < _NEGLIGIBLE_SECONDS:
+        estimates.append(_estimate(problem, name))
+        if not begun and not estimates[0].refusal and estimates[0].seconds < costs.PLAN:
             break
     estimates.sort(key=lambda estimate: (estimate.refusal is not None, estimate.solver != begun, estimate.seconds))
     if estimates[0].refusal is None:

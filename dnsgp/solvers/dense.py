@@ -1,4 +1,7 @@
-"""The dense solver: one Cholesky factorisation, for a few thousand points."""
+"""The dense solver: K + D = LLᵀ, α = L⁻ᵀL⁻¹y, and the variance is k(x, x) − |L⁻¹k(x)|².
+
+See Rasmussen and Williams 2006, algorithm 2.1.
+"""
 
 import contextlib
 import functools
@@ -8,6 +11,7 @@ import numpy as np
 from dask.utils import format_bytes
 from scipy import linalg
 
+from dnsgp import costs
 from dnsgp.engine.runtime import single_threaded_blas
 from dnsgp.errors import AccuracyError
 from dnsgp.inputs.source import Rows, Source
@@ -26,27 +30,23 @@ _LARGEST_THREADED = 12_000
 _REMEDY = "Raise noise_std (a millionth of the amplitude is usually enough), or use a rougher or shorter kernel."
 
 
-def cholesky_seconds(size: float) -> float:
-    return size**3 / 3 / 6e10
-
-
 def estimate_dense(problem: Problem) -> Estimate:
     count, refusal = problem.scan.count, None
     memory = 8.0 * count**2
     if memory > 0.6 * problem.resources.usable:
         refusal = f"its matrix of {count:,} points needs {format_bytes(int(memory))}"
-    return Estimate("dense", 5e-9 * count**2 + cholesky_seconds(count), memory, refusal)
+    return Estimate("dense", count**2 * (costs.KERNEL_ENTRY + costs.FLOP * count / 3), memory, refusal)
 
 
-def _whitened(factor: np.ndarray, profile: Profile, dim: int, data: np.ndarray, sites: np.ndarray) -> np.ndarray:
-    cross = kernel_matrix(profile, dim, sites, data).T
+def _whitened(factor: np.ndarray, profile: Profile, data: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    cross = kernel_matrix(profile, sites, data).T
     return linalg.solve_triangular(factor, cross, lower=True, overwrite_b=True, check_finite=False)
 
 
-def _variance(sites: np.ndarray, factor: np.ndarray, profile: Profile, dim: int, data: np.ndarray) -> np.ndarray:
+def _variance(sites: np.ndarray, factor: np.ndarray, profile: Profile, data: np.ndarray) -> np.ndarray:
     variance, step = sites[:, AMPLITUDE] ** 2, max(256, 2**20 // len(data))
     for start in range(0, len(sites), step):
-        whitened = _whitened(factor, profile, dim, data, sites[start : start + step])
+        whitened = _whitened(factor, profile, data, sites[start : start + step])
         variance[start : start + step] -= np.einsum("ij,ij->j", whitened, whitened)
     return np.maximum(variance, 0)
 
@@ -54,7 +54,7 @@ def _variance(sites: np.ndarray, factor: np.ndarray, profile: Profile, dim: int,
 class DenseSolution(DualSolution):
     """All the points as one tile in this process, with the Cholesky factor of K + D."""
 
-    name = "dense"
+    name, estimate = "dense", staticmethod(estimate_dense)
 
     @classmethod
     def fit(cls, problem: Problem, source: Source) -> Self:
@@ -85,7 +85,7 @@ class DenseSolution(DualSolution):
 
     @functools.cached_property
     def _factor(self) -> np.ndarray:
-        matrix = kernel_matrix(self.profile, self.tiles.dim, self.tiles.get("sites", 0))
+        matrix = kernel_matrix(self.profile, self.tiles.get("sites", 0))
         matrix[np.diag_indices(len(matrix))] += self.tiles.get("noise", 0)[:, 0]
         with single_threaded_blas if len(matrix) > _LARGEST_THREADED else contextlib.nullcontext():
             # The transpose is in Fortran order, so LAPACK works in place.
@@ -105,9 +105,7 @@ class DenseSolution(DualSolution):
         size = _ROUNDING * self.problem.scan.amplitude**2 * np.linalg.norm(weights, axis=0).max()
         signs = np.random.default_rng(0).choice([-size, size], (len(weights), 2))
         change = linalg.cho_solve((self._factor.T, False), signs, check_finite=False)
-        moved = direct_product(
-            self.profile, self.tiles.dim, self.problem.probes[::4], self.tiles.get("sites", 0), change
-        )
+        moved = direct_product(self.profile, self.problem.probes[::4], self.tiles.get("sites", 0), change)
         return probe_norm(moved) + float(size)
 
     def _solve(self, rhs: str, output: str, columns: int, tol: float) -> DualPredictor:
@@ -117,11 +115,11 @@ class DenseSolution(DualSolution):
 
     def variance(self) -> SiteFunction:
         data = self.tiles.get("sites", 0)
-        return functools.partial(_variance, factor=self._factor, profile=self.profile, dim=self.tiles.dim, data=data)
+        return functools.partial(_variance, factor=self._factor, profile=self.profile, data=data)
 
     def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        whitened = functools.partial(_whitened, self._factor, self.profile, self.tiles.dim, self.tiles.get("sites", 0))
-        return kernel_matrix(self.profile, self.tiles.dim, first, second) - whitened(first).T @ whitened(second)
+        whitened = functools.partial(_whitened, self._factor, self.profile, self.tiles.get("sites", 0))
+        return kernel_matrix(self.profile, first, second) - whitened(first).T @ whitened(second)
 
     def log_determinant(self) -> float:
         return float(2 * np.log(np.diag(self._factor)).sum())

@@ -1,13 +1,15 @@
 """What the dense and the iterative solver share: a weight for each point, kept in tiles."""
 
 import functools
+import itertools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from dnsgp.engine.graph import Node, constant, task
-from dnsgp.engine.store import unique
+from dnsgp.engine.store import MemoryStore, Store, unique
+from dnsgp.engine.workspace import Workspace, shared_temporary
 from dnsgp.errors import InputError
 from dnsgp.inputs.scan import mix
 from dnsgp.inputs.source import Rows
@@ -17,19 +19,23 @@ from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.profiles import Profile
 from dnsgp.product.predictor import DualPredictor
 from dnsgp.solvers.prior import PriorDraws
-from dnsgp.solvers.problem import Problem, SiteFunction, detrending
+from dnsgp.solvers.problem import Problem, Saved, SiteFunction, detrending
+from dnsgp.spatial.sites import POSITION
 
 WEIGHTS = "weights"
 # The share of tol for evaluating the mean, where the amplitude is greatest.
 MEAN_SHARE = 0.2
 _COLUMNS_AT_ONCE = 32
+_TILE = ("sites", "noise", "columns", "index", "rows", "weights")
+# Tiles beyond this many bytes go to a temporary store on load, not into memory.
+_TILES_IN_MEMORY = 2e8
 
 
 def check_noise_free(tiles: Tiles, tile: int, coordinates: int) -> None:
     """Refuse noise-free points that make the matrix singular. Equal points always share a tile."""
     exact = np.flatnonzero(tiles.get("noise", tile)[:, 0] == 0)
     sites = tiles.get("sites", tile)[exact]
-    _, group, counts = np.unique(sites[:, :3], axis=0, return_inverse=True, return_counts=True)
+    _, group, counts = np.unique(sites[:, POSITION], axis=0, return_inverse=True, return_counts=True)
     if len(repeated := np.flatnonzero(counts > 1)):
         same = exact[group.ravel() == repeated[0]]
         numbers = sorted(tiles.get("index", tile)[same, 0].astype(int).tolist())[:10]
@@ -42,7 +48,7 @@ def check_noise_free(tiles: Tiles, tile: int, coordinates: int) -> None:
 
 
 def _put_covariances(tiles: Tiles, tile: int, name: str, profile: Profile, sites: np.ndarray, unit: float) -> None:
-    tiles.put(name, tile, kernel_matrix(profile, tiles.dim, tiles.get("sites", tile), sites) / unit)
+    tiles.put(name, tile, kernel_matrix(profile, tiles.get("sites", tile), sites) / unit)
 
 
 def _put_observations(tiles: Tiles, tile: int, name: str, prior: PriorDraws, seed: int, unit: float) -> None:
@@ -71,6 +77,7 @@ class DualSolution:
     """
 
     name: ClassVar[str]
+    record_key = "solution"
 
     def __init__(self, problem: Problem, tiles: Tiles, residual: np.ndarray | None = None) -> None:
         self.problem, self.tiles = problem, tiles
@@ -82,6 +89,25 @@ class DualSolution:
     @property
     def local(self) -> bool:
         return self.tiles.workspace.store.in_memory
+
+    def write(self, store: Store, names: tuple[str, ...] = _TILE) -> tuple[dict[str, Any], dict[str, Any]]:
+        for tile, name in itertools.product(range(len(self.tiles)), names):
+            store.put(f"{name}.{tile}", self.tiles.get(name, tile))
+        return {}, {"squares": self.squares, "boxes": self.tiles.boxes, "sizes": np.array(self.tiles.sizes)}
+
+    @classmethod
+    def read(cls, problem: Problem, saved: Saved, names: tuple[str, ...] = _TILE, resident: bool = False) -> Self:
+        small = 8.0 * problem.scan.count * (10 + 3 * problem.design.width) < _TILES_IN_MEMORY and not saved.scratch
+        resident = resident or small or saved.store.in_memory or cls.name == "dense"
+        workspace = Workspace(MemoryStore() if resident else shared_temporary(saved.scratch), problem.resources)
+        self = cls(
+            problem, Tiles(workspace, problem.design.frame, tuple(saved.state["sizes"].tolist()), saved.state["boxes"])
+        )
+        with workspace.discarded_on_error():
+            for tile, name in itertools.product(range(len(self.tiles)), names):
+                self.tiles.put(name, tile, saved.store.get(f"{name}.{tile}"))
+        self.squares, (self.gram, self.iterations, self.error) = saved.state["squares"], saved.outcome
+        return self
 
     def rows(self) -> list[Node]:
         """The data again, a tile at a time."""
@@ -139,7 +165,7 @@ class DualSolution:
             return self.covariance(second, first).T
         amplitude, matrix = (
             self.problem.scan.amplitude or 1.0,
-            kernel_matrix(self.profile, self.tiles.dim, first, second),
+            kernel_matrix(self.profile, first, second),
         )
         unit = amplitude * min(amplitude, self.problem.scale)
         for start in range(0, len(second), self._batch()):

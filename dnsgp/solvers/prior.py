@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
+from scipy import special
 
 from dnsgp import checks
 from dnsgp.compiled.jit import inline, jit
@@ -28,7 +29,7 @@ _WAVES = 2048
 _NARROWEST = 1e-9
 _LOG_STEP = 0.05
 # Multiples of these fill the unit cube evenly.
-_IRRATIONALS = np.sqrt([[1.25], [2.0], [3.0]]) - [[0.5], [1.0], [1.0]]
+_IRRATIONALS = np.sqrt([[1.25], [2.0], [3.0], [7.0]]) - [[0.5], [1.0], [1.0], [2.0]]
 _LARGEST_EXPONENT = 40.0
 
 
@@ -67,16 +68,20 @@ def _sum_waves(
     out: np.ndarray,
 ) -> None:
     height, length = np.empty(len(q)), np.nan
-    along_x, along_y, along_z = frequency[0], frequency[1], frequency[2]
+    cycles = np.empty(len(q))
     for i in range(len(sites)):
         if sites[i, LENGTH] != length:
             length = sites[i, LENGTH]
             rate = 0.5 * length * length
             for j in range(len(q)):
                 height[j] = weight[j] * _decay(rate * q[j])
-        x, y, z, total = sites[i, 0], sites[i, 1], sites[i, 2], 0.0
+        total = 0.0
+        for axis in range(len(frequency)):
+            at, before = sites[i, axis], cycles if axis else phase
+            for j in range(len(q)):
+                cycles[j] = before[j] + at * frequency[axis, j]
         for j in range(len(q)):
-            total += height[j] * _cosine(phase[j] + x * along_x[j] + y * along_y[j] + z * along_z[j])
+            total += height[j] * _cosine(cycles[j])
         out[i] = total
 
 
@@ -113,12 +118,15 @@ def _proposal(profile: Profile, dim: int, spread: float) -> _Proposal:
     return _Proposal(np.maximum(widths, _NARROWEST), width_cdf, width_ratio, log_q, q_cdf, density)
 
 
-def _directions(dim: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Unit vectors ``(3, n)`` from uniform numbers. Half of all directions will do, as phases are random."""
-    angle = np.pi * first * (dim > 1)
-    rise = (2 * second - 1) * (dim > 2)
-    level = np.sqrt(1 - rise**2)
-    return np.array([level * np.cos(angle), level * np.sin(angle), rise])
+def _directions(uniform: np.ndarray) -> np.ndarray:
+    """Unit vectors ``(d, n)`` from ``uniform`` ``(d − 1, n)``. Half of all directions will do, as phases are random."""
+    vectors = np.ones((1, uniform.shape[1]))
+    for dim, share in enumerate(uniform, 2):
+        # The last coordinate of a random direction follows a beta distribution.
+        rise = 2 * special.betaincinv((dim - 1) / 2, (dim - 1) / 2, share) - 1 if dim > 3 else 2 * share - 1
+        rise = np.sin(np.pi * share) if dim == 2 else rise
+        vectors = np.vstack([vectors * (np.cos(np.pi * share) if dim == 2 else np.sqrt(1 - rise**2)), rise])
+    return vectors
 
 
 class PriorDraws:
@@ -144,7 +152,7 @@ class PriorDraws:
         self._seed = checks.whole_number("seed", seed, minimum=0)
 
     def __call__(self, sites: np.ndarray) -> np.ndarray:
-        """The values ``(m, n_samples)`` at sites ``(m, 5)``."""
+        """The values ``(m, n_samples)`` at sites ``(m, d + 2)``."""
         scaled = np.ascontiguousarray(sites / self._unit)
         out = np.empty((self._n_samples, len(sites)))
         for draw in range(self._n_samples if len(sites) else 0):
@@ -153,18 +161,19 @@ class PriorDraws:
         return out.T
 
     def _waves(self, draw: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Frequencies ``(3, waves)``, phases, q and weights of one draw."""
+        """Frequencies ``(d, waves)``, phases, q and weights of one draw."""
         proposal, dim = _proposal(self._profile, self._dim, self._spread), self._dim
         # A wave serves only the length scales near its own.
         count = 64 * round(_WAVES / 64 * (1 + math.log(self._spread) / 4))
         rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(draw,)))
         index = np.arange(count)
-        lattice = index * _IRRATIONALS + rng.random((3, 1))
+        steps = _IRRATIONALS[: max(dim, 3)]
+        lattice = index * steps + rng.random(steps.shape)
         lattice -= np.floor(lattice)
         term = np.searchsorted(proposal.width_cdf, (index + rng.random(count)) / count)
         log_q = np.interp(lattice[0], proposal.q_cdf, proposal.log_q)
         step = np.minimum(((log_q - proposal.log_q[0]) / _LOG_STEP).astype(int), len(proposal.q_density) - 1)
         q = np.exp(log_q)
         power = proposal.width_ratio[term] * q ** (dim / 2) / proposal.q_density[step]
-        frequency = _directions(dim, *lattice[1:]) * (np.sqrt(q / 2) / (np.pi * proposal.widths[term]))
+        frequency = _directions(lattice[1:dim]) * (np.sqrt(q / 2) / (np.pi * proposal.widths[term]))
         return frequency, rng.random(count), q, np.sqrt(2 * power / (count * math.gamma(dim / 2)))

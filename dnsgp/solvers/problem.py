@@ -3,26 +3,26 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 from scipy import spatial
 
 from dnsgp.engine.runtime import Resources
-from dnsgp.engine.store import shortfall
+from dnsgp.engine.store import Store, shortfall
 from dnsgp.engine.workspace import Workspace, stored_part
 from dnsgp.errors import AccuracyError
 from dnsgp.inputs.scan import Scan
-from dnsgp.inputs.source import Rows
+from dnsgp.inputs.source import Rows, Source
 from dnsgp.kernels.geometry import Frame, embed, unembed
 from dnsgp.kernels.kernel import Kernel
 from dnsgp.solvers.trend import Trend
 from dnsgp.spatial.neighbour_count import NeighbourCount, measure_neighbour_count
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, union
 
-# From sites (m, 5) to values (m, j). It runs inside a task, and can be pickled.
+# From sites (m, d + 2) to values (m, j). It runs inside a task, and can be pickled.
 SiteFunction = Callable[[np.ndarray], np.ndarray]
 
 # Errors are measured at probes: half of them in the data's box, a sixth on the data, and a third around the box.
@@ -230,8 +230,10 @@ class Estimate:
     pseudo_observations : int
         How many the streaming solver would condense the points to; 0 if it would not.
     overrun : float
-        Likely further seconds of the solve on pseudo-observations. They count against a grid, but not against the iterative
-        solver, whose model is short in the same cases.
+        Likely further seconds of the solve on pseudo-observations. They count against a grid, but not against the
+        iterative solver, whose model is short in the same cases.
+    kind : str
+        Its key in `SOLUTIONS`, where several share the solver's name.
     """
 
     solver: str
@@ -242,6 +244,7 @@ class Estimate:
     neighbours: float = 0.0
     pseudo_observations: int = 0
     overrun: float = 0.0
+    kind: str = ""
 
 
 class TooCoarseError(Exception):
@@ -265,6 +268,19 @@ class TooCoarseError(Exception):
         )
 
 
+class Saved(NamedTuple):
+    """A saved model's arrays and record, the solver's own ``state``, and its gram, iterations and error.
+
+    A large model's working copy goes to ``scratch``, by default a temporary folder.
+    """
+
+    store: Store
+    record: Mapping[str, Any]
+    state: Mapping[str, Any]
+    outcome: tuple[np.ndarray, int, float]
+    scratch: str | None
+
+
 class Solution(Protocol):
     """The zero-mean GP, conditioned on each column of the design.
 
@@ -279,6 +295,8 @@ class Solution(Protocol):
     """
 
     name: ClassVar[str]
+    # An entry of a saved model's record that tells this kind from others of its name.
+    record_key: ClassVar[str]
     problem: Problem
     gram: np.ndarray
     iterations: int
@@ -286,6 +304,18 @@ class Solution(Protocol):
 
     @property
     def local(self) -> bool: ...
+
+    @staticmethod
+    def estimate(problem: Problem) -> Estimate: ...
+
+    @classmethod
+    def fit(cls, problem: Problem, source: Source) -> Self: ...
+
+    @classmethod
+    def read(cls, problem: Problem, saved: Saved) -> Self: ...
+
+    def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Store the large arrays. Returns entries for the model's record, and the state that `read` gets."""
 
     def mean(self, mixing: np.ndarray) -> SiteFunction:
         """k(x, X) (K + D)⁻¹ Y @ mixing."""

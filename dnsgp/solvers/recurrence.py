@@ -15,6 +15,11 @@ _PROBES_AT_ONCE, _MOST_PROBES = 4, 256
 LANCZOS_REDUCTION = 3e-5
 
 
+def step_length(curvature: np.ndarray, residual: np.ndarray) -> np.ndarray:
+    """The step along each direction; none for a column that is solved exactly."""
+    return np.divide(residual, curvature, out=np.zeros_like(residual), where=curvature != 0)
+
+
 @dataclass
 class Recurrence:
     """For each column: the squared residual before each iteration and after the last, and the step lengths."""

@@ -1,12 +1,17 @@
-"""How many neighbours a point has within a distance, which sets both costs and errors."""
+"""N(r), the mean number of points within r of a point (Ripley's K times the density). It sets costs and errors."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-BALL_VOLUME = {1: 2.0, 2: np.pi, 3: 4 * np.pi / 3}
 # Fewer pairs than this in a sample are too few to scale up.
 _RELIABLE_PAIRS = 40
+
+
+def ball_volume(dim: int) -> float:
+    """Of radius 1."""
+    return math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,5 +55,5 @@ def measure_neighbour_count(sample: np.ndarray, count: int) -> NeighbourCount:
     recent = others[-3:]
     fall = min(2.0**dim, (recent[0] / recent[-1]) ** (1 / (len(recent) - 1)))
     others += [others[-1] / fall**step for step in range(1, levels + 2 - len(others))]
-    radii = side * 2.0 ** -np.arange(levels + 1) / BALL_VOLUME[dim] ** (1 / dim)
+    radii = side * 2.0 ** -np.arange(levels + 1) / ball_volume(dim) ** (1 / dim)
     return NeighbourCount(count, np.log(radii[::-1]), np.log(others[::-1]))

@@ -1,22 +1,24 @@
 """Sites: points as the numerics see them.
 
-An array of sites has shape ``(n, 5)``: three whitened coordinates (unused ones are zero), the length
-scale and the amplitude. One layout for every dimension keeps the compiled loops free of branches.
+An array of sites has shape ``(n, d + 2)``: the d whitened coordinates of its frame, the length scale and the amplitude.
 """
 
 import numpy as np
 
-LENGTH, AMPLITUDE, SITE_COLUMNS = 3, 4, 5
+POSITION, LENGTH, AMPLITUDE = slice(-2), -2, -1
 
 
 def make_sites(position: np.ndarray, length: np.ndarray | float, amplitude: np.ndarray | float) -> np.ndarray:
     """Sites from whitened positions ``(n, d)`` and their length scales and amplitudes."""
-    sites = np.zeros((len(position), SITE_COLUMNS))
-    for axis, column in enumerate(position.T):
+    sites = np.empty((len(position), position.shape[1] + 2))
+    for axis, column in enumerate([*position.T, length, amplitude]):
         sites[:, axis] = column
-    sites[:, LENGTH] = length
-    sites[:, AMPLITUDE] = amplitude
     return sites
+
+
+def without_padding(array: np.ndarray, dim: int, others: int = 2) -> np.ndarray:
+    """Formats 1 and 2 stored three coordinates in any dimension, before ``others`` more columns."""
+    return array if array.shape[-1] == dim + others else np.delete(array, np.s_[dim:3], axis=-1)
 
 
 def bounds(array: np.ndarray) -> np.ndarray:
@@ -32,8 +34,8 @@ def union(boxes: np.ndarray | list[np.ndarray]) -> np.ndarray:
 
 
 def distance_to_box(sites: np.ndarray, box: np.ndarray) -> np.ndarray:
-    """The distance ``(n,)`` from each site to a box, whose first columns are its position."""
+    """The distance ``(n,)`` from each site to a ``box`` ``(2, d)``."""
     total = np.zeros(len(sites))
-    for axis in range(min(box.shape[1], 3)):
+    for axis in range(box.shape[1]):
         total += (sites[:, axis] - np.clip(sites[:, axis], box[0, axis], box[1, axis])) ** 2
     return np.sqrt(total)

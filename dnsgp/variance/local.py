@@ -1,4 +1,4 @@
-"""Posterior variances from small dense problems, one for each group of nearby targets.
+"""Posterior variances k(x, x) − k(x)ᵀ(K + D)⁻¹k(x) from small dense problems, one for each group of nearby targets.
 
 A group sees single observations close by, and pseudo-observations for cells that grow with distance, out to where
 nearer data screen them off. Cells close by are merged only as far as the noise hides their detail. The cells
@@ -17,13 +17,14 @@ from numba.extending import get_cython_function_address
 from scipy import special
 from scipy.linalg import lapack
 
+from dnsgp import costs
 from dnsgp.compiled.jit import inline, jit
 from dnsgp.errors import AccuracyError
 from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.profiles import MaternProfile, Profile
-from dnsgp.spatial.sites import AMPLITUDE, LENGTH
+from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION
 from dnsgp.spatial.tree import STACK_DEPTH, build_tree, gap_between, gap_to_point
-from dnsgp.variance.cell_tree import NOISELESS, PRECISION, CellTree, build_cells
+from dnsgp.variance.cell_tree import NOISELESS, CellTree, build_cells
 
 # A cell's size over its distance, before the factors in `_choose`.
 _FIRST_ANGLE = 3.5
@@ -61,8 +62,8 @@ def _scales(profile: Profile, dim: int, cells: CellTree) -> tuple[np.ndarray, np
     missed = special.gammaincc(dim / 2, 0.5 * (np.pi * widths / spacings[:, None]) ** 2) @ weights
     log_spacings, log_missed = np.log(spacings), np.log(np.maximum(missed, 1e-300))
     nodes = len(cells.size)
-    precision = cells.points[:, :, PRECISION].sum(axis=1)
-    length = (cells.points[:, :, LENGTH] * cells.points[:, :, PRECISION]).sum(axis=1) / precision
+    precision = np.add.reduceat(1 / cells.noise, cells.starts[:-1])
+    length = np.add.reduceat(cells.sites[:, LENGTH] / cells.noise, cells.starts[:-1]) / precision
 
     def log_relative(size: np.ndarray, rows: slice) -> np.ndarray:
         return np.log(np.maximum(size / length[rows], 1e-300))
@@ -94,7 +95,7 @@ def _search(profile: Profile, dim: int, cells: CellTree) -> _Search:
     return _Search(
         cells.span,
         cells.box,
-        np.count_nonzero(cells.points[:, :, PRECISION], axis=1),
+        np.diff(cells.starts),
         *_scales(profile, dim, cells),
         slope=min(0.5 + 0.75 / nu, 1.0),
         screening=0.12 + 0.25 / nu,
@@ -105,15 +106,14 @@ def _search(profile: Profile, dim: int, cells: CellTree) -> _Search:
 
 
 @inline
-def _neighbourhood(span: np.ndarray, box: np.ndarray, shelter: np.ndarray, target: np.ndarray) -> float:
+def _neighbourhood(span: np.ndarray, box: np.ndarray, shelter: np.ndarray, targets: np.ndarray, row: int) -> float:
     """Roughly the radius around a target within which data begin to screen it from the rest."""
-    x, y, z = target[0], target[1], target[2]
-    node, gap, radius = 0, gap_to_point(box, 0, x, y, z), np.inf
+    node, gap, radius = 0, gap_to_point(box, 0, targets, row), np.inf
     while True:
         radius = min(radius, math.sqrt(gap) + shelter[node])
         if node >= len(span) // 2 or span[node, 1] - span[node, 0] < 2 * _NEIGHBOURS:
             return radius
-        left, right = gap_to_point(box, 2 * node + 1, x, y, z), gap_to_point(box, 2 * node + 2, x, y, z)
+        left, right = gap_to_point(box, 2 * node + 1, targets, row), gap_to_point(box, 2 * node + 2, targets, row)
         node, gap = (2 * node + 1, left) if left <= right else (2 * node + 2, right)
 
 
@@ -121,11 +121,13 @@ def _neighbourhood(span: np.ndarray, box: np.ndarray, shelter: np.ndarray, targe
 def _choose(search: _Search, targets: np.ndarray, angle: float) -> tuple[np.ndarray, int]:
     """The nodes that look small from all ``targets``, and their count of pseudo-observations. It stops at too many."""
     span, box, counts, size, resolution, shelter, slope, screening, rim, horizon, _ = search
-    around, radius = np.empty((1, 6)), 1e-300
-    for k in range(3):
-        around[0, k], around[0, k + 3] = targets[:, k].min(), targets[:, k].max()
+    around, radius = np.empty((1, 2, targets.shape[1])), 1e-300
+    for k in range(targets.shape[1]):
+        around[0, 0, k] = around[0, 1, k] = targets[0, k]
+        for i in range(len(targets)):
+            around[0, 0, k], around[0, 1, k] = min(around[0, 0, k], targets[i, k]), max(around[0, 1, k], targets[i, k])
     for i in range(0, len(targets), 1 + len(targets) // 8):
-        radius = max(radius, 0.8 * _neighbourhood(span, box, shelter, targets[i]))
+        radius = max(radius, 0.8 * _neighbourhood(span, box, shelter, targets, i))
     chosen, stack = np.empty(_MOST_PSEUDO_OBSERVATIONS + 1, np.int64), np.zeros(STACK_DEPTH, np.int64)
     found, count, top = 0, 0, 1
     while top and count <= _MOST_PSEUDO_OBSERVATIONS:
@@ -148,13 +150,13 @@ def _choose(search: _Search, targets: np.ndarray, angle: float) -> tuple[np.ndar
 
 
 def _cost(count: int, targets: int) -> float:
-    """Of one group with ``count`` pseudo-observations, in floating-point operations or their worth in time."""
-    return 2e6 + count**2 * (count / 3 + 80) + targets * count * (count + 120)
+    """Of one group with ``count`` pseudo-observations, in seconds."""
+    return costs.LOCAL_PROBLEM + count * (count / 2 + targets) * (costs.KERNEL_ENTRY / 2 + costs.FLOP * count)
 
 
 def _groups(search: _Search, targets: np.ndarray, angle: float) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
     """Halve the targets while that saves work. Yields rows, their nodes, and the angle they got."""
-    order, position, span, _ = build_tree(targets, leaf_size=1)
+    order, position, span, _ = build_tree(targets[:, POSITION], leaf_size=1)
 
     def group(node: int, angle: float) -> tuple[int, float, np.ndarray, int]:
         return node, angle, *_choose(search, position[span[node, 0] : span[node, 1]], angle)
@@ -204,21 +206,19 @@ class LocalVariance:
     Parameters
     ----------
     profile : Profile
-    dim : int
-        The d of the kernel's formula.
-    sites : ndarray of shape (n, 5)
+    sites : ndarray of shape (n, d + 2)
         Where the data are, or their `summarise`.
     noise_variance : float or ndarray of shape (n,)
         The diagonal of D. It may be zero.
     """
 
-    def __init__(self, profile: Profile, dim: int, sites: np.ndarray, noise_variance: np.ndarray | float) -> None:
-        self._profile, self._dim = profile, dim
+    def __init__(self, profile: Profile, sites: np.ndarray, noise_variance: np.ndarray | float) -> None:
+        self._profile, dim = profile, sites.shape[1] - 2
         cells = build_cells(sites, noise_variance)
         self._data = None if cells is None else (cells, _search(profile, dim, cells))
 
     def __call__(self, targets: np.ndarray) -> np.ndarray:
-        """The variances ``(m,)`` at target sites ``(m, 5)``. It warns if some did not settle."""
+        """The variances ``(m,)`` at target sites ``(m, d + 2)``. It warns if some did not settle."""
         share = np.ones(len(targets))
         if self._data is not None:
             for start in range(0, len(targets), _BLOCK):
@@ -263,7 +263,7 @@ class LocalVariance:
     def _solve(self, sites: np.ndarray, noise: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """The variances of a dense process."""
         for jitter in _JITTERS:
-            matrix = kernel_matrix(self._profile, self._dim, sites)
+            matrix = kernel_matrix(self._profile, sites)
             matrix.flat[:: len(sites) + 1] += np.maximum(noise, jitter)
             factor, failed = lapack.dpotrf(matrix.T, lower=False, overwrite_a=True, clean=False)
             if not failed:
@@ -276,8 +276,8 @@ class LocalVariance:
         variance = np.empty(len(targets))
         step = 2**20 // len(sites)
         for start in range(0, len(targets), step):
-            cross = kernel_matrix(self._profile, self._dim, targets[start : start + step], sites)
-            unknown = (cross[:, noiseless] < 1).all(axis=1)
+            cross = kernel_matrix(self._profile, targets[start : start + step], sites)
+            unknown = (cross[:, noiseless] < 1 - _JITTERS[0]).all(axis=1)
             _whiten(factor, cross)
             variance[start : start + step] = unknown * (1 - np.einsum("ij,ij->i", cross, cross))
         return np.maximum(variance, 0.0)

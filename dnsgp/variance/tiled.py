@@ -34,8 +34,8 @@ class TiledVariance:
         )
 
     def _around(self, centre: int) -> LocalVariance:
-        tiles, box = self._tiles, self._tiles.boxes[centre]
-        diagonal = float(np.linalg.norm(box[1, :3] - box[0, :3]))
+        tiles, box = self._tiles, self._tiles.extent(centre)
+        diagonal = float(np.linalg.norm(box[1] - box[0]))
         parts = []
         for tile, gap in enumerate(tiles.gaps(box)):
             if self._whole or tile == centre:
@@ -47,12 +47,12 @@ class TiledVariance:
                 close = distance_to_box(sites, box) <= _MARGIN * diagonal
                 parts += [(sites[close], noise[close]), summarise(sites[~close], noise[~close], _FINE_CELLS)]
         sites, noise = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-        return LocalVariance(self._profile, tiles.dim, sites, noise)
+        return LocalVariance(self._profile, sites, noise)
 
     def __call__(self, sites: np.ndarray) -> np.ndarray:
         tiles, nearest, least = self._tiles, np.zeros(len(sites), dtype=int), np.full(len(sites), np.inf)
         for tile in range(0 if self._whole else len(tiles)):
-            distance = distance_to_box(sites, tiles.boxes[tile])
+            distance = distance_to_box(sites, tiles.extent(tile))
             nearest[distance < least], least = tile, np.minimum(least, distance)
         variance = np.empty(len(sites))
         for tile in np.unique(nearest).tolist():

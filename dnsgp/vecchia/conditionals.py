@@ -1,76 +1,61 @@
-"""Many small Gaussian conditionals and their derivatives, compiled.
+"""Many small Gaussian conditionals: the rows of a sparse inverse Cholesky factor (Vecchia 1988).
 
-A conditional is one site given a few others. ``members`` has shape ``(batches, width, lanes)`` and lists
-the others, then the site. The innermost loops run across the lanes, so they compile to vector
-instructions. Sites here have a sixth column, the noise variance. The last site pads short lists: it has
-no amplitude, unit noise and zero values.
+For a site and its neighbours, with LLᵀ their covariance plus noise and the site last, the last row u of L⁻¹ turns their
+values into the site's standardised prediction error. ``members`` has shape ``(batches, width, lanes)``, and −1 pads a
+short list. The innermost loops run across the lanes, so that they compile to vector instructions.
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
 
 from dnsgp.compiled.jit import jit
-from dnsgp.compiled.table import Table, multiply_by_quintic, tabulate
-from dnsgp.kernels.profiles import MaternProfile, reach
-from dnsgp.spatial.sites import AMPLITUDE, LENGTH, SITE_COLUMNS
+from dnsgp.compiled.table import Table, multiply_by_quintic
+from dnsgp.kernels.covariance import pair
+from dnsgp.spatial.sites import AMPLITUDE
 
-NOISE, COLUMNS = SITE_COLUMNS, SITE_COLUMNS + 1
 LANES = 32
-# Coarser than the solvers' table, so that it stays in cache. It is good to about 1e-12.
-_TABLE_BITS = 4
+# A share of the variance, which keeps the factors positive when there is no noise.
+_JITTER = 1e-12
+# The variance of a random quadratic over the noise variance; and the noise, over the amplitude, that halves it.
+_QUADRATIC, _QUADRATIC_NOISE = 2.0, 0.08
 
 
-@lru_cache(maxsize=8)
-def matern_table(nu: float) -> Table:
-    """φ as a function of r²/s²."""
-    profile = MaternProfile(nu)
-    return tabulate(profile, 2.0**-80, reach(profile, 1e-14) ** 2, bits=_TABLE_BITS, degree=5)
-
-
-@lru_cache(maxsize=8)
-def slope_table(nu: float) -> Table:
-    """q φ'(q) at q = r²/s², from the polynomials of `matern_table`."""
-    coefficients, shift, offset = matern_table(nu)
-    derivative = coefficients[:, 1:] * np.arange(1, 6)
-    # Within a panel, q d/dq is (u + centre) d/du, with the centre in half-widths from zero.
-    panels = 1 << _TABLE_BITS
-    centre = 2 * (panels + (np.arange(len(coefficients))[:, None] + offset) % panels) + 1
-    slope = np.pad(derivative * centre, ((0, 0), (0, 1))) + np.pad(derivative, ((0, 0), (1, 0)))
-    return Table(slope, shift, offset)
+def in_lanes(members: np.ndarray) -> np.ndarray:
+    """Lists of members ``(count, width)`` as batches."""
+    padded = np.pad(members.astype(np.int32), ((0, -len(members) % LANES), (0, 0)), constant_values=-1)
+    return np.ascontiguousarray(padded.reshape(-1, LANES, members.shape[1]).transpose(0, 2, 1))
 
 
 @jit
-def _gather(sites: np.ndarray, members: np.ndarray, local: np.ndarray) -> None:
+def gather(sites: np.ndarray, members: np.ndarray, local: np.ndarray) -> None:
+    """Fill ``local`` ``(width, d + 2, lanes)`` for one batch. Padding has no amplitude, and so tells nothing."""
     for i in range(members.shape[0]):
-        for lane in range(members.shape[1]):
-            site = members[i, lane]
-            for column in range(COLUMNS):
-                local[i, column, lane] = sites[site, column]
+        for n in range(members.shape[1]):
+            site = members[i, n] if members[i, n] >= 0 else members[-1, n]
+            for column in range(sites.shape[1]):
+                local[i, column, n] = sites[site, column]
+            local[i, AMPLITUDE, n] *= members[i, n] >= 0
 
 
 @jit
-def _pairs(local: np.ndarray, i: int, dim: int, q: np.ndarray, scale: np.ndarray, s2: np.ndarray) -> None:
-    """Fill r²/s², the factor in front of φ, and s², between member ``i`` and each earlier one."""
-    m, lanes = local, q.shape[1]
+def pairs(local: np.ndarray, i: int, q: np.ndarray, scale: np.ndarray, inverse_s2: np.ndarray) -> None:
+    """Fill r²/s², the factor in front of φ, and 1/s², between member ``i`` and each earlier one."""
+    dim, lanes = local.shape[1] - 2, local.shape[2]
     for j in range(i):
         for n in range(lanes):
-            s2[j, n] = 0.5 * (m[i, LENGTH, n] ** 2 + m[j, LENGTH, n] ** 2)
+            inverse_s2[j, n], scale[j, n] = pair(local[i, dim, n], local[j, dim, n], dim)
         for n in range(lanes):
-            dx, dy, dz = m[i, 0, n] - m[j, 0, n], m[i, 1, n] - m[j, 1, n], m[i, 2, n] - m[j, 2, n]
-            q[j, n] = (dx * dx + dy * dy + dz * dz) / s2[j, n]
-        for n in range(lanes):
-            scale[j, n] = m[i, LENGTH, n] * m[j, LENGTH, n] / s2[j, n]
-        if dim != 2:
+            scale[j, n] *= local[i, dim + 1, n] * local[j, dim + 1, n]
+            q[j, n] = 0.0
+        for axis in range(dim):
             for n in range(lanes):
-                scale[j, n] = math.sqrt(scale[j, n]) * (scale[j, n] if dim == 3 else 1.0)
-        for n in range(lanes):
-            scale[j, n] *= m[i, AMPLITUDE, n] * m[j, AMPLITUDE, n]
+                q[j, n] += (local[i, axis, n] - local[j, axis, n]) ** 2 * inverse_s2[j, n]
 
 
 @jit
-def _back_substitute(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
+def back_substitute(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
+    """Apply L⁻ᵀ, for the first ``size`` rows of a packed ``factor``."""
     for i in range(size - 1, -1, -1):
         row = i * (i + 1) // 2
         for n in range(vector.shape[1]):
@@ -80,155 +65,102 @@ def _back_substitute(factor: np.ndarray, size: int, vector: np.ndarray) -> None:
                 vector[j, n] -= factor[row + j, n] * vector[i, n]
 
 
+def quadratic_features(sites: np.ndarray, noise: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """Features f ``(batches, width, d + 1, lanes)`` such that (fᵢ·fⱼ)² is the covariance of a small random quadratic.
+
+    The best prediction from noisy neighbours ignores a slight curvature. That error is the same in thousands of rows,
+    which together make a large eigenvalue that slows conjugate gradients. Rows that also allow for a quadratic, a
+    little larger than the noise, cancel it. Where the noise rivals the amplitude, the quadratic fades.
+    """
+    features = np.empty((*members.shape[:2], sites.shape[1] - 1, LANES))
+    _quadratic_features(sites, noise, members, features)
+    return features
+
+
+@jit
+def _quadratic_features(sites: np.ndarray, noise: np.ndarray, members: np.ndarray, out: np.ndarray) -> None:
+    batches, width, columns, lanes = out.shape
+    for batch in range(batches):
+        for n in range(lanes):
+            own, spread = members[batch, -1, n], 1e-300
+            for i in range(width):
+                out[batch, i, -1, n] = 0.0
+                for axis in range(columns - 1):
+                    out[batch, i, axis, n] = (sites[members[batch, i, n], axis] - sites[own, axis]) * (
+                        members[batch, i, n] >= 0
+                    )
+                    spread += out[batch, i, axis, n] ** 2
+            ratio = noise[own] / max(sites[own, AMPLITUDE] ** 2, 1e-100)
+            weight = math.sqrt(_QUADRATIC * ratio / (1 + (ratio / _QUADRATIC_NOISE**2) ** 2))
+            for i in range(width):
+                size = math.sqrt(weight * sites[members[batch, i, n], AMPLITUDE]) * (members[batch, i, n] >= 0)
+                out[batch, i, -1, n] = size
+                for axis in range(columns - 1):
+                    out[batch, i, axis, n] *= size * math.sqrt(width / spread)
+
+
 @jit
 def factorise(
-    table: Table, dim: int, sites: np.ndarray, members: np.ndarray, factors: np.ndarray, weights: np.ndarray
-) -> None:
-    """Fill ``factors`` with packed Cholesky factors, diagonal inverted, and ``weights`` with their last
-    inverse rows, which turn the members' values into a standardised prediction error."""
-    batches, width, lanes = members.shape
-    local = np.empty((width, COLUMNS, lanes))
-    q, scale, s2 = np.empty((width, lanes)), np.empty((width, lanes)), np.empty((width, lanes))
-    entry = np.empty(lanes)
-    for batch in range(batches):
-        _gather(sites, members[batch], local)
-        factor = factors[batch]
-        for i in range(width):
-            row = i * (i + 1) // 2
-            _pairs(local, i, dim, q, scale, s2)
-            multiply_by_quintic(table, q.reshape(-1)[: i * lanes], scale.reshape(-1))
-            for j in range(i + 1):
-                other = j * (j + 1) // 2
-                if j < i:
-                    for n in range(lanes):
-                        entry[n] = scale[j, n]
-                else:
-                    for n in range(lanes):
-                        entry[n] = local[i, AMPLITUDE, n] ** 2 + local[i, NOISE, n]
-                for k in range(j):
-                    for n in range(lanes):
-                        entry[n] -= factor[row + k, n] * factor[other + k, n]
-                if j < i:
-                    for n in range(lanes):
-                        factor[row + j, n] = entry[n] * factor[other + j, n]
-                else:
-                    for n in range(lanes):
-                        factor[row + i, n] = 1.0 / math.sqrt(max(entry[n], local[i, NOISE, n]))
-        for i in range(width):
-            for n in range(lanes):
-                weights[batch, i, n] = i == width - 1
-        _back_substitute(factor, width, weights[batch])
-
-
-@jit
-def whiten(members: np.ndarray, weights: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Standardised prediction errors ``(batches * lanes, columns)`` of ``values`` ``(sites, columns)``."""
-    batches, width, lanes = members.shape
-    errors = np.zeros((batches * lanes, values.shape[1]))
-    for batch in range(batches):
-        for column in range(values.shape[1]):
-            for n in range(lanes):
-                total = 0.0
-                for i in range(width):
-                    total += weights[batch, i, n] * values[members[batch, i, n], column]
-                errors[batch * lanes + n, column] = total
-    return errors
-
-
-@jit
-def _partner(
-    members: np.ndarray,
-    factor: np.ndarray,
-    weights: np.ndarray,
-    values: np.ndarray,
-    errors: np.ndarray,
-    shares: np.ndarray,
-    fields: int,
-    out: np.ndarray,
-) -> None:
-    """The vector g for which the loss has the derivative g uᵀ in the members' covariance, u the weights."""
-    width, lanes = members.shape
-    out.fill(0.0)
-    for i in range(width - 1):
-        row = i * (i + 1) // 2
-        for column in range(values.shape[1]):
-            for n in range(lanes):
-                out[i, n] -= errors[n, column] * values[members[i, n], column]
-        for j in range(i):
-            for n in range(lanes):
-                out[i, n] -= factor[row + j, n] * out[j, n]
-        for n in range(lanes):
-            out[i, n] *= factor[row + i, n]
-    _back_substitute(factor, width - 1, out)
-    for n in range(lanes):
-        excess = float(fields)
-        for column in range(values.shape[1]):
-            excess -= errors[n, column] ** 2
-        for i in range(width):
-            out[i, n] = shares[n] * (out[i, n] + 0.5 * excess * weights[i, n])
-
-
-@jit
-def differentiate(
     table: Table,
-    slopes: Table,
-    dim: int,
     sites: np.ndarray,
+    noise: np.ndarray,
     members: np.ndarray,
+    extra: np.ndarray,
     factors: np.ndarray,
     weights: np.ndarray,
-    values: np.ndarray,
-    errors: np.ndarray,
-    shares: np.ndarray,
-    fields: int,
-) -> np.ndarray:
-    """The gradient of ``Σ shares · (fields · log(conditional std) + ½ Σ errors²)``, shaped like ``sites``.
+) -> None:
+    """Fill ``weights``, shaped like ``members``, with each u.
 
-    Its columns are the derivatives in position, log ℓ, log a and noise variance.
+    ``factors`` gets each L, packed by rows with its diagonal inverted; one batch of it is enough to work in.
+    ``extra`` holds `quadratic_features`, or is empty.
     """
     batches, width, lanes = members.shape
-    gradient = np.zeros(sites.shape)
-    local, change = np.empty((width, COLUMNS, lanes)), np.empty((width, COLUMNS, lanes))
-    g = np.empty((width, lanes))
-    q, value, s2 = np.empty((width, lanes)), np.empty((width, lanes)), np.empty((width, lanes))
-    slope, part = np.empty((width, lanes)), np.empty(lanes)
+    local, entry, dot = np.empty((width, sites.shape[1], lanes)), np.empty(lanes), np.empty(lanes)
+    q, covariance, inverse_s2 = np.empty((width, lanes)), np.empty((width, lanes)), np.empty((width, lanes))
+    least, one = np.empty(lanes), np.uint64(1)
     for batch in range(batches):
-        _gather(sites, members[batch], local)
-        u, own = weights[batch], slice(batch * lanes, (batch + 1) * lanes)
-        _partner(members[batch], factors[batch], u, values, errors[own], shares[own], fields, g)
+        gather(sites, members[batch], local)
+        factor = factors[batch % len(factors)]
         for i in range(width):
-            for column in range(AMPLITUDE):
-                for n in range(lanes):
-                    change[i, column, n] = 0.0
+            row = np.uint64(i * (i + 1) // 2)
+            pairs(local, i, q, covariance, inverse_s2)
+            multiply_by_quintic(table, q.reshape(-1)[: i * lanes], covariance.reshape(-1))
             for n in range(lanes):
-                change[i, NOISE, n] = g[i, n] * u[i, n]
-                change[i, AMPLITUDE, n] = 2 * g[i, n] * u[i, n] * local[i, AMPLITUDE, n] ** 2
-            _pairs(local, i, dim, q, value, s2)
-            for j in range(i):
+                variance = local[i, AMPLITUDE, n] ** 2
+                least[n] = _JITTER * variance + (noise[members[batch, i, n]] if members[batch, i, n] >= 0 else 1.0)
+                covariance[i, n], weights[batch, i, n] = variance + least[n], i == width - 1
+            for j in range(i + 1):
+                a, b = row, np.uint64(j * (j + 1) // 2)
                 for n in range(lanes):
-                    value[j, n] *= g[i, n] * u[j, n] + g[j, n] * u[i, n]
-                    slope[j, n] = value[j, n]
-            multiply_by_quintic(table, q.reshape(-1)[: i * lanes], value.reshape(-1))
-            multiply_by_quintic(slopes, q.reshape(-1)[: i * lanes], slope.reshape(-1))
-            for j in range(i):
-                for n in range(lanes):
-                    change[i, AMPLITUDE, n] += value[j, n]
-                    change[j, AMPLITUDE, n] += value[j, n]
-                for n in range(lanes):
-                    part[n] = (local[i, LENGTH, n] ** 2 / s2[j, n] - 1) * (0.5 * dim * value[j, n] + slope[j, n])
-                for n in range(lanes):
-                    change[i, LENGTH, n] -= slope[j, n] + part[n]
-                    change[j, LENGTH, n] -= slope[j, n] - part[n]
-                for n in range(lanes):
-                    slope[j, n] *= 2 / (q[j, n] * s2[j, n] + 1e-200)
-                for axis in range(dim):
+                    entry[n], dot[n] = covariance[j, n], 0.0
+                if len(extra):
+                    for column in range(extra.shape[2]):
+                        for n in range(lanes):
+                            dot[n] += extra[batch, i, column, n] * extra[batch, j, column, n]
                     for n in range(lanes):
-                        pull = slope[j, n] * (local[i, axis, n] - local[j, axis, n])
-                        change[i, axis, n] += pull
-                        change[j, axis, n] -= pull
-        for i in range(width):
-            for n in range(lanes):
-                site = members[batch, i, n]
-                for column in range(COLUMNS):
-                    gradient[site, column] += change[i, column, n]
-    return gradient
+                        entry[n] += dot[n] ** 2
+                # Four terms at a time, so that the running total is stored a quarter as often.
+                for _ in range(j // 4):
+                    a2, b2 = a + one + one, b + one + one
+                    for n in range(lanes):
+                        entry[n] -= (
+                            factor[a, n] * factor[b, n]
+                            + factor[a + one, n] * factor[b + one, n]
+                            + factor[a2, n] * factor[b2, n]
+                            + factor[a2 + one, n] * factor[b2 + one, n]
+                        )
+                    a, b = a2 + one + one, b2 + one + one
+                for _ in range(j % 4):
+                    for n in range(lanes):
+                        entry[n] -= factor[a, n] * factor[b, n]
+                    a, b = a + one, b + one
+                for n in range(lanes if j == i else 0):
+                    entry[n] = 1.0 / math.sqrt(max(entry[n], least[n], 1e-300))
+                for n in range(lanes if j < i else 0):
+                    entry[n] *= factor[b, n]
+                for n in range(lanes):
+                    factor[a, n] = entry[n]
+        back_substitute(factor, width, weights[batch])
+
+
+NO_EXTRA = np.zeros((0, 0, 0, 0))

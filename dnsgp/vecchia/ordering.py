@@ -3,7 +3,7 @@
 import numpy as np
 
 from dnsgp.compiled.jit import jit
-from dnsgp.spatial.tree import STACK_DEPTH, Tree, build_tree, gap_to_point, gather_near, measure_gaps
+from dnsgp.spatial.tree import STACK_DEPTH, Tree, build_tree, gap_to_point, gather_near, squared_distances
 
 # In multiples of the neighbours wanted: the most candidates for a leaf, and for one of its points.
 _LEAF_CANDIDATES, _POINT_CANDIDATES = 40, 5
@@ -13,20 +13,22 @@ _LEAF_CANDIDATES, _POINT_CANDIDATES = 40, 5
 def _search(tree: Tree, rank: np.ndarray, i: int, best: np.ndarray, who: np.ndarray) -> int:
     """The general way: walk the tree from one point, keeping a sorted list. Returns how many were found."""
     _, position, span, box = tree
-    x, y, z, count = position[i, 0], position[i, 1], position[i, 2], len(best)
+    count = len(best)
     stack, found, worst, top = np.zeros(STACK_DEPTH, np.int64), 0, np.inf, 1
     while top:
         top -= 1
         node = stack[top]
-        if gap_to_point(box, node, x, y, z) >= worst:
+        if gap_to_point(box, node, position, i) >= worst:
             continue
         if node < len(span) // 2:
-            swap = gap_to_point(box, 2 * node + 2, x, y, z) < gap_to_point(box, 2 * node + 1, x, y, z)
+            swap = gap_to_point(box, 2 * node + 2, position, i) < gap_to_point(box, 2 * node + 1, position, i)
             stack[top], stack[top + 1] = 2 * node + 2 - swap, 2 * node + 1 + swap
             top += 2
             continue
         for j in range(span[node, 0], span[node, 1]):
-            r2 = (position[j, 0] - x) ** 2 + (position[j, 1] - y) ** 2 + (position[j, 2] - z) ** 2
+            r2 = 0.0
+            for k in range(position.shape[1]):
+                r2 += (position[j, k] - position[i, k]) ** 2
             if (r2 < worst) & (rank[j] < rank[i]):
                 slot = min(found, count - 1)
                 while slot and best[slot - 1] > r2:
@@ -57,22 +59,22 @@ def _keep_nearest(gaps: np.ndarray, points: np.ndarray, best: np.ndarray, who: n
 def _level(tree: Tree, rank: np.ndarray, rows: np.ndarray, wanted: np.ndarray, out: np.ndarray) -> None:
     """Fill ``out`` for the ``wanted`` points. A leaf shares candidates within the radius that the last needed."""
     _, position, span, box = tree
-    count, r2 = out.shape[1], 0.0
-    found, near = np.empty(_LEAF_CANDIDATES * count, np.int64), np.empty((4, _LEAF_CANDIDATES * count))
+    count, dim, r2 = out.shape[1], position.shape[1], 0.0
+    found, near = np.empty(_LEAF_CANDIDATES * count, np.int64), np.empty((dim, _LEAF_CANDIDATES * count))
     ranks, gaps, points = np.empty(len(found)), np.empty(len(found) + 1), np.empty(len(found) + 1, np.int64)
-    best, who = np.empty(count + 1), np.empty(count + 1, np.int64)
+    best, who, apart = np.empty(count + 1), np.empty(count + 1, np.int64), np.empty(len(found))
     for leaf in range(len(span) // 2, len(span)):
-        candidates, needed = max(gather_near(tree, box[leaf], r2, found, near), 0), 0.0
+        candidates, needed = max(gather_near(tree, box, leaf, r2, found, near), 0), 0.0
         for slot in range(candidates):
             ranks[slot] = rank[found[slot]]
         for i in range(span[leaf, 0], span[leaf, 1]):
             if not wanted[i]:
                 continue
-            measure_gaps(near, candidates, position[i, 0], position[i, 1], position[i, 2])
+            squared_distances(near, candidates, dim, position, i, apart)
             hits, own = np.uint64(0), rank[i]
             for slot in range(candidates):
-                gaps[hits], points[hits] = near[3, slot], found[slot]
-                hits += np.uint64((near[3, slot] <= r2) & (ranks[slot] < own))
+                gaps[hits], points[hits] = apart[slot], found[slot]
+                hits += np.uint64((apart[slot] <= r2) & (ranks[slot] < own))
             if count <= hits <= min(_POINT_CANDIDATES * count, 1023):
                 _keep_nearest(gaps[:hits], points[:hits], best, who)
                 size = count
@@ -84,19 +86,19 @@ def _level(tree: Tree, rank: np.ndarray, rows: np.ndarray, wanted: np.ndarray, o
         r2 = 1.1 * needed if needed else r2
 
 
-def earlier_neighbours(sites: np.ndarray, rank: np.ndarray, count: int, rows: int | None = None) -> np.ndarray:
-    """For each of the first ``rows`` sites, the ``count`` nearest of lower ``rank``.
+def earlier_neighbours(position: np.ndarray, rank: np.ndarray, count: int, rows: int | None = None) -> np.ndarray:
+    """For each of the first ``rows`` points, the ``count`` nearest of lower ``rank``.
 
     Returns
     -------
     ndarray of int32, shape (rows, count)
         Row numbers, nearest first, padded with −1.
     """
-    out = np.full((len(sites) if rows is None else rows, count), -1, dtype=np.int32)
-    rank, members = np.asarray(rank, dtype=float), np.arange(len(sites))
+    out = np.full((len(position) if rows is None else rows, count), -1, dtype=np.int32)
+    rank, members = np.asarray(rank, dtype=float), np.arange(len(position))
     # The later half searches a tree of all and is then dropped, so that no search wades through later points.
     while len(members) and count:
-        tree = build_tree(sites[members, :3], leaf_size=32)
+        tree = build_tree(position[members], leaf_size=32)
         members = members[tree.order]
         ranks = rank[members]
         later = ranks >= (np.median(ranks) if len(members) > 4 * count else -np.inf)

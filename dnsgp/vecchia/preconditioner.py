@@ -23,10 +23,10 @@ class _Built(NamedTuple):
 
 def adjacent_tiles(tiles: Tiles, tile: int) -> list[int]:
     """The tiles that touch this one or, across a void, the nearest few."""
-    gaps = tiles.gaps(tiles.boxes[tile])
+    gaps = tiles.gaps(tiles.extent(tile))
     gaps[tile] = np.inf
     nearest = np.argsort(gaps, kind="stable")[: min(len(tiles) - 1, 3**tiles.dim + 3)]
-    touching = gaps[nearest] <= 0.1 * np.linalg.norm(np.diff(tiles.boxes[tile, :, :3], axis=0))
+    touching = gaps[nearest] <= 0.1 * np.linalg.norm(np.diff(tiles.extent(tile), axis=0))
     return sorted(nearest[touching | (np.arange(len(nearest)) < 2 * tiles.dim)].tolist())
 
 
@@ -37,9 +37,9 @@ def _rank(tiles: Tiles, tile: int) -> np.ndarray:
 
 def _halo_rows(tiles: Tiles, tile: int, sites: np.ndarray, rank: np.ndarray, count: int) -> np.ndarray:
     """The ``sites`` that this tile may condition on: the earlier they are, the farther away they can be."""
-    box = tiles.boxes[tile]
+    box = tiles.extent(tile)
     distance, earlier_in_reach = distance_to_box(sites, box), rank * tiles.sizes[tile]
-    for extent in (box[1] - box[0])[: tiles.dim]:
+    for extent in box[1] - box[0]:
         earlier_in_reach *= np.minimum(2 * distance / extent, 1) if extent else 1
     rows = np.flatnonzero(earlier_in_reach < 2 * count)
     return np.sort(rows[np.argsort(earlier_in_reach[rows])[: 2000 + tiles.sizes[tile] // 8]])
@@ -53,7 +53,7 @@ def _factorise(tiles: Tiles, tile: int, profile: Profile, count: int) -> _Built:
         links.append(rows := _halo_rows(tiles, tile, sites, rank, count))
         parts.append((sites[rows], tiles.get("noise", other)[rows, 0], rank[rows]))
     sites, noise, rank = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
-    factor = build_factor(profile, tiles.dim, sites, noise, rank, tiles.sizes[tile], count)
+    factor = build_factor(profile, sites, noise, rank, tiles.sizes[tile], count)
     tiles.put("factor-columns", tile, factor.columns)
     tiles.put("factor-values", tile, factor.values)
     tiles.put("factor-links", tile, np.concatenate(links))

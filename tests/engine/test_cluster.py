@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from distributed import get_task_stream
 from oracle import DenseGP, Spec, rms, varying
-from support import SOLVERS, DieOnce, assert_within, holed_data, local_client, condensed_only
+from support import SOLVERS, DieOnce, assert_within, condensed_only, holed_data, local_client
 
 import dnsgp
 from dnsgp.errors import StoreError

@@ -11,7 +11,7 @@ from scipy import integrate
 from sklearn.gaussian_process import kernels as sk
 
 import dnsgp
-from dnsgp.compiled.table import quintic
+from dnsgp.compiled.table import multiply_by_quintic
 from dnsgp.kernels.covariance import profile_table
 from dnsgp.kernels.profiles import MaternProfile
 
@@ -57,7 +57,8 @@ def test_time_lengths_are_days():
 def test_compiled_table_matches_the_profile(nu, r):
     profile = MaternProfile(nu)
     r2 = r * r if r > 1e-12 else 0.0
-    assert quintic(*profile_table(profile), r2) == pytest.approx(float(profile(np.array(r2))), abs=1e-13)
+    multiply_by_quintic(profile_table(profile), np.array([r2]), found := np.ones(1))
+    assert found[0] == pytest.approx(float(profile(np.array(r2))), abs=1e-13)
 
 
 @given(nu=st.floats(0.3, 8), cut=st.floats(0.05, 2), r=st.floats(0, 2, allow_subnormal=False))

@@ -12,6 +12,7 @@ from dnsgp.learning.objective import Objective, first_guess, flatten, free_scala
 from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.sample import draw
 from dnsgp.learning.splines import Splines
+from dnsgp.spatial.sites import make_sites
 
 
 @pytest.mark.parametrize(("dim", "nu"), [(1, 0.5), (2, 1.0), (3, 2.5)])
@@ -22,12 +23,10 @@ def test_with_every_neighbour_the_loss_is_the_exact_restricted_likelihood(dim, n
     spec = Spec(nu, varying(0.1, 0.4), varying(0.5, 2.0))
     earlier = np.where(np.arange(n - 1) < np.arange(n)[:, None], np.arange(n - 1), -1)
     terms = Terms(np.column_stack([earlier, np.arange(n)]), y, np.column_stack([np.ones(n), x]))
-    sites = terms.blank_sites()
-    sites[:n, :dim] = x
-    sites[:n, 3:] = np.column_stack([spec.length_scale(x), spec.amplitude(x), np.full(n, 0.2**2)])
+    sites = make_sites(x, spec.length_scale(x), spec.amplitude(x))
     constant = k * (n - dim - 1) * np.log(2 * np.pi) / 2
     expected = DenseGP(spec, x, y, 0.2, trend="linear").log_likelihood()
-    assert -terms.loss(nu, dim, sites)[0] - constant == pytest.approx(expected, abs=1e-5)
+    assert -terms.loss(nu, sites, np.full(n, 0.2**2))[0] - constant == pytest.approx(expected, abs=1e-5)
 
 
 def problem_of(dim, given=None, noise=None, trend="linear", geometry="euclidean", n=150):

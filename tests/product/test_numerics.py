@@ -39,12 +39,12 @@ def test_transforms_are_fourier_sums_and_adjoints(dim, channels, columns, slabs)
     np.testing.assert_allclose(back / np.abs(wanted).max(0), wanted / np.abs(wanted).max(0), atol=1e-9)
 
 
-@given(dim=st.integers(1, 3), count=st.integers(1, 900), repeats=st.booleans())
+@given(dim=st.integers(1, 4), count=st.integers(1, 900), repeats=st.booleans())
 def test_earlier_neighbours_are_the_nearest(dim, count, repeats):
     random = np.random.default_rng(count)
     x, rank = random.random((count, dim)) ** 4, random.random(count)
     x = x.round(1) if repeats else x
-    found = earlier_neighbours(make_sites(x, 1, 1), rank, 7)
+    found = earlier_neighbours(x, rank, 7)
     gaps = np.where(rank < rank[:, None], np.linalg.norm(x[:, None] - x, axis=2), np.inf)
     gaps = np.pad(gaps, ((0, 0), (0, 7)), constant_values=np.inf)
     np.testing.assert_allclose(np.take_along_axis(gaps, found, axis=1), np.sort(gaps, axis=1)[:, :7], atol=1e-12)
@@ -52,7 +52,7 @@ def test_earlier_neighbours_are_the_nearest(dim, count, repeats):
 
 def test_factor_with_all_neighbours_is_the_inverse(random):
     x, length, noise = random.random((21, 2)), random.uniform(0.2, 0.4, 21), random.uniform(0.01, 0.1, 21)
-    factor = build_factor(MaternProfile(0.5), 2, make_sites(x, length, 2.0), noise, random.random(21), 21, 30)
+    factor = build_factor(MaternProfile(0.5), make_sites(x, length, 2.0), noise, random.random(21), 21, 30)
     matrix = Spec(0.5, lambda _: length, 2.0).matrix(x) + np.diag(noise)
     np.testing.assert_allclose(whiten_transposed(factor, whiten(factor, matrix), 21), np.eye(21), atol=1e-4)
 

@@ -1,4 +1,4 @@
-"""The streaming solver on pseudo-observations. A grid would be chosen for data this small, so most tests rule that out."""
+"""The streaming solver on pseudo-observations. Data this small would get a grid, so most tests rule that out."""
 
 import math
 import pickle
@@ -10,11 +10,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import DenseGP, Spec, rms, varying
-from support import assert_within, holed_data, pseudo_observation_count, condensed_only
+from support import assert_within, condensed_only, holed_data, pseudo_observation_count, streaming_only
 
 import dnsgp
 from dnsgp.errors import AccuracyError, TooLargeError
-from dnsgp.solvers import choice
 from dnsgp.solvers.condensed import sizing as cell_sizing
 from dnsgp.solvers.condensed import solution as condensed
 from dnsgp.solvers.condensed.cells import Cells, condense, from_observations
@@ -54,7 +53,7 @@ def test_pseudo_observations_say_the_same_about_every_linear_function(dim, block
     few = condense(parts, cells, dim)
 
     def moments(sites, noise, columns):
-        table = np.column_stack([columns, sites[:, 4:], sites[:, :4] * sites[:, 4:]])
+        table = np.column_stack([columns, sites[:, -1:], sites[:, :-1] * sites[:, -1:]])
         return table.T @ (table / noise)
 
     found = moments(few.sites, few.noise, few.columns)
@@ -96,7 +95,7 @@ def test_mean_std_and_likelihood(forced, case):
 def test_a_dense_plane_agrees_with_the_grid(monkeypatch, shape, length):
     x, y, targets = holed_data(140_000, 2, 0.3)
     gp = dnsgp.GaussianProcess(Spec(shape, length, varying(0.8, 1.2)).kernel(), 0.3)
-    monkeypatch.setitem(choice.SOLVERS, "streaming", choice.estimate_fourier)
+    streaming_only(monkeypatch, "grid")
     grid = gp.fit(x, y, solver="streaming", tol=5e-4)
     condensed_only(monkeypatch)
     post = gp.fit(x, y, solver="streaming", tol=5e-3)
@@ -191,7 +190,7 @@ def test_a_pass_stops_when_the_pseudo_observations_outgrow_memory(forced, monkey
 def test_a_varying_matern_kernel_in_3d_needs_no_giant_grid(nu):
     (x, y, targets), spec = holed_data(1500, 3), Spec(nu, varying(0.1, 0.2))
     gp, options = dnsgp.GaussianProcess(spec.kernel(), 0.1), {"solver": "streaming", "tol": 1e-2}
-    assert "stand-ins" in str(gp.plan(x, y, **options))
+    assert "pseudo-observations" in str(gp.plan(x, y, **options))
     assert_within(gp.fit(x, y, **options).predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-2)
 
 
@@ -202,8 +201,8 @@ def test_the_grid_is_kept_for_a_constant_length_scale_and_left_for_a_varying_one
         dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=length), 0.1).plan(x, da.cos(6 * x[:, 0]), tol=3e-3)
         for length in (0.1, varying(0.1 / math.sqrt(3), 0.1 * math.sqrt(3)))
     )
-    assert (constant.solver, constant.pseudo_observations, threefold.solver) == ("streaming", 0, "streaming")
-    assert 0 < threefold.pseudo_observations < len(x) / 4
+    assert (constant.solver, constant.stand_ins, threefold.solver) == ("streaming", 0, "streaming")
+    assert 0 < threefold.stand_ins < len(x) / 4
 
 
 @pytest.mark.usefixtures("two_threads")

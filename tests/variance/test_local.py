@@ -18,7 +18,7 @@ def sites_of(spec, x):
 
 
 def local(spec, x, noise_std):
-    return LocalVariance(spec.kernel().profile, x.shape[1], sites_of(spec, x), np.square(noise_std))
+    return LocalVariance(spec.kernel().profile, sites_of(spec, x), np.square(noise_std))
 
 
 def exact_std(spec, x, noise_std, targets):
@@ -113,14 +113,14 @@ def test_a_handful_of_points(count):
     spec = Spec(1.5, 0.4, 2.0)
     result = local(spec, x[:count], 0.1)
     np.testing.assert_allclose(np.sqrt(result(sites_of(spec, targets))), exact_std(spec, x[:count], 0.1, targets))
-    assert result(np.zeros((0, 5))).shape == (0,)
+    assert result(np.zeros((0, 4))).shape == (0,)
 
 
 def test_data_that_tell_nothing_leave_the_prior():
     targets = make_sites(np.zeros((300, 1)), 1.0, 3.0)
     mute = make_sites(np.zeros((9, 1)), 1.0, 0.0)
     for sites, noise in [(mute, 0.0), (mute[:0], 1.0), (targets, np.inf), summarise(mute, 1.0, 4)]:
-        assert (LocalVariance(Spec().kernel().profile, 1, sites, noise)(targets) == 9).all()
+        assert (LocalVariance(Spec().kernel().profile, sites, noise)(targets) == 9).all()
 
 
 def test_threads_and_pickles_agree_and_inputs_stay_as_they_were():
@@ -141,7 +141,7 @@ def test_running_out_of_pseudo_observations_is_not_silent(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_a_summary_keeps_precision_and_stays_in_the_box(seed):
+def test_a_summary_keeps_precision_and_its_centroid(seed):
     rng = np.random.default_rng(seed)
     size, count = rng.integers(300, 2000), rng.integers(4, 300)
     sites = make_sites(rng.normal(size=(size, 1 + seed % 3)) ** 3, rng.uniform(1, 2, size), rng.random(size))
@@ -149,7 +149,9 @@ def test_a_summary_keeps_precision_and_stays_in_the_box(seed):
     few, few_noise = summarise(sites, noise, count)
     assert count // 4 <= len(few) <= count
     assert np.sum(few[:, AMPLITUDE] ** 2 / few_noise) == pytest.approx(np.sum(sites[:, AMPLITUDE] ** 2 / noise))
-    assert ((few >= sites.min(axis=0)) & (few <= sites.max(axis=0)))[:, :AMPLITUDE].all()
+    centroid = np.average(sites, axis=0, weights=sites[:, AMPLITUDE] ** 2 / noise)
+    np.testing.assert_allclose(np.average(few, axis=0, weights=1 / few_noise)[:-2], centroid[:-2], atol=1e-9)
+    assert 1 <= few[:, -2].min() <= few[:, -2].max() <= 2
     np.testing.assert_array_equal(summarise(sites, noise, size)[0], sites)
 
 
@@ -160,5 +162,5 @@ def test_a_summary_stands_for_far_or_noisy_data(shape, noise_std, edge):
     sites, near = sites_of(spec, x), x[:, 0] < edge
     far, far_noise = summarise(sites[~near], noise_std**2, 100 if edge else 500)
     noise = np.append(np.full(near.sum(), noise_std**2), far_noise)
-    model = LocalVariance(spec.kernel().profile, 2, np.vstack([sites[near], far]), noise)
+    model = LocalVariance(spec.kernel().profile, np.vstack([sites[near], far]), noise)
     assert_close(model(sites_of(spec, targets)), exact_std(spec, x, noise_std, targets))

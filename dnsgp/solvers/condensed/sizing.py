@@ -8,29 +8,30 @@ import numpy as np
 from dask.utils import format_bytes
 from scipy import spatial
 
+from dnsgp import costs
 from dnsgp.product.compression import COHERENCE
 from dnsgp.solvers.condensed.cells import Cells
 from dnsgp.solvers.dense import estimate_dense
-from dnsgp.solvers.iterative.solution import estimate_iterative, stored_bytes
+from dnsgp.solvers.iterative.sizing import estimate_iterative, stored_bytes
 from dnsgp.solvers.problem import Estimate, Problem
-from dnsgp.spatial.neighbour_count import BALL_VOLUME
-from dnsgp.spatial.sites import LENGTH
+from dnsgp.spatial.neighbour_count import ball_volume
+from dnsgp.spatial.sites import LENGTH, POSITION
 
-# Shares of tol: the modelled error of condensing, and the error of the solve on the pseudo-observations. They add in squares.
+# Shares of tol for condensing and for the solve that follows. They add in squares.
 CELL_SHARE, SOLVE_SHARE = 0.45, 0.5
 # However loose tol is, condensing may add only these shares to the posterior variance and to the noise variance.
 _VARIANCE_SHARE, _NOISE_SHARE = 0.03, 0.01
 # The share of a wave's variance that no linear function explains, over (wavenumber × side)⁴, by dimension.
-_CURVATURE = {1: 0.0014, 2: 0.0019, 3: 0.0022}
+_CURVATURE = {1: 0.0014, 2: 0.0019, 3: 0.0022, 4: 0.0024}
 # Cells are halved up to this many times while the pseudo-observations stay few or hardly multiply.
 _FREE_HALVINGS, _FREE_PSEUDO_OBSERVATIONS, _CHEAP_GROWTH = 3, 3000, 1.1
 # Up to this ν, finer cells at the edges keep the error in holes near that on the data.
 _SAFE_SMOOTHNESS = 1.75
-# Beyond this ν, in 2-D and 3-D, the edges add many pseudo-observations and the solve takes hundreds of iterations. For squared
-# exponentials (ν about 15) it takes 30 to 120 times its modelled cost, which the cube of the ratio follows.
+# Beyond this ν, in 2-D and 3-D, the solve takes hundreds of iterations: for squared exponentials (ν about 15), 30 to
+# 120 times its modelled cost, which the cube of the ratio follows.
 _QUICK_SMOOTHNESS = 3.5
 _SAMPLE, _NEIGHBOURS, _WIDEST_STEP = 1000, 8, 0.25
-_ROW_SECONDS, _FEWEST_ROWS, _MOST_ROWS = 4e-7, 250_000, 2_500_000
+_FEWEST_ROWS, _MOST_ROWS = 250_000, 2_500_000
 
 
 class Coarseness:
@@ -43,18 +44,18 @@ class Coarseness:
         lengths = np.quantile(pilot[:, LENGTH], np.linspace(0.05, 0.95, 10))[:, None]
         lowest, highest = 0.02 / scan.lengths[1], 1e7 / min(scan.lengths[0], self.extent)
         radii = np.geomspace(lowest, highest, int(8 * math.log2(highest / lowest)))
-        self._wavenumber, self._shell = 2 * np.pi * radii, BALL_VOLUME[dim] * np.diff(radii**dim, prepend=0)
+        self._wavenumber, self._shell = 2 * np.pi * radii, ball_volume(dim) * np.diff(radii**dim, prepend=0)
         spectrum = problem.design.kernel.profile.spectrum(radii**2, lengths**2, dim)
         self._prior = scan.amplitude**2 * spectrum * (2 * np.pi * lengths**2) ** (dim / 2)
         nearby, self._noise = COHERENCE / radii, scan.count / scan.precision
-        density = (problem.neighbour_count(nearby) - 1) / (BALL_VOLUME[dim] * nearby**dim)
+        density = (problem.neighbour_count(nearby) - 1) / (ball_volume(dim) * nearby**dim)
         self._signal = self._prior * density / problem.innovation_std() ** 2
         self._measure_sample(pilot)
 
     def _measure_sample(self, pilot: np.ndarray) -> None:
         """At some of the points: how crowded each is beside the average one, and how fast log ℓ changes."""
         problem, sample, count = self._problem, pilot[:_SAMPLE], min(_NEIGHBOURS, len(pilot) - 1)
-        gaps, near = spatial.KDTree(pilot[:, :3]).query(sample[:, :3], [1 + count])
+        gaps, near = spatial.KDTree(pilot[:, POSITION]).query(sample[:, POSITION], [1 + count])
         gaps, others = np.maximum(gaps[:, 0], 1e-12 * self.extent), count * problem.scan.count / len(pilot)
         self._crowded = others / np.maximum(problem.neighbour_count(gaps) - 1, 1e-300)
         self._slope = np.abs(np.log(pilot[near[:, 0], LENGTH] / sample[:, LENGTH])) / gaps
@@ -63,7 +64,7 @@ class Coarseness:
 
     def _others(self, side: float) -> float:
         """How many other points share the cell of an average point."""
-        return float(self._problem.neighbour_count(side / BALL_VOLUME[self._dim] ** (1 / self._dim)) - 1)
+        return float(self._problem.neighbour_count(side / ball_volume(self._dim) ** (1 / self._dim)) - 1)
 
     def _total(self, density: np.ndarray) -> float:
         return float(np.mean(density @ self._shell))
@@ -152,7 +153,7 @@ def in_client(problem: Problem, count: int) -> Problem:
 
 
 class Room(NamedTuple):
-    """The ``usable`` bytes of the client, and what ``each`` pseudo-observation takes there, with its share of the solve."""
+    """The ``usable`` bytes of the client, and what ``each`` pseudo-observation takes there in the solve."""
 
     usable: float
     each: float
@@ -190,7 +191,8 @@ def estimate_condensed(problem: Problem, caution: float = 1.0) -> Estimate:
     return dataclasses.replace(
         solve,
         solver="streaming",
-        seconds=0.05 + scan.count * _ROW_SECONDS / busy + solving,
+        kind="condensed",
+        seconds=costs.PLAN / 2 + scan.count * costs.CONDENSE_ROW / busy + solving,
         memory=max(in_pass, solve.memory),
         pseudo_observations=count,
         overrun=solving * (slowdown - 1),

@@ -4,10 +4,12 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dnsgp.engine.records import named, read_record, write_record
+from dnsgp.engine.store import Store
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import TooLargeError
 from dnsgp.inputs.accumulate import Arrays, accumulate
@@ -27,11 +29,22 @@ from dnsgp.solvers.condensed.sizing import (
 from dnsgp.solvers.dense import DenseSolution
 from dnsgp.solvers.dual import DualSolution
 from dnsgp.solvers.iterative.solution import IterativeSolution
-from dnsgp.solvers.problem import PROBES_ON_DATA, Design, Problem, SiteFunction, TooCoarseError, detrending, probe_norm
+from dnsgp.solvers.problem import (
+    PROBES_ON_DATA,
+    Design,
+    Problem,
+    Saved,
+    SiteFunction,
+    TooCoarseError,
+    detrending,
+    probe_norm,
+)
+from dnsgp.spatial.sites import without_padding
 
 DUAL_SOLUTIONS: dict[str, type[DualSolution]] = {kind.name: kind for kind in (DenseSolution, IterativeSolution)}
 # What tiles keep of each pseudo-observation, beside its number.
 _BY_ROW = PseudoObservations._fields[:4]
+_TILE = (*_BY_ROW, "index", "weights")
 # The range of factors by which doubling the cells is trusted to multiply the error.
 _LEAST_GROWTH, _GROWTH_IN_HOLES, _GREATEST_GROWTH = 1.1, 2.2, 3.2
 # A probe is unusual if it moves this many times as far as those on the data.
@@ -74,8 +87,14 @@ def _block_pseudo_observations(rows: Rows, design: Design, cells: Cells) -> Arra
     return from_observations(sites, noise, design.columns(rows), cells, design.frame.dim)._asdict()
 
 
+def _points(arrays: Arrays, dim: int) -> PseudoObservations:
+    """From a pass, which an older release may have begun."""
+    sites, cell = without_padding(arrays["sites"], dim), without_padding(arrays["cell"], dim, 1)
+    return PseudoObservations(**arrays | {"sites": sites, "cell": cell})
+
+
 def _merge(parts: Sequence[Arrays], cells: Cells, dim: int, room: Room) -> Arrays:
-    merged = condense([PseudoObservations(**part) for part in parts], cells, dim)
+    merged = condense([_points(part, dim) for part in parts], cells, dim)
     if refusal := room.refusal(len(merged.sites)):
         raise TooLargeError(
             f"The streaming solver had to stop: {refusal}, and more were coming. "
@@ -142,6 +161,8 @@ class CondensedSolution:
 
     name: ClassVar[str] = "streaming"
     stage: ClassVar[str] = "stand-ins"
+    record_key: ClassVar[str] = "stand_ins"
+    estimate = staticmethod(estimate_condensed)
 
     problem: Problem
     cells: Cells
@@ -162,7 +183,10 @@ class CondensedSolution:
             cells = Cells(*workspace.once(f"{stage}-sizing", functools.partial(size_cells, problem, model, caution)))
             try:
                 return cls._solve(
-                    problem, model, cells, PseudoObservations(**_gather(problem, source, cells, workspace, stage))
+                    problem,
+                    model,
+                    cells,
+                    _points(_gather(problem, source, cells, workspace, stage), problem.design.frame.dim),
                 )
             except TooCoarseError as coarse:
                 reached, cautions = coarse.error, [margin * coarse.caution for margin in _LAST_PASS_MARGINS]
@@ -170,6 +194,17 @@ class CondensedSolution:
                 break
             caution = possible[0]
         raise TooCoarseError.in_fit(reached, problem.tol)
+
+    def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
+        entries = named(self.dual, ("name", "residual")) | self.cells._asdict() | {"log_noise": self.log_noise}
+        return {self.record_key: write_record(store, self.record_key, entries)}, self.dual.write(store, _TILE)[1]
+
+    @classmethod
+    def read(cls, problem: Problem, saved: Saved) -> Self:
+        own = read_record(saved.store, cls.record_key, saved.record[cls.record_key])
+        dual = DUAL_SOLUTIONS[own["name"]].read(in_client(problem, 0), saved, _TILE, resident=True)
+        dual.problem, dual.residual = condensed_problem(problem, whole_array(dual.tiles, "sites")), own["residual"]
+        return cls(problem, Cells(*(own[name] for name in Cells._fields)), dual, own["log_noise"], *saved.outcome)
 
     def updated(self, problem: Problem, source: Source) -> Self:
         """The solution of ``problem``, which is this one's data and then that of ``source``."""
@@ -218,6 +253,6 @@ class CondensedSolution:
         return self.dual.draws(count, seed)
 
     def log_determinant(self) -> float:
-        """|K + D| / |D| depends on the points only through what they say about f, which the pseudo-observations keep."""
+        """|K + D| / |D| depends on the points only through what they say about f, which condensing keeps."""
         noise = whole_array(self.dual.tiles, "noise")
         return self.dual.log_determinant() - float(np.log(noise).sum()) + self.log_noise

@@ -14,7 +14,7 @@ import numpy as np
 from dnsgp.kernels.profiles import Profile
 from dnsgp.product.compression import COHERENCE
 from dnsgp.product.grid import Grid
-from dnsgp.spatial.neighbour_count import BALL_VOLUME, NeighbourCount
+from dnsgp.spatial.neighbour_count import NeighbourCount, ball_volume
 
 _ROUNDING = 1e-14
 _RADII_PER_OCTAVE = 24
@@ -156,10 +156,10 @@ class Truncation:
         for rank, layer in enumerate(_layers(profile, period, nodes, inner * self._radii, 0.0)):
             self._strength[rank, layer.rows] = layer.strength
             self._typical[rank, layer.rows] = np.sqrt(layer.amplitude**4 @ shares)
-        self._modes = BALL_VOLUME[dim] * period.prod() * (self._radii**dim - inner**dim)
+        self._modes = ball_volume(dim) * period.prod() * (self._radii**dim - inner**dim)
         nearby = COHERENCE / self._radii
         # The points that a period would hold at the density seen at each scale.
-        self._points = (neighbour_count(nearby) - 1) / (BALL_VOLUME[dim] * nearby**dim) * period.prod()
+        self._points = (neighbour_count(nearby) - 1) / (ball_volume(dim) * nearby**dim) * period.prod()
         self._gain, self._size = (amplitude / innovation_std) ** 2, amplitude**2 / innovation_std
 
     def error(self, threshold: float) -> float:

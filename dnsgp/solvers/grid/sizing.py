@@ -7,13 +7,13 @@ from typing import Any, Self
 import numpy as np
 from dask.utils import format_bytes
 
+from dnsgp import costs
 from dnsgp.errors import TooLargeError
 from dnsgp.kernels.profiles import MaternProfile, reach
 from dnsgp.product import transform_cost as cost
 from dnsgp.product.basis import is_constant, log_nodes, to_chebyshev
 from dnsgp.product.compression import resolve
 from dnsgp.product.grid import Grid
-from dnsgp.solvers.dense import cholesky_seconds
 from dnsgp.solvers.grid.centroids import cell_shape
 from dnsgp.solvers.grid.features import Truncation
 from dnsgp.solvers.grid.lattice import product_shape
@@ -26,7 +26,6 @@ from dnsgp.spatial.sites import LENGTH
 FIRST_SHARE, GRID_SHARE = 0.4, 0.16
 # Real unknowns that get a dense factor: all of them up to the first number, else a block between the others.
 _WHOLE_BLOCK, _SMALLEST_BLOCK, _LARGEST_BLOCK = 4000, 2000, 12_000
-_BLOCK_ENTRY_SECONDS = 6e-10
 # The box and the range of ℓ are widened by this share, for later data and for peaks between the points.
 _BOX_MARGIN, _LENGTH_MARGIN = 0.03, 0.03
 _FREE_UNKNOWNS, _CHEAP_UNKNOWNS, _CHEAP_GROWTH = 1500, 200_000, 1.25
@@ -101,7 +100,7 @@ def dense_block(problem: Problem, unknowns: float, cells: float, nodes: int) -> 
     """
     if unknowns <= _WHOLE_BLOCK:
         return math.ceil(unknowns)
-    balanced = math.sqrt((0.5 if nodes > 1 else 0.05) * _convolution_seconds(cells, nodes) / _BLOCK_ENTRY_SECONDS)
+    balanced = math.sqrt((0.5 if nodes > 1 else 0.05) * _convolution_seconds(cells, nodes) / costs.TRIANGLE_ENTRY)
     largest = min(_LARGEST_BLOCK, math.sqrt(0.2 * problem.resources.usable / 8), unknowns)
     return int(max(_SMALLEST_BLOCK, min(balanced, largest)))
 
@@ -218,14 +217,23 @@ def estimate_fourier(problem: Problem, caution: float = 1.0) -> Estimate:
     each = [
         cost.transform_seconds(count / blocks, 2.0 * size, domain.precision, grid.dim) for size in (wide, grid.size)
     ]
-    one_pass = blocks * nodes * (each[0] + width * each[1]) / 2 + count * 1e-7
+    one_pass = blocks * nodes * (each[0] + width * each[1]) / 2 + count * costs.READ_ROW
     # What the dense block leaves to the diagonal sets the condition number.
     weaker = [t for t in threshold * 2.0 ** np.arange(80) if model.count(t) >= block]
     contrast = max(weaker, default=0) * signal_to_noise(problem)
     # The multilevel correction undoes nearly all of it for a constant ℓ, and less for a varying one.
     iterations = 1 if unknowns <= block else 12 + (12 * contrast**0.15 if nodes == 1 else 15 * contrast**0.4)
-    step = 1.4 * _convolution_seconds(cells, nodes) + _BLOCK_ENTRY_SECONDS * block**2
+    step = 1.4 * _convolution_seconds(cells, nodes) + costs.TRIANGLE_ENTRY * block**2
     solve = (
-        cholesky_seconds(block) + block**2 * nodes * 5e-10 + 1.5 * iterations * width * step + unknowns * nodes * 1e-7
+        block**2 * (costs.FLOP * block / 3 + nodes * costs.CONTRACT_ENTRY)
+        + 1.5 * iterations * width * step
+        + unknowns * nodes * costs.READ_ROW
     )
-    return Estimate("streaming", float(0.05 + one_pass / min(blocks, resources.slots) + solve), memory, None, grids)
+    return Estimate(
+        "streaming",
+        float(costs.PLAN / 2 + one_pass / min(blocks, resources.slots) + solve),
+        memory,
+        None,
+        grids,
+        kind="grid",
+    )

@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from dask.utils import format_bytes
 
+from dnsgp.engine.records import named, read_record, write_record
+from dnsgp.engine.store import Store
 from dnsgp.errors import InputError, TooLargeError
 from dnsgp.inputs.accumulate import Arrays, accumulate, add_arrays
 from dnsgp.inputs.source import Rows, Source
@@ -30,7 +32,7 @@ from dnsgp.solvers.grid.sizing import (
 from dnsgp.solvers.grid.statistics import Domain, Statistics
 from dnsgp.solvers.grid.system import FeatureSystem, Solved, strong_factor
 from dnsgp.solvers.prior import PriorDraws
-from dnsgp.solvers.problem import Design, Problem, SiteFunction, TooCoarseError, detrending, probe_norm
+from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, TooCoarseError, detrending, probe_norm
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH
 from dnsgp.variance.local import LocalVariance
 
@@ -122,6 +124,9 @@ class FourierSolution:
     """
 
     name: ClassVar[str] = "streaming"
+    stage: ClassVar[str] = "statistics"
+    record_key: ClassVar[str] = "basin"
+    estimate = staticmethod(estimate_fourier)
 
     problem: Problem
     sizing: Sizing
@@ -140,7 +145,7 @@ class FourierSolution:
     @classmethod
     def fit(cls, problem: Problem, source: Source) -> Self:
         workspace, caution = problem.workspace(cls.name, None), 1.0
-        for stage in ("statistics", "finer-statistics"):
+        for stage in (cls.stage, f"finer-{cls.stage}"):
             # The sizing follows a random sample, so statistics that are resumed must bring their own.
             saved = workspace.recall(f"{stage}-sizing")
             sizing = Sizing.from_json(saved) if saved else size_problem(problem, caution)
@@ -155,6 +160,28 @@ class FourierSolution:
                 break
         raise TooCoarseError.in_fit(reached, problem.tol)
 
+    def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
+        domain = self.sizing.domain
+        settings = {"lengths": list(domain.lengths), "threshold": self.sizing.threshold}
+        records: dict[str, Any] = {
+            "basin": named(domain, ("box", "nodes", "precision")) | settings,
+            "statistics": self.sums,
+        }
+        for name, grid in (("basin_grid", domain.grid), ("mean_grid", self.grid)):
+            records[name] = {"axes": list(grid.axes), "modes": list(grid.modes), **named(grid, ("centre", "period"))}
+        return {name: write_record(store, name, own) for name, own in records.items()}, named(
+            self, ("threshold", "coefficients")
+        )
+
+    @classmethod
+    def read(cls, problem: Problem, saved: Saved) -> Self:
+        names = "basin", "statistics", "basin_grid", "mean_grid"
+        own, sums, *grids = (read_record(saved.store, name, saved.record[name]) for name in names)
+        wide, grid = (Grid(tuple(g["axes"]), g["centre"], g["period"], tuple(g["modes"])) for g in grids)
+        domain = Domain(wide, own["box"], tuple(own["lengths"]), own["nodes"], own["precision"])
+        sizing = Sizing(domain, own["threshold"], sums["cells"].shape[:-1])
+        return cls(problem, sizing, sums, saved.state["threshold"], grid, saved.state["coefficients"], *saved.outcome)
+
     def updated(self, problem: Problem, source: Source) -> Self:
         """The solution of ``problem``, which is this one's data and then that of ``source``."""
         domain, remedy = self.sizing.domain, "Fit again on all the data; this posterior is unchanged."
@@ -166,8 +193,8 @@ class FourierSolution:
             )
         if problem.scan.lengths[0] < domain.lengths[0] or problem.scan.lengths[1] > domain.lengths[1]:
             raise InputError(
-                f"The new points have length scales outside the range {domain.lengths[0]:.4g} to {domain.lengths[1]:.4g} "
-                f"of the first fit. Name the whole region in its targets=. {remedy}"
+                f"The new points have length scales outside the range {domain.lengths[0]:.4g} to "
+                f"{domain.lengths[1]:.4g} of the first fit. Name the whole region in its targets=. {remedy}"
             )
         gather = functools.partial(_block_sums, design=problem.design, sizing=self.sizing)
         more = accumulate(problem.workspace(self.name, None), "statistics", source, block_rows(problem, domain), gather)
@@ -273,7 +300,7 @@ class FourierSolution:
             return functools.partial(
                 _exact_variance, domain=self.sizing.domain, features=system.features, whiten=whiten
             )
-        return LocalVariance(self.problem.design.kernel.profile, self.grid.dim, *cell_averages(self.sums["cells"]))
+        return LocalVariance(self.problem.design.kernel.profile, *cell_averages(self.sums["cells"]))
 
     def variance(self) -> SiteFunction:
         return self._variance
@@ -282,7 +309,7 @@ class FourierSolution:
         if len(second) > len(first):
             return self.covariance(second, first).T
         system, amplitude = self._system, self.problem.scan.amplitude or 1.0
-        matrix = kernel_matrix(self.problem.design.kernel.profile, self.grid.dim, first, second)
+        matrix = kernel_matrix(self.problem.design.kernel.profile, first, second)
         tol = _SOLVER_SHARE * self.problem.tol * amplitude * min(amplitude, self.problem.scale)
         for start in range(0, len(second), _COLUMNS_AT_ONCE):
             rows = _feature_rows(self.sizing.domain, system.features, second[start : start + _COLUMNS_AT_ONCE])

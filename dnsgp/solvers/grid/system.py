@@ -1,4 +1,4 @@
-"""The posterior of Fourier features, by conjugate gradients on their normal equations."""
+"""The posterior of Fourier features f = Φβ: conjugate gradients on (I + ΦᵀD⁻¹Φ) β = ΦᵀD⁻¹y."""
 
 import functools
 import math
@@ -15,9 +15,8 @@ from dnsgp.solvers.grid.multilevel import Multilevel
 from dnsgp.solvers.grid.normal import BlockJacobi, Convolution, dense_factor
 from dnsgp.solvers.grid.sizing import dense_block, signal_to_noise
 from dnsgp.solvers.grid.statistics import Domain, Statistics, node_totals
-from dnsgp.solvers.iterative.krylov import step_length
 from dnsgp.solvers.problem import Problem
-from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
+from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant, step_length
 
 Operator = Callable[[np.ndarray], np.ndarray]
 

@@ -12,6 +12,7 @@ import numpy as np
 from dnsgp.engine.graph import Node, constant, task, tree_reduce
 from dnsgp.product.exact_rows import stored
 from dnsgp.product.tiled import Product
+from dnsgp.solvers.recurrence import step_length
 from dnsgp.spatial.sites import AMPLITUDE
 from dnsgp.vecchia.preconditioner import Preconditioner
 from dnsgp.vecchia.sparse import Factor
@@ -37,11 +38,6 @@ def _add_sums(parts: Sequence[Sums]) -> Sums:
 
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->j", first, second)
-
-
-def step_length(curvature: np.ndarray, residual: np.ndarray) -> np.ndarray:
-    """The step along each direction; none for a column that is solved exactly."""
-    return np.divide(residual, curvature, out=np.zeros_like(residual), where=curvature != 0)
 
 
 class TiledSystem:

@@ -10,96 +10,36 @@ import math
 from typing import Any, Self
 
 import numpy as np
-from dask.utils import format_bytes
 
 from dnsgp.engine import progress
 from dnsgp.engine.graph import constant
 from dnsgp.engine.store import unique
-from dnsgp.errors import AccuracyError, TooLargeError
+from dnsgp.errors import AccuracyError
 from dnsgp.inputs.source import Source
 from dnsgp.inputs.tiles import Tiles, build_tiles, tile_count
-from dnsgp.product.basis import is_constant
 from dnsgp.product.exact_rows import choose_rows, exact_sums, rows_of, stored
-from dnsgp.product.planner import PAIR_BYTES, Workload, automatic_plan, outline, refuse_if_absurd, row_norm
+from dnsgp.product.planner import automatic_plan, row_norm
 from dnsgp.product.predictor import DualPredictor
 from dnsgp.product.tiled import Product, workload
-from dnsgp.solvers.dual import MEAN_SHARE, WEIGHTS, DualSolution, check_noise_free
+from dnsgp.solvers.dual import WEIGHTS, DualSolution, check_noise_free
 from dnsgp.solvers.iterative.krylov import Sums, TiledSystem
 from dnsgp.solvers.iterative.lebesgue import lebesgue_function
-from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.iterative.sizing import (
+    FIRST_FLOOR,
+    FLOOR,
+    estimate_iterative,
+    expected_iterations,
+    factor_width,
+    product_budget,
+    stored_bytes,
+)
+from dnsgp.solvers.problem import Problem, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
 from dnsgp.variance.tiled import TiledVariance
 from dnsgp.vecchia.preconditioner import Preconditioner
 
-_MANY_ITERATIONS, _MOST_ITERATIONS, _PATIENCE = 35, 5000, 600
-# The tightest relative error of a product, and the tightest that leaves room for a check by a tighter one.
-_FLOOR, _FIRST_FLOOR = 3e-14, 1e-12
-_PRODUCT_SHARE = 0.3
-_SETUP_SECONDS_PER_POINT, _STEP_SECONDS_PER_POINT, _STEP_SECONDS = 2e-5, 2e-7, 5e-3
+_MOST_ITERATIONS, _PATIENCE = 5000, 600
 _REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
-
-
-def _factor_width(problem: Problem) -> int:
-    """How many earlier points each row of the factor conditions on. More pay where products are dear or many."""
-    dim = problem.design.frame.dim
-    if dim == 1 or is_constant(problem.scan.lengths):
-        return 30
-    return 60 if dim == 3 or _expected_iterations(problem, problem.innovation_std()) > _MANY_ITERATIONS else 30
-
-
-def stored_bytes(count: int, problem: Problem) -> float:
-    """What the tiles, the factor and the vectors of ``count`` points take."""
-    return count * (210 + 8.0 * _factor_width(problem) + 150 * problem.design.width)
-
-
-def _expected_iterations(problem: Problem, innovation_std: float) -> int:
-    """The factor is nearly exact for quiet rough data, and loses ground as noise hides more neighbours."""
-    scan, profile = problem.scan, problem.design.kernel.profile
-    hidden = scan.count / scan.precision / innovation_std**2
-    signal = (scan.amplitude / innovation_std) ** 2 * row_norm(profile, scan.lengths[0], problem.neighbour_count) ** 2
-    return round((2 - math.log10(problem.tol)) * (2 + 0.7 * hidden * math.log1p(signal / 30)))
-
-
-def _product_budget(problem: Problem, tol: float, size: float, lebesgue: float, contrast: float) -> float:
-    """The error allowed in a row of the matrix, for weights whose ``size`` times the amplitude is given."""
-    gain = max(problem.typical_amplitude * lebesgue / _PRODUCT_SHARE, 1.5 * problem.scan.amplitude / MEAN_SHARE)
-    # The second bound keeps the matrix positive definite when the weights happen to be small.
-    return min(tol / max(size * gain, 1e-300), 0.1 / max(contrast, 1e-300), 1e-3)
-
-
-def estimate_iterative(problem: Problem) -> Estimate:
-    scan, resources, design = problem.scan, problem.resources, problem.design
-    profile, amplitude, count = design.kernel.profile, problem.typical_amplitude or 1.0, scan.count
-    innovation_std = problem.innovation_std()
-    iterations, tiles = _expected_iterations(problem, innovation_std), tile_count(count, resources)
-    extent = (problem.box[1] - problem.box[0]) / tiles ** (1 / design.frame.dim)
-    work = Workload(
-        problem.box, scan.lengths, problem.neighbour_count, resources.task_bytes, 0.6 * resources.cache_bytes,
-        iterations, design.width, tiles, extent, centre=design.frame.centre,
-    )  # fmt: skip
-    ratio = amplitude / innovation_std
-    budget = _product_budget(problem, problem.tol, ratio / problem.scale, 1 + math.sqrt(ratio), ratio**2)
-    cuts = outline(
-        profile,
-        work,
-        max(budget, _FIRST_FLOOR * row_norm(profile, scan.lengths[1], problem.neighbour_count)),
-    )
-    refusal = None
-    try:
-        refuse_if_absurd(cuts, work)
-    except TooLargeError as error:
-        refusal = str(error).removesuffix(".")
-    if (short := problem.disk_shortfall(stored_bytes(count, problem))) is not None:
-        refusal = f"its tiles and factor need {format_bytes(int(stored_bytes(count, problem)))} of storage, and {short}"
-    work_seconds = cuts.seconds + count * (
-        _SETUP_SECONDS_PER_POINT + _STEP_SECONDS_PER_POINT * iterations * design.width
-    )
-    seconds = work_seconds / min(tiles, resources.slots) + _STEP_SECONDS * (iterations + 20)
-    neighbours = cuts.near.neighbours if cuts.near else 0
-    grids = sum(math.prod(shape) * (24 * channels * design.width + 50) for shape, channels in cuts.grids(work))
-    near = min(PAIR_BYTES * count * neighbours, resources.cache_bytes)
-    memory = min(2 * stored_bytes(count, problem) + near + grids, resources.usable)
-    return Estimate("iterative", seconds, memory, refusal, cuts.grids(work), neighbours)
 
 
 def _put_signs(tiles: Tiles, tile: int, name: str, seed: int, columns: int) -> None:
@@ -141,7 +81,7 @@ class _Progress:
 class IterativeSolution(DualSolution):
     """The points in spatial tiles, in memory or in a store."""
 
-    name = "iterative"
+    name, estimate = "iterative", staticmethod(estimate_iterative)
     _product: Product | None = None
 
     @classmethod
@@ -185,13 +125,13 @@ class IterativeSolution(DualSolution):
 
     @functools.cached_property
     def _preconditioner(self) -> Preconditioner:
-        return Preconditioner(self.tiles, self.profile, _factor_width(self.problem))
+        return Preconditioner(self.tiles, self.profile, factor_width(self.problem))
 
     def _product_within(self, budget: float, columns: int) -> Product:
         product = self._product
         if product is None or product.plan.budget > budget:
             self.tiles.workspace.release()
-            iterations = _expected_iterations(self.problem, self._preconditioner.innovation_std)
+            iterations = expected_iterations(self.problem, self._preconditioner.innovation_std)
             work = workload(self.tiles, self.problem.neighbour_count, iterations, columns)
             product = self._product = Product(self.tiles, automatic_plan(self.profile, work, budget))
         return product
@@ -211,8 +151,8 @@ class IterativeSolution(DualSolution):
     def _budget(self, squares: np.ndarray, tol: float) -> float:
         size = math.sqrt(np.diag(squares).max() / self.tiles.count)
         return max(
-            _product_budget(self.problem, tol, size, self._lebesgue, self._preconditioner.contrast),
-            _FIRST_FLOOR * self._row_norm,
+            product_budget(self.problem, tol, size, self._lebesgue, self._preconditioner.contrast),
+            FIRST_FLOOR * self._row_norm,
         )
 
     def _solver_error(self, state: _Progress, fields: int) -> float:
@@ -272,7 +212,7 @@ class IterativeSolution(DualSolution):
 
     def _tighter(self, budget: float, error: float, tol: float) -> float:
         """The next product's budget, after an ``error`` that is infinite for negative curvature."""
-        floor = _FLOOR * self._row_norm
+        floor = FLOOR * self._row_norm
         if budget <= floor * 1.01:
             reached = f"the mean's error only reached {error:.1e}"
             raise AccuracyError(

@@ -1,0 +1,79 @@
+"""Sizing the iterative solver: its factor, the accuracy of its product, and what it will cost."""
+
+import math
+
+from dask.utils import format_bytes
+
+from dnsgp import costs
+from dnsgp.errors import TooLargeError
+from dnsgp.inputs.tiles import tile_count
+from dnsgp.product.basis import is_constant
+from dnsgp.product.planner import PAIR_BYTES, Workload, outline, refuse_if_absurd, row_norm
+from dnsgp.solvers.dual import MEAN_SHARE
+from dnsgp.solvers.problem import Estimate, Problem
+
+_MANY_ITERATIONS = 35
+# The tightest relative error of a product, and the tightest that leaves room for a check by a tighter one.
+FLOOR, FIRST_FLOOR = 3e-14, 1e-12
+_PRODUCT_SHARE = 0.3
+
+
+def factor_width(problem: Problem) -> int:
+    """How many earlier points each row of the factor conditions on. More pay where products are dear or many."""
+    dim = problem.design.frame.dim
+    if dim == 1 or is_constant(problem.scan.lengths):
+        return 30
+    return 60 if dim >= 3 or expected_iterations(problem, problem.innovation_std()) > _MANY_ITERATIONS else 30
+
+
+def stored_bytes(count: int, problem: Problem) -> float:
+    """What the tiles, the factor and the vectors of ``count`` points take."""
+    return count * (210 + 8.0 * factor_width(problem) + 150 * problem.design.width)
+
+
+def expected_iterations(problem: Problem, innovation_std: float) -> int:
+    """The factor is nearly exact for quiet rough data, and loses ground as noise hides more neighbours."""
+    scan, profile = problem.scan, problem.design.kernel.profile
+    hidden = scan.count / scan.precision / innovation_std**2
+    signal = (scan.amplitude / innovation_std) ** 2 * row_norm(profile, scan.lengths[0], problem.neighbour_count) ** 2
+    return round((2 - math.log10(problem.tol)) * (2 + 0.7 * hidden * math.log1p(signal / 30)))
+
+
+def product_budget(problem: Problem, tol: float, size: float, lebesgue: float, contrast: float) -> float:
+    """The error allowed in a row of the matrix, for weights whose ``size`` times the amplitude is given."""
+    gain = max(problem.typical_amplitude * lebesgue / _PRODUCT_SHARE, 1.5 * problem.scan.amplitude / MEAN_SHARE)
+    # The second bound keeps the matrix positive definite when the weights happen to be small.
+    return min(tol / max(size * gain, 1e-300), 0.1 / max(contrast, 1e-300), 1e-3)
+
+
+def estimate_iterative(problem: Problem) -> Estimate:
+    scan, resources, design = problem.scan, problem.resources, problem.design
+    profile, amplitude, count = design.kernel.profile, problem.typical_amplitude or 1.0, scan.count
+    innovation_std = problem.innovation_std()
+    iterations, tiles = expected_iterations(problem, innovation_std), tile_count(count, resources)
+    extent = (problem.box[1] - problem.box[0]) / tiles ** (1 / design.frame.dim)
+    work = Workload(
+        problem.box, scan.lengths, problem.neighbour_count, resources.task_bytes, 0.6 * resources.cache_bytes,
+        iterations, design.width, tiles, extent, centre=design.frame.centre,
+    )  # fmt: skip
+    ratio = amplitude / innovation_std
+    budget = product_budget(problem, problem.tol, ratio / problem.scale, 1 + math.sqrt(ratio), ratio**2)
+    cuts = outline(
+        profile,
+        work,
+        max(budget, FIRST_FLOOR * row_norm(profile, scan.lengths[1], problem.neighbour_count)),
+    )
+    refusal = None
+    try:
+        refuse_if_absurd(cuts, work)
+    except TooLargeError as error:
+        refusal = str(error).removesuffix(".")
+    if (short := problem.disk_shortfall(stored_bytes(count, problem))) is not None:
+        refusal = f"its tiles and factor need {format_bytes(int(stored_bytes(count, problem)))} of storage, and {short}"
+    work_seconds = cuts.seconds + count * (costs.FACTOR_POINT + costs.STEP_POINT * iterations * design.width)
+    seconds = work_seconds / min(tiles, resources.slots) + costs.GRAPH * (iterations + 20)
+    neighbours = cuts.near.neighbours if cuts.near else 0
+    grids = sum(math.prod(shape) * (24 * channels * design.width + 50) for shape, channels in cuts.grids(work))
+    near = min(PAIR_BYTES * count * neighbours, resources.cache_bytes)
+    memory = min(2 * stored_bytes(count, problem) + near + grids, resources.usable)
+    return Estimate("iterative", seconds, memory, refusal, cuts.grids(work), neighbours)
