@@ -1,0 +1,33 @@
+"""``tol`` and ``estimated_error`` hold out to one length scale beyond the data."""
+
+import numpy as np
+import pytest
+from oracle import DenseGP, Spec, rms
+from support import SOLVERS
+
+import dnsgp
+
+# The kernel, its least length scale, the dimension and tol.
+CASES = {
+    "smooth": (Spec("se", 0.3), 0.3, 2, 1e-5),
+    "varying": (Spec("se", lambda p: 0.35 + 0.08 * np.sin(3 * p[:, 1])), 0.27, 2, 1e-4),
+    "long": (Spec("se", 1.0), 1.0, 2, 1e-3),
+    "rough series": (Spec(2.5, 0.25), 0.25, 1, 1e-5),
+}
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("case", CASES)
+def test_tol_holds_around_the_box(case, solver, random):
+    spec, reach, dim, tol = CASES[case]
+    x = random.random((600, dim))
+    y = np.cos(9 * x[:, 0] - 5 * x[:, -1] ** 2) + random.normal(0, 0.15, 600)
+    targets = random.uniform(-reach, 1 + reach, (1500, dim))
+    distance = np.linalg.norm(targets - targets.clip(0, 1), axis=1)
+    post = dnsgp.GaussianProcess(spec.kernel(), 0.15).fit(x, y, solver=solver, tol=tol)
+    errors = (post.predict(targets) - DenseGP(spec, x, y, 0.15).mean(targets)) / y.std()
+    assert post.report.solver == solver
+    assert rms(errors[(distance > 0) & (distance <= reach)]) <= tol
+    assert post.report.estimated_error <= tol
+    # An estimate need not bound the error, but must not understate one that matters.
+    assert rms(errors[distance <= reach]) <= max(3 * post.report.estimated_error, tol / 30)
