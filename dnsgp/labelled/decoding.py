@@ -31,6 +31,10 @@ def map_values(variable: xr.Variable, function: Callable[..., np.ndarray], *argu
 def _unpacked(variable: xr.Variable) -> xr.Variable:
     """With the fill values and packing that are still among the attributes applied."""
     attrs = dict(variable.attrs)
+    # xarray compares a double code with single values, and so misses one such as 1e20.
+    applied = np.asarray(variable.encoding.get("missing_value", []))
+    if variable.dtype == np.float32 and applied.dtype == float and (applied.astype("f4") != applied).any():
+        attrs.setdefault("missing_value", applied)
     # How rasterio and the Open Data Cube name the fill value.
     nodata = [code for key in ("nodata", "nodatavals") for code in np.ravel(attrs.pop(key, [])) if code is not None]
     if nodata:

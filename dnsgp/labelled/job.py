@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dnsgp import checks
+from dnsgp.engine.runtime import active_client
 from dnsgp.engine.store import normalise_url
 from dnsgp.errors import InputError
 from dnsgp.kernels.kernel import Matern
@@ -40,6 +41,7 @@ class Job:
         self.learn_options = {key: options[key] for key in _LEARN_OPTIONS if key in options}
         self.fit_options = {key: options[key] for key in _FIT_OPTIONS if key in options}
         # A lazy result fits much later, so what can be checked and resolved is done now.
+        active_client()
         checks.tolerance(options.get("tol", 0.1))
         checks.one_of("solver", options.get("solver", "auto"), ("auto", *SOLVERS))
         if options.get("store") is not None:

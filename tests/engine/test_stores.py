@@ -58,8 +58,8 @@ def count_calls(monkeypatch, owner, name):
 
 @both_solvers
 def test_a_killed_client_resumes_without_repeating_finished_stages(solver, tmp_path, monkeypatch):
-    code = "import sys, test_stores; test_stores.fit_until_killed(*sys.argv[1:])"
-    killed = subprocess.run([sys.executable, "-c", code, solver, tmp_path], cwd=Path(__file__).parent, timeout=200)
+    code = "import sys; from engine import test_stores; test_stores.fit_until_killed(*sys.argv[1:])"
+    killed = subprocess.run([sys.executable, "-c", code, solver, tmp_path], cwd=Path(__file__).parents[1], timeout=200)
     assert killed.returncode == -signal.SIGKILL
     repeated = [
         count_calls(monkeypatch, *where)

@@ -33,6 +33,8 @@ _FREE_UNKNOWNS, _CHEAP_UNKNOWNS, _CHEAP_GROWTH = 1500, 200_000, 1.25
 _NEAR_LENGTHS, _HALFWAY_ERROR = 2.0, 0.01
 # The share of tol for interpolating in ℓ.
 _NODE_SHARE = 0.1
+# An error of the transforms in the normal matrix moves the mean just outside the data by this share of itself.
+_TRANSFORM_GAIN = 3e-5
 # Beyond this many unknowns times nodes, the grid has little room to spare.
 _DEAR_UNKNOWNS = 3e7
 _FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
@@ -110,6 +112,22 @@ def _widened(known: np.ndarray) -> tuple[float, float]:
     return ends if is_constant(ends) else (ends[0] / (1 + _LENGTH_MARGIN), ends[1] * (1 + _LENGTH_MARGIN))
 
 
+def _overshoot(problem: Problem) -> float:
+    """The smoother the kernel, the farther it extrapolates before it falls back to the prior."""
+    profile = problem.design.kernel.profile
+    return min(2 * 3 ** min(profile.nu - 0.5, 4), 100.0) if isinstance(profile, MaternProfile) else 100.0
+
+
+def statistics_error(problem: Problem, domain: Domain) -> float:
+    """The modelled error that no solve can see, in the units of tol: of the nodes, the period and the transforms."""
+    gap = float((domain.grid.period - np.ptp(domain.box, axis=0)[list(domain.grid.axes)]).min()) / domain.lengths[1]
+    image = _overshoot(problem) * float(problem.design.kernel.profile(np.array((gap - 1) ** 2)))
+    transforms = _TRANSFORM_GAIN * domain.precision * signal_to_noise(problem)
+    return math.hypot(
+        interpolation_errors(problem, domain.lengths)[: domain.nodes][-1], min(image, problem.tol / 2), transforms
+    )
+
+
 def _gaps(problem: Problem, longest: float) -> tuple[float, float]:
     """Spaces between the data and its periodic image: one that keeps tol everywhere, and one near the data.
 
@@ -117,8 +135,7 @@ def _gaps(problem: Problem, longest: float) -> tuple[float, float]:
     is near the data, and halfway it is a small share of the amplitude, which the standard deviation is there.
     """
     profile = problem.design.kernel.profile
-    # The smoother the kernel, the farther it extrapolates before it falls back to the prior.
-    overshoot = min(2 * 3 ** min(profile.nu - 0.5, 4), 100.0) if isinstance(profile, MaternProfile) else 100.0
+    overshoot = _overshoot(problem)
     level = problem.tol * min(1, problem.scale / (problem.scan.amplitude or problem.scale)) / overshoot
     ample = 2 * reach(profile, level)
     tight = max(reach(profile, level) + _NEAR_LENGTHS, 2 * reach(profile, 2 * _HALFWAY_ERROR / overshoot))

@@ -24,8 +24,8 @@ from dnsgp.solvers.grid.sizing import (
     Sizing,
     block_rows,
     estimate_fourier,
-    interpolation_errors,
     size_problem,
+    statistics_error,
     threshold_for,
     truncation,
 )
@@ -39,6 +39,8 @@ from dnsgp.variance.local import LocalVariance
 # The solve that checks the truncation leaves out features with this many times its modelled error.
 _COARSER = 3.0
 _SOLVER_SHARE, _COLUMNS_AT_ONCE = 0.25, 16
+# Evaluating the mean is only this accurate around the box, where its values can be many amplitudes.
+_LEAST_SHARE = 0.03
 # Up to this many unknowns, exact variances cost no more than local ones.
 _EXACT_VARIANCE = 2000
 # Trend columns count as converged when what the data says about them changes by less than this.
@@ -212,7 +214,7 @@ class FourierSolution:
         every = make_features(problem.design.kernel.profile, domain.grid, domain.node_lengths, sizing.threshold)
         factor = strong_factor(every.above(threshold), domain, statistics, problem)
         grams: list[np.ndarray] = []
-        interpolated = float(interpolation_errors(problem, domain.lengths)[: domain.nodes][-1])
+        unseen = statistics_error(problem, domain)
 
         def solve(threshold: float, guess: Solved | None) -> Solved:
             system = FeatureSystem(every.above(threshold), domain, statistics, factor)
@@ -245,7 +247,9 @@ class FourierSolution:
             fine, modelled = solve(threshold, coarse), max(model.error(threshold), 1e-300)
             moved = probe_norm((fine.watched - coarse.watched)[:fields].T)
             truncated = moved / max(min(model.error(coarser) / modelled, _COARSER) - 1, 0.5)
-            iterations, error = max(iterations, fine.iterations), math.hypot(truncated + fine.error, interpolated)
+            # Few features may all survive the cut, and then the comparison says nothing.
+            truncated = max(truncated, modelled / problem.scale, _LEAST_SHARE * problem.tol)
+            iterations, error = max(iterations, fine.iterations), math.hypot(truncated + fine.error, unseen)
             if error <= problem.tol:
                 break
             caution = truncated * problem.scale / modelled
