@@ -19,12 +19,14 @@ from dnsgp.engine.graph import task
 from dnsgp.engine.runtime import compute
 from dnsgp.inputs.source import Source
 from dnsgp.kernels.covariance import kernel_matrix
+from dnsgp.kernels.geometry import Sphere
 from dnsgp.kernels.profiles import MaternProfile
 from dnsgp.product import transform_cost
 from dnsgp.product.grid import Grid
 from dnsgp.product.near_field import NearField, multiply
-from dnsgp.product.planner import Span, Workload, automatic_plan, build_band
+from dnsgp.product.planner import automatic_plan, build_band
 from dnsgp.product.transform import Transform
+from dnsgp.product.workload import Kind, Span, Workload
 from dnsgp.solvers.condensed.cells import Cells, from_observations
 from dnsgp.spatial.neighbour_count import measure_neighbour_count
 from dnsgp.spatial.sites import make_sites
@@ -79,11 +81,13 @@ def bands(scale):
     for ratio, columns, cutoff in ((1, 1, 90), (1, 4, 60), (3, 1, 40), (10, 2, 30)):
         count = measure_neighbour_count(RANDOM.random((4000, 2)), 100_000)
         work = Workload(np.outer([0, 1], [1, 1]), (0.1, 0.1 * ratio), count, 1e9, 1e9)
-        span = Span(0.01, np.inf, cutoff * scale**0.5, 1.0, False, False)
+        span = Span(0.01, np.inf, cutoff * scale**0.5, 1.0, Kind())
         band = build_band(span, PROFILE, work, 1e-5)
         setup.append(seconds(lambda s=span, w=work: build_band(s, PROFILE, w, 1e-5)) / (1 + band.basis.channels / 2))
-        globe = Workload(np.outer([-1, 1], [6371] * 3), (600, 600 * ratio), count, 1e9, 1e9, centre=np.zeros(3))
-        harmonic = Span(100, np.inf, cutoff * scale**0.5 / 1e4, np.inf, False, True)
+        globe = Workload(
+            np.outer([-1, 1], [6371] * 3), (600, 600 * ratio), count, 1e9, 1e9, sphere=Sphere(np.zeros(3), 6371.0)
+        )
+        harmonic = Span(100, np.inf, cutoff * scale**0.5 / 1e4, np.inf, Kind(spherical=True))
         for one, grid, into in (
             (band, span.grid(work), flat),
             (build_band(harmonic, PROFILE, globe, 1e-3), harmonic.grid(globe), spherical),
@@ -124,7 +128,8 @@ def dense(scale):
         "KERNEL_ENTRY": seconds(lambda: kernel_matrix(PROFILE, points, points)) / size**2,
         "FLOP": seconds(lambda: linalg.lapack.dpotrf(matrix.T)) / (size**3 / 3),
         "TRIANGLE_ENTRY": seconds(lambda: linalg.solve_triangular(matrix, points[:, 0], check_finite=False)) / size**2,
-        "LOCAL_PROBLEM": seconds(lambda: few(points[:1])),
+        "LOCAL_PROBLEM": seconds(lambda: few(points[:1])) / 10,
+        "LOCAL_VARIANCE": seconds(lambda: LocalVariance(MaternProfile(0.5), points, 0.01)(points[::-1])) / size,
     }
 
 

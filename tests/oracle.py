@@ -47,9 +47,12 @@ class Spec:
         x = np.asarray(x, dtype=float).reshape(len(x), -1)
         position = x
         if self.geometry == "sphere":
-            x = np.column_stack([(x[:, 0] + 180) % 360 - 180, x[:, 1]])
-            lon, lat = np.radians(x).T
+            x = np.column_stack([(x[:, 0] + 180) % 360 - 180, x[:, 1:]])
+            lon, lat = np.radians(x[:, :2]).T
             position = 6371 * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+            if x.shape[1] == 3:
+                across, _, along = np.sqrt(np.diag(self.anisotropy))
+                position = np.column_stack([position / across, x[:, 2] / along])
         elif self.anisotropy is not None:
             values, vectors = np.linalg.eigh(self.anisotropy)
             position = x @ vectors / np.sqrt(values)

@@ -1,6 +1,7 @@
 """What each command does, and says."""
 
 import dataclasses
+import shlex
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +17,7 @@ from dnsgp.engine.staging import check_destination
 from dnsgp.errors import InputError
 from dnsgp.io.reading import IN_MEMORY_BYTES, Input, shown
 from dnsgp.io.writing import RESULT_FORMATS, with_cell_bounds, write_result
-from dnsgp.labelled import saving, slices
+from dnsgp.labelled import cf, saving, slices
 from dnsgp.labelled.job import Job
 from dnsgp.labelled.loading import load
 from dnsgp.labelled.model import Model
@@ -159,6 +160,16 @@ def grid(run: Run) -> None:
     _finish(run, model, result)
 
 
+def _suggest_time(job: Job) -> None:
+    """Neighbouring times usually say much about a gap, and slices ignore them."""
+    labels = job.labels
+    for dim, size in labels.slice_sizes.items():
+        coord = job.observed.data[dim]
+        if size > 1 and len(labels.axes) < 3 and (coord.dtype.kind == "M" or cf.role(str(dim), coord.attrs) == "time"):
+            names = " ".join(shlex.quote(str(name)) for name in [*(axis.name for axis in labels.axes), dim])
+            say("hint", f"each {dim} is filled alone; to use neighbouring times too, pass --coords {names}")
+
+
 def fill(run: Run) -> None:
     """``dnsgp fill``."""
     check_destination(run["output"], RESULT_FORMATS, run["overwrite"])
@@ -173,6 +184,7 @@ def fill(run: Run) -> None:
     gaps = job.observed.gaps(where)
     (count,) = dask.compute(gaps.sum())
     say("gaps", f"{count:,} to fill" if count else "none, so the values are copied; dnsgp grid changes grids")
+    _suggest_time(job)
     model = _make_model(job, gaps=gaps)
     result = with_cell_bounds(model.fill(where=where, include_noise=run["include_noise"]), source.source)
     _finish(run, model, result, list(source.source) if source.is_table else ())

@@ -1,6 +1,7 @@
 """The cheap first pass over the data: bounds, moments, a pilot sample and a fingerprint."""
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ from dnsgp.engine.graph import tree_reduce
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows, Source, calendars_of
 from dnsgp.kernels.coordinates import Calendars
-from dnsgp.kernels.geometry import Frame, canonical, embed
+from dnsgp.kernels.geometry import Frame, canonical, embed, is_regional, unembed
 from dnsgp.kernels.kernel import Kernel
 from dnsgp.spatial.sites import bounds, union
 
@@ -63,9 +64,6 @@ class Scan:
     @property
     def least_noise(self) -> float:
         return float(self.ranges[0, 2])
-
-    def frame(self, kernel: Kernel, geometry: str) -> Frame:
-        return Frame.around(self.embedded[0], self.embedded[1], geometry, kernel.anisotropy)
 
 
 def mix(state: np.ndarray) -> np.ndarray:
@@ -152,3 +150,24 @@ def scan_source(
             "At least one complete row is needed."
         )
     return scan
+
+
+def _block_is_regional(rows: Rows, box: np.ndarray) -> bool:
+    return is_regional(box, embed(rows.x, "sphere"))
+
+
+def choose_frame(kernel: Kernel, geometry: str, *scanned: tuple[Scan, Source], regional: bool = True) -> Frame:
+    """The frame for the data, which comes first, and any targets. A borderline region takes one more pass."""
+    box = scanned[0][0].embedded
+
+    def lies_within(scan: Scan, source: Source) -> bool:
+        if not is_regional(box, embed(scan.pilot.x, geometry)):
+            return False
+        corners = np.array(list(itertools.product(*scan.embedded.T)))
+        if scan.count == len(scan.pilot.x) or is_regional(box, embed(unembed(corners, geometry), geometry)):
+            return True
+        return all(source.map_blocks("scan", functools.partial(_block_is_regional, box=box)))
+
+    return Frame.around(
+        box[0], box[1], geometry, kernel.anisotropy, regional and all(lies_within(*one) for one in scanned)
+    )

@@ -1,8 +1,9 @@
 """Shuffling unsorted blocks of points into compact spatial tiles, kept in the workspace."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 from dnsgp.engine.graph import Node, constant, task
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import MemoryStore, Store
-from dnsgp.engine.workspace import Workspace
+from dnsgp.engine.workspace import Workspace, stored_part
 from dnsgp.inputs.source import Rows
 from dnsgp.kernels.geometry import Frame
+from dnsgp.kernels.kernel import Kernel
 from dnsgp.spatial.sites import LENGTH, POSITION, bounds, union, without_padding
 from dnsgp.spatial.tree import build_tree
 
@@ -23,6 +25,27 @@ Splits = Any
 # The peak of the hungriest task, which builds the preconditioner, for each point of its tile.
 _BYTES_PER_POINT = 900
 _SMALLEST_TILE, _LARGEST_TILE = 8_000, 400_000
+_POINTS_PER_LEVEL, _MOST_LEVELS = 20, 20_000
+
+
+def resumed_frame(store: Any, frame: Frame, kernel: Kernel, identity: dict[str, Any]) -> tuple[Frame, dict[str, Any]]:
+    """The frame that a job's ``store`` was begun in, and its identity. Formats 1 and 2 whitened by a lower factor."""
+    begun = {} if store is None else stored_part(store, "identity")
+    if not begun or "whitening" in begun:
+        return frame, identity | {"whitening": "levels"}
+    if kernel.anisotropy is not None and frame.dim == 3:
+        frame = replace(frame, matrix=np.linalg.inv(np.linalg.cholesky(kernel.anisotropy)))
+    return frame, identity
+
+
+def distinct_levels(last: np.ndarray, count: int) -> np.ndarray | None:
+    """The distinct values among some of ``count`` points' ``last`` coordinates, if those lie on few enough."""
+    levels = np.unique(last)
+    return levels if len(levels) <= min(count / _POINTS_PER_LEVEL, max(len(last) / 4, 1), _MOST_LEVELS) else None
+
+
+def _tile_levels(tiles: "Tiles", tile: int) -> np.ndarray:
+    return np.unique(tiles.kept("sites", tile)[:, tiles.dim - 1])[: _MOST_LEVELS + 1]
 
 
 def tile_count(points: int, resources: Resources, resident: bool = False) -> int:
@@ -95,6 +118,14 @@ class Tiles:
     @property
     def lengths(self) -> tuple[float, float]:
         return float(self.boxes[:, 0, LENGTH].min()), float(self.boxes[:, 1, LENGTH].max())
+
+    @functools.cached_property
+    def levels(self) -> np.ndarray | None:
+        """The times or depths, if the third of the user's coordinates takes only a few."""
+        if not self.frame.has_third_axis:
+            return None
+        levels = np.unique(np.concatenate(self.map("levels", _tile_levels)))
+        return levels if len(levels) <= min(self.count / _POINTS_PER_LEVEL, _MOST_LEVELS) else None
 
     @property
     def largest_extent(self) -> np.ndarray:

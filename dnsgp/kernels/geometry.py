@@ -2,15 +2,19 @@
 
 import itertools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dnsgp.errors import InputError
+from dnsgp.spatial.sites import bounds
 
 GEOMETRIES = ("euclidean", "sphere")
 EARTH_RADIUS_KM = 6371.0
 # The equal-area projection stretches distances by at most 2.4% out to this angle from its centre.
 PROJECTION_LIMIT_DEGREES = 25.0
+# Targets that a fit was not told of may lie a little farther.
+_TARGET_LIMIT_DEGREES = 28.0
 
 
 def canonical(x: np.ndarray, geometry: str) -> np.ndarray:
@@ -59,9 +63,40 @@ def _local_axes(centre: np.ndarray) -> np.ndarray:
     return np.stack([east, np.cross(up, east), up])
 
 
+def _widest_angle(origin: np.ndarray, embedded: np.ndarray) -> float:
+    cosine = embedded[:, :3] @ _local_axes(origin)[2] / EARTH_RADIUS_KM
+    return float(np.degrees(np.arccos(np.clip(cosine.min(initial=1.0), -1, 1))))
+
+
+def is_regional(box: np.ndarray, embedded: np.ndarray) -> bool:
+    """Whether ``embedded`` points may be projected onto a plane, for data whose embedding has the bounds ``box``.
+
+    That matters only on the sphere with a third coordinate. Wider data uses the chord, and so four coordinates.
+    """
+    return box.shape[1] < 4 or _widest_angle(box.mean(axis=0), embedded) <= PROJECTION_LIMIT_DEGREES
+
+
+def _chord_matrix(origin: np.ndarray, anisotropy: np.ndarray) -> np.ndarray:
+    lengths = np.sqrt(np.diag(anisotropy))
+    if not np.allclose(anisotropy / np.outer(lengths, lengths), np.eye(3)) or not np.isclose(lengths[0], lengths[1], atol=0):
+        raise InputError(
+            f"The points reach beyond {PROJECTION_LIMIT_DEGREES:g}° of their centre, where the first two lengths must "
+            f"be equal, with no cross terms; received the anisotropy {anisotropy.tolist()}. Give lengths such as "
+            "(800, 800, 3), or fit each time as a separate slice, or choose a smaller region."
+        )
+    return np.block([[_local_axes(origin) / lengths[0], np.zeros((3, 1))], [np.array([[0, 0, 0, 1 / lengths[2]]])]])
+
+
+class Sphere(NamedTuple):
+    """The Earth in the first three whitened coordinates."""
+
+    centre: np.ndarray
+    radius: float
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """An affine map of embedded points, after a local projection where the sphere has a third axis.
+    """An affine map of embedded points, after a local projection where a region of the sphere has a third axis.
 
     Attributes
     ----------
@@ -76,8 +111,10 @@ class Frame:
     matrix: np.ndarray
 
     @classmethod
-    def around(cls, low: np.ndarray, high: np.ndarray, geometry: str, anisotropy: np.ndarray | None) -> "Frame":
-        """The frame for data whose embedded coordinates span ``low`` to ``high``."""
+    def around(
+        cls, low: np.ndarray, high: np.ndarray, geometry: str, anisotropy: np.ndarray | None, regional: bool = True
+    ) -> "Frame":
+        """The frame for data whose embedded coordinates span ``low`` to ``high``. See `is_regional`."""
         origin = (low + high) / 2
         dim = min(len(origin), 3)
         if geometry == "sphere" and len(origin) == 3:
@@ -87,14 +124,25 @@ class Frame:
                     "per axis. Give a single length_scale in kilometres, or project the points first."
                 )
             return cls(geometry, origin, _local_axes(origin))
-        if anisotropy is None:
-            return cls(geometry, origin, np.eye(dim))
+        anisotropy = np.eye(dim) if anisotropy is None else anisotropy
         if len(anisotropy) != dim:
             raise InputError(
                 f"The kernel's anisotropy (or length_scale per axis) is for {len(anisotropy)} axes, "
                 f"but the points have {dim}. Make them agree."
             )
-        return cls(geometry, origin, np.linalg.inv(np.linalg.cholesky(anisotropy)))
+        if len(origin) == 4 and not regional:
+            return cls(geometry, origin, _chord_matrix(origin, anisotropy))
+        if dim == 3 and anisotropy[2, :2].any():
+            # An upper factor keeps each time or depth a plane, so that motion with time is a shear.
+            return cls(geometry, origin, np.triu(np.linalg.cholesky(np.linalg.inv(anisotropy)).T))
+        return cls(geometry, origin, np.tril(np.linalg.inv(np.linalg.cholesky(anisotropy))))
+
+    @classmethod
+    def of(cls, points: np.ndarray, geometry: str, anisotropy: np.ndarray | None, *targets: np.ndarray) -> "Frame":
+        """The frame for canonical ``points`` that are all in memory, and any ``targets``."""
+        box = bounds(embed(points, geometry))
+        regional = all(is_regional(box, embed(one, geometry)) for one in (points, *targets))
+        return cls.around(box[0], box[1], geometry, anisotropy, regional)
 
     @property
     def dim(self) -> int:
@@ -104,12 +152,19 @@ class Frame:
     @property
     def projected(self) -> bool:
         """Whether longitude and latitude are projected onto a plane, to leave room for a third axis."""
-        return len(self.origin) == 4
+        return len(self.origin) > self.dim
 
     @property
-    def centre(self) -> np.ndarray | None:
-        """The centre of the Earth in whitened coordinates, if the points stay on a sphere."""
-        return -self.matrix @ self.origin if self.geometry == "sphere" and not self.projected else None
+    def has_third_axis(self) -> bool:
+        """Whether users give a third coordinate. It alone sets the last whitened one."""
+        return len(self.origin) - (self.geometry == "sphere") == 3 and not self.matrix[-1, :-1].any()
+
+    @property
+    def sphere(self) -> Sphere | None:
+        """The sphere that the points stay on, if any."""
+        if self.geometry != "sphere" or self.projected:
+            return None
+        return Sphere(-(self.matrix @ self.origin)[:3], EARTH_RADIUS_KM * float(np.linalg.norm(self.matrix[0])))
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Whitened coordinates ``(n, d)`` of users' points."""
@@ -141,13 +196,10 @@ class Frame:
         return centred if np.array_equal(self.matrix, np.eye(self.dim)) else centred @ self.matrix.T
 
     def _check_region(self, embedded: np.ndarray) -> None:
-        cosine = embedded[:, :3] @ _local_axes(self.origin)[2] / EARTH_RADIUS_KM
-        angle = np.degrees(np.arccos(np.clip(cosine.min(initial=1.0), -1, 1)))
-        if angle > PROJECTION_LIMIT_DEGREES:
+        if (angle := _widest_angle(self.origin, embedded)) > _TARGET_LIMIT_DEGREES:
             raise InputError(
-                f"Longitude and latitude with a third coordinate work within {PROJECTION_LIMIT_DEGREES:g}° "
-                f"of the data's centre, but a point lies {angle:.0f}° from it. Fit each time or depth as "
-                "a separate slice, on (longitude, latitude) alone, or choose a smaller region."
+                f"This fit projected its data onto a plane, which holds within {PROJECTION_LIMIT_DEGREES:g}° of their "
+                f"centre, but a point lies {angle:.0f}° from it. Fit again with targets= the points to predict at."
             )
 
     def _project(self, embedded: np.ndarray) -> np.ndarray:
@@ -166,8 +218,8 @@ class Frame:
         else:
             image = self._whiten(corners - self.origin)
         box = np.stack([image.min(axis=0), image.max(axis=0)])
-        if (centre := self.centre) is not None:
-            box = np.clip(box, centre - EARTH_RADIUS_KM, centre + EARTH_RADIUS_KM)
+        if sphere := self.sphere:
+            box[:, :3] = np.clip(box[:, :3], sphere.centre - sphere.radius, sphere.centre + sphere.radius)
         return box
 
 

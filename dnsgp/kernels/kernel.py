@@ -10,9 +10,9 @@ from dnsgp import checks
 from dnsgp.errors import InputError
 from dnsgp.kernels.coordinates import as_days, as_floats, check_calendars, read_points
 from dnsgp.kernels.fields import Field, GriddedField, evaluate
-from dnsgp.kernels.geometry import GEOMETRIES, Frame, canonical, embed
+from dnsgp.kernels.geometry import GEOMETRIES, Frame, canonical
 from dnsgp.kernels.profiles import MaternProfile, MixtureProfile, Profile
-from dnsgp.spatial.sites import bounds, make_sites
+from dnsgp.spatial.sites import make_sites
 
 
 class Immutable:
@@ -115,8 +115,7 @@ class Kernel(Immutable):
             raise InputError("The points have a NaN or infinite coordinate; remove those rows.")
         if not (len(first) and len(second)):
             return np.zeros((len(first), len(second)))
-        low, high = bounds(embed(canonical(first, geometry), geometry))
-        frame = Frame.around(low, high, geometry, self.anisotropy)
+        frame = Frame.of(canonical(first, geometry), geometry, self.anisotropy, canonical(second, geometry))
         # numba takes a second to import, which building a kernel should not wait for.
         from dnsgp.kernels.covariance import kernel_matrix
 

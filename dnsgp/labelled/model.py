@@ -77,7 +77,7 @@ class Model:
         """The region ``(d, 2)`` that `grid` covers by default."""
         return self.observed.extent if self.observed else np.asarray(self.saved_extent)
 
-    def fitted(self, hint: np.ndarray | None = None) -> Iterator[slices.Group]:
+    def fitted(self, targets: Any = None, wanted: Any = None) -> Iterator[slices.Group]:
         """The posteriors, each with the indices of its slices."""
         if self.groups is not None:
             yield from self.groups
@@ -85,7 +85,7 @@ class Model:
         assert self.observed is not None
         data = self.observed.arrays if self.observed.is_large else slices.Slices(*dask.compute(*self.observed.arrays))
         self.reports = []
-        for group in slices.fit_groups(self.fitting.using(targets=hint), data):
+        for group in slices.fit_groups(self.fitting, data, targets, wanted):
             self.reports.append(group.posterior.report)
             yield group
 
@@ -102,14 +102,14 @@ class Model:
         """The report of `posterior`."""
         return self.posterior.report
 
-    def _estimate(self, targets: Any, include_noise: bool, wanted: Any = None, hint: np.ndarray | None = None) -> Any:
+    def _estimate(self, targets: Any, include_noise: bool, wanted: Any = None) -> Any:
         """The mean and std ``(2, s, m)``."""
         observed, include_noise = self.observed, checks.flag("include_noise", include_noise)
         small = observed is not None and not observed.is_large and len(targets) <= slices.TASK_CELLS
         if self.groups is None and observed and observed.is_lazy and small:
             return slices.predict_in_tasks(self.fitting, observed.arrays, targets, wanted, include_noise)
         return slices.predict_groups(
-            self.fitting, self.fitted(hint), self.labels.n_slices, targets, wanted, include_noise
+            self.fitting, self.fitted(targets, wanted), self.labels.n_slices, targets, wanted, include_noise
         )
 
     def predict(self, x_new: Any, *, return_std: bool = False, include_noise: bool = False) -> Any:
@@ -148,7 +148,7 @@ class Model:
                 "too. Rename it in the targets, or select one slice."
             )
         points = layout.points(layout.row_chunks(slices.TASK_CELLS) if lazy else None)
-        estimate = self._estimate(points, include_noise, hint=None if lazy else slices.sample_rows(points))
+        estimate = self._estimate(points, include_noise)
         sizes = {**labels.slice_sizes, **layout.sizes}
         mean, std = (xr.Variable(list(sizes), values.reshape(tuple(sizes.values()))) for values in estimate)
         return output.make_result(labels.name, labels.attrs, mean, std, targets.coords(labels), self.gp, include_noise)
@@ -168,7 +168,7 @@ class Model:
         if observed.is_lazy:
             estimate = self._estimate(observed.layout.points(observed.chunks), include_noise, gaps)
         elif gaps.any() or self.fitting.scale_prior:
-            estimate = self._estimate(points, include_noise, gaps, slices.sample_rows(points[gaps.any(axis=0)]))
+            estimate = self._estimate(points, include_noise, gaps)
         else:
             estimate = np.full((2, *gaps.shape), self.gp.noise_std)
         present = np.isfinite(observed.values)

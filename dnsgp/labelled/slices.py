@@ -120,8 +120,21 @@ def sample_rows(points: np.ndarray) -> np.ndarray | None:
     return points if len(points) else None
 
 
-def fit_groups(fitting: Fitting, data: Slices) -> Iterator[Group]:
-    """Fit the slices, a group at a time, so that only one need be held."""
+def _hint(fitting: Fitting, targets: Any, wanted: Any, slices: list[int]) -> Any:
+    """The targets of some slices, which set their frame and weigh on the choice of solver."""
+    if targets is None:
+        return None
+    if fitting.options.get("store") is not None and not dask.is_dask_collection(targets):
+        # A store knows its job by this sample, so it must stay the same.
+        return sample_rows(targets if wanted is None else targets[wanted.any(axis=0)])
+    if dask.is_dask_collection(targets) or wanted is None:
+        return targets if targets.shape[1] == 3 or not dask.is_dask_collection(targets) else None
+    own = targets[wanted[slices].any(axis=0)]
+    return own[np.isfinite(own).all(axis=1)]
+
+
+def fit_groups(fitting: Fitting, data: Slices, targets: Any = None, wanted: Any = None) -> Iterator[Group]:
+    """Fit the slices, a group at a time, so that only one need be held. The rest is as for `predict_groups`."""
     if dask.is_dask_collection(data.values):
         counts = np.isfinite(data.values).sum(axis=1).compute() if len(data.values) > 1 else [1]
         groups = [[int(index)] for index in np.flatnonzero(counts)]
@@ -135,7 +148,7 @@ def fit_groups(fitting: Fitting, data: Slices) -> Iterator[Group]:
         shown, fitting = fitting.options.get("progress"), fitting.using(progress=False)
         groups = tqdm(groups, "slices", unit="fit", leave=False, disable=None if shown is None else not shown)
     for slices in groups:
-        yield fitting.fit(data, slices)
+        yield fitting.using(targets=_hint(fitting, targets, wanted, slices)).fit(data, slices)
 
 
 def predict_groups(
@@ -169,8 +182,7 @@ def _fit_and_predict(
     fitting: Fitting,
     include_noise: bool,
 ) -> np.ndarray:
-    hint = sample_rows(targets if wanted is None else targets[wanted.any(axis=0)])
-    groups = fit_groups(fitting.using(targets=hint, progress=False), Slices(points, values, noise))
+    groups = fit_groups(fitting.using(progress=False), Slices(points, values, noise), targets, wanted)
     return predict_groups(fitting, groups, len(values), targets, wanted, include_noise)
 
 

@@ -44,14 +44,13 @@ class Parameters:
 
     def shears(self, dim: int) -> np.ndarray:
         """A unit lower triangular matrix whose rows, normalised, factor the correlation between axes."""
-        matrix = np.eye(3)
+        matrix = np.eye(max(dim, 3))
         matrix[(1, 2, 2), (0, 0, 1)] = self.scalars[SHEARS]
         return matrix[:dim, :dim]
 
     def axis_lengths(self, problem: LearningProblem) -> np.ndarray:
         """The kernel's length along each axis."""
-        logs = self.scalars[LOG_LENGTHS]
-        return np.exp(logs[: problem.dim] if problem.lengths > 1 else np.full(problem.dim, logs[0]))
+        return np.exp(self.scalars[LOG_LENGTHS][problem.length_of_axis])
 
     def root(self, problem: LearningProblem) -> np.ndarray:
         """The Cholesky factor of ℓ² Σ₀, for the typical ℓ."""
@@ -78,6 +77,7 @@ def to_model(estimate: Parameters, problem: LearningProblem, splines: Splines) -
     learned: dict[str, Any] = {"amplitude": np.exp(estimate.scalars[LOG_AMPLITUDE]) * problem.unit}
     if problem.lengths:
         root = problem.axis_units[:, None] * estimate.root(problem)
+        root = root[-3:, -3:]  # Of the sphere's three axes, users see two.
         learned["length_scale"] = np.exp(np.mean(np.log(np.diag(root))))
         if problem.lengths > 1:
             root /= learned["length_scale"]

@@ -26,20 +26,23 @@ def _between(points: np.ndarray, centre: np.ndarray | None, count: int, random: 
     between = first + random.random((count, 1)) * (second - first)
     if centre is None:
         return between
-    lift = np.linalg.norm(first - centre, axis=1) / np.linalg.norm(between - centre, axis=1)
-    return centre + (between - centre) * lift[:, None]
+    lift = np.linalg.norm(first[:, :3] - centre, axis=1) / np.linalg.norm(between[:, :3] - centre, axis=1)
+    between[:, :3] = centre + (between[:, :3] - centre) * lift[:, None]
+    return between
 
 
 def _move(pattern: np.ndarray, old: np.ndarray, new: np.ndarray, centre: np.ndarray | None) -> np.ndarray:
     """Carry each ``pattern`` ``(p, w, d)`` from ``old`` to ``new``: by a rotation about any ``centre``."""
+    moved = pattern + (new - old)[:, None]
     if centre is None:
-        return pattern + (new - old)[:, None]
-    a, b = ((end - centre) / np.linalg.norm(end - centre, axis=1, keepdims=True) for end in (old, new))
+        return moved
+    a, b = (arm / np.linalg.norm(arm, axis=1, keepdims=True) for arm in (old[:, :3] - centre, new[:, :3] - centre))
     half = (a + b) / (np.linalg.norm(a + b, axis=1, keepdims=True) + 1e-300)
-    arms = pattern - centre
+    arms = pattern[..., :3] - centre
     for mirror in (a, half):
         arms = arms - 2 * (arms @ mirror[:, :, None]) * mirror[:, None]
-    return centre + arms
+    moved[..., :3] = centre + arms
+    return moved
 
 
 def _slice_probes(
@@ -48,7 +51,7 @@ def _slice_probes(
     """The members of ``count`` probes among the ``rows`` of one slice."""
     random = np.random.default_rng([problem.seed, 1])
     points, shuffled = problem.untied[rows] @ whitening.T, np.argsort(problem.rank[rows])
-    centre = None if problem.sphere_centre is None else whitening @ problem.sphere_centre
+    centre = None if problem.sphere_centre is None else whitening[:3, :3] @ problem.sphere_centre
     if targets is None:
         wanted = _between(points[shuffled], centre, count, random)
     else:

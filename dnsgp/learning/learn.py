@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dnsgp import checks
+from dnsgp.engine.runtime import single_threaded_blas
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows, Source, open_array
 from dnsgp.kernels.coordinates import check_calendars, check_point_shape
@@ -153,9 +154,15 @@ def learn_shared(
         np.concatenate([np.arange(len(rows.x)) / max(len(rows.x), 1) for rows in samples]), kind="stable"
     )
     sample = Rows.join(samples).take(order)
-    problem = LearningProblem(sample, given, noise, trend, geometry, seed, labels[order])
     targets = [_read_targets(slices[i][1], sample, geometry, seed) for i in used]
-    estimate, splines, widening = search(problem, nu, stationary, targets)
+    covered = [
+        *(own for own in targets if own is not None),
+        *(one.rows.x for one in cleaned),
+        *(one.outliers.x for one in cleaned),
+    ]
+    problem = LearningProblem(sample, given, noise, trend, geometry, seed, labels[order], covered)
+    with single_threaded_blas:
+        estimate, splines, widening = search(problem, nu, stationary, targets)
     kernel, learned_noise = to_model(estimate, problem, splines)
     gp = GaussianProcess(kernel, learned_noise if noise is None else noise, trend=trend, geometry=geometry)
     if "amplitude" in given or problem.noise_variance is not None:

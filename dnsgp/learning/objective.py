@@ -31,7 +31,7 @@ def free_scalars(problem: LearningProblem) -> np.ndarray:
     free[LOG_AMPLITUDE] = "amplitude" not in problem.given
     free[LOG_NOISE] = problem.noise_variance is None
     free[LOG_LENGTHS][: problem.lengths] = True
-    free[SHEARS][: problem.lengths * (problem.lengths - 1) // 2] = True
+    free[SHEARS][: problem.shears] = True
     return free
 
 
@@ -129,8 +129,8 @@ class Objective:
         root, whitening = estimate.root(problem), estimate.whitening(problem)
         by_root = -whitening.T @ by_whitening @ whitening.T
         by_length = np.sum(by_root * root, axis=1)
-        out[LOG_LENGTHS][: problem.lengths] += by_length if problem.lengths > 1 else by_length.sum()
-        shears, by_shear = estimate.shears(dim), np.zeros((3, 3))
+        out[LOG_LENGTHS][: problem.lengths] += np.bincount(problem.length_of_axis, by_length)
+        shears, by_shear = estimate.shears(dim), np.zeros((max(dim, 3),) * 2)
         squares = np.sum(shears**2, axis=1)
         by_shear[:dim, :dim] = by_root * np.diag(root)[:, None] - shears * (by_length / squares)[:, None]
         out[SHEARS] += by_shear[(1, 2, 2), (0, 0, 1)]

@@ -27,7 +27,7 @@ class Cleaned(NamedTuple):
 def _standardised_errors(rows: Rows, suspect: np.ndarray, geometry: str, seed: int) -> np.ndarray:
     """Of the ``suspect`` rows, predicted from their nearest other rows by a rough stationary model of those."""
     others, suspects = rows.take(~suspect), rows.take(suspect)
-    problem = LearningProblem(others, {}, None, "constant", geometry, seed)
+    problem = LearningProblem(others, {}, None, "constant", geometry, seed, targets=[suspects.x])
     if problem.flat:
         return np.full(len(suspects.x), np.inf)
     estimate = settle_metric(problem, 0.5)[1]

@@ -1,5 +1,6 @@
 """The learning problem, free of the user's units and offsets."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -44,13 +45,16 @@ class LearningProblem:
         The fixed noise, unless the sample has one per row.
     slices : ndarray of int, shape (n,), optional
         The slice of each row, from 0. Slices are independent draws of one model, each with its own trend.
+    targets : sequence of ndarray
+        Canonical points that the frame must cover too.
 
     Attributes
     ----------
     position : ndarray of shape (n, dim)
         Whitened by any given anisotropy, then divided by ``axis_units``.
     lengths : int
-        How many length parameters are free: none, one for all axes, or one per axis (with correlations).
+        How many length parameters are free: none, one for all axes, one for the sphere and one for a third
+        coordinate, or one per axis. Only the last comes with correlations.
     values : ndarray of shape (n, k)
         Residuals from the least-squares trend, divided by ``unit`` and by their slice's entry in ``scales``.
     scales : ndarray of shape (slices,)
@@ -72,12 +76,13 @@ class LearningProblem:
         geometry: str,
         seed: int,
         slices: np.ndarray | None = None,
+        targets: Sequence[np.ndarray] = (),
     ) -> None:
         if len(sample.x) < 3 or not np.ptp(embed(sample.x, geometry), axis=0).any():
             raise _too_few(sample, 3)
         self.geometry, self.seed, self.given = geometry, seed, given
         self.kernel = Matern(**given)
-        position = self._place(sample.x)
+        position = self._place(sample.x, targets)
         # Spatial order keeps each term's neighbours close in memory.
         self.rank = build_tree(position).order
         sample, self.position = sample.take(self.rank), position[self.rank]
@@ -106,21 +111,18 @@ class LearningProblem:
         self.untied = self.position + jitter * np.ptp(self.position, axis=0).max()
         self.spacing = self._spacing()
 
-    def _place(self, x: np.ndarray) -> np.ndarray:
-        low, high = bounds(embed(x, self.geometry))
-        self.frame = Frame.around(low, high, self.geometry, self.kernel.anisotropy)
-        position = self.frame(x)
-        self.dim = self.frame.dim
-        self.on_sphere = self.geometry == "sphere" and not self.frame.projected
+    def _place(self, x: np.ndarray, targets: Sequence[np.ndarray]) -> np.ndarray:
+        self.frame = Frame.of(x, self.geometry, self.kernel.anisotropy, *targets)
+        position, self.dim, self.on_sphere = self.frame(x), self.frame.dim, self.frame.sphere is not None
         extent = np.ptp(position, axis=0)
-        if "length_scale" in self.given:
-            self.lengths, self.axis_units = 0, np.ones(self.dim)
-        elif "anisotropy" in self.given or self.on_sphere:
-            self.lengths, self.axis_units = 1, np.full(self.dim, extent.max())
-        else:
-            self.lengths, self.axis_units = self.dim, np.where(extent > 0, extent, extent.max())
-            if self.frame.projected:
-                self.axis_units[:2] = self.axis_units[:2].max()
+        extent = np.where(extent > 0, extent, extent.max())
+        self.length_of_axis = np.arange(self.dim) // (3 if self.on_sphere else 1) * ("anisotropy" not in self.given)
+        self.lengths = 0 if "length_scale" in self.given else int(self.length_of_axis.max()) + 1
+        self.shears = self.dim * (self.dim - 1) // 2 if self.lengths == self.dim else 0
+        self.axis_units = np.array([extent[self.length_of_axis == own].max() for own in self.length_of_axis])
+        if self.frame.projected:
+            self.axis_units[:2] = self.axis_units[:2].max()
+        self.axis_units = self.axis_units if self.lengths else np.ones(self.dim)
         return position / self.axis_units
 
     def _standardise(self, sample: Rows, trend: str | None) -> None:
@@ -172,7 +174,7 @@ class LearningProblem:
     @property
     def sphere_centre(self) -> np.ndarray | None:
         """The centre of the Earth in the coordinates of ``position``, if the points lie on a sphere."""
-        return None if self.frame.centre is None else self.frame.centre / self.axis_units
+        return None if self.frame.sphere is None else self.frame.sphere.centre / self.axis_units[:3]
 
     def members(self, whitening: np.ndarray, count: int) -> np.ndarray:
         """The members of ``count`` terms, with neighbours nearest after ``whitening``; see `Terms`."""
@@ -204,11 +206,9 @@ class LearningProblem:
         low, high = bounds(embedded[:, :3])
         local = Frame.around(low, high, "sphere", None).matrix
         # Seen from above, a region within 60° of its centre is nearly flat and needs no vertical axis.
-        if (embedded[:, :3] @ local[2]).min() < EARTH_RADIUS_KM / 2:
-            return local
-        if not self.frame.projected:
-            return local[:2]
-        return np.vstack([np.pad(local[:2], ((0, 0), (0, 1))), [0, 0, 0, 1]])
+        axes = local if (embedded[:, :3] @ local[2]).min() < EARTH_RADIUS_KM / 2 else local[:2]
+        axes = np.pad(axes, ((0, 0), (0, embedded.shape[1] - 3)))
+        return np.vstack([axes, [0, 0, 0, 1]]) if self.frame.projected else axes
 
 
 def _too_few(sample: Rows, needed: int) -> InputError:

@@ -11,7 +11,7 @@ from dnsgp.engine.graph import lazy_array, task
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows, Source
 from dnsgp.kernels.coordinates import as_days
-from dnsgp.kernels.geometry import Frame, canonical, embed
+from dnsgp.kernels.geometry import Frame, canonical
 from dnsgp.learning.sample import hashed, scatter
 from dnsgp.learning.scores import INTERVAL, crps
 from dnsgp.model.posing import open_source
@@ -21,7 +21,7 @@ from dnsgp.spatial.sites import bounds
 # Larger data is fitted whole, but scored on a random sample of about this size.
 SCORED_ROWS = 200_000
 _DEFAULT_BLOCKS = 100
-_MOST_PER_AXIS = 2**20
+_MOST_PER_AXIS = 2**15
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,10 @@ def _block_sides(block_size: Any, extent: np.ndarray, points: int, frame: Frame)
     """The side of a block along each axis of the frame."""
     sphere = frame.geometry == "sphere"
     # On the sphere, one size serves every axis but a third coordinate.
-    group = np.array([0, 0, frame.projected]) if sphere else np.arange(frame.dim)
+    group = np.append(np.zeros(frame.dim - 1, int), frame.has_third_axis) if sphere else np.arange(frame.dim)
     if block_size is None:
         spans = np.array([extent[group == own].max() for own in group])
-        axes = 2 + frame.projected if sphere else max(int(np.count_nonzero(spans)), 1)
+        axes = 2 + frame.has_third_axis if sphere else max(int(np.count_nonzero(spans)), 1)
         per_axis = max(2, round(min(_DEFAULT_BLOCKS, points / 2) ** (1 / axes)))
         return np.where(spans > 0, spans, 1.0) * (1 + 1e-6) / per_axis
     listed = list(block_size) if np.ndim(block_size) else [block_size]
@@ -69,8 +69,7 @@ class _Folds:
     """Deals the blocks that hold the canonical points ``x`` into folds of equally many."""
 
     def __init__(self, x: np.ndarray, geometry: str, block_size: Any, folds: int, seed: int) -> None:
-        low, high = bounds(embed(x, geometry))
-        self._frame = Frame.around(low, high, geometry, None)
+        self._frame = Frame.of(x, geometry, None)
         self._low, high = bounds(self._frame(x))
         extent = high - self._low
         sides = _block_sides(block_size, extent, len(x), self._frame)

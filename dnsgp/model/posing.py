@@ -8,8 +8,9 @@ from dnsgp import checks
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import normalise_url
 from dnsgp.errors import AccuracyError, InputError
-from dnsgp.inputs.scan import Scan, scan_source
+from dnsgp.inputs.scan import Scan, choose_frame, scan_source
 from dnsgp.inputs.source import Source
+from dnsgp.inputs.tiles import resumed_frame
 from dnsgp.kernels.coordinates import check_calendars
 from dnsgp.kernels.kernel import Kernel
 from dnsgp.solvers.problem import Design, Problem
@@ -48,16 +49,26 @@ def job_identity(prior: Prior, scan: Scan, tol: float, hint: Scan | None) -> dic
     }
 
 
-def pose(prior: Prior, source: Source, tol: float, resources: Resources, store: Any, targets: Any = None) -> Problem:
-    """Scan the data, and set the problem up."""
+def pose(
+    prior: Prior,
+    source: Source,
+    tol: float,
+    resources: Resources,
+    store: Any,
+    targets: Any = None,
+    regional: bool = True,
+) -> Problem:
+    """Scan the data, and set the problem up. Only a ``regional`` one may project the sphere onto a plane."""
     if checks.tolerance(tol) < _TIGHTEST:
         raise AccuracyError(f"tol={tol:g} is beyond double precision, which reaches {_TIGHTEST:g} at best. Loosen tol.")
     store = None if store is None else normalise_url(store)
     scan = scan_source(source, prior.kernel, prior.geometry, prior.noise_std, fingerprint=store is not None)
-    hint = None
+    hint, scanned = None, [(scan, source)]
     if targets is not None and np.shape(targets)[:1] != (0,):
-        hint = scan_source(Source(targets), prior.kernel, prior.geometry)
+        hint = scan_source(wanted := Source(targets), prior.kernel, prior.geometry)
+        scanned.append((hint, wanted))
         check_calendars(hint.calendars, scan.calendars, "targets")
-    frame = scan.frame(prior.kernel, prior.geometry)
+    frame = choose_frame(prior.kernel, prior.geometry, *scanned, regional=regional)
+    frame, identity = resumed_frame(store, frame, prior.kernel, job_identity(prior, scan, float(tol), hint))
     design = Design(prior.kernel, frame, prior.noise_std, Trend.fit(prior.trend, scan, frame))
-    return Problem(design, scan, float(tol), resources, hint, store, job_identity(prior, scan, float(tol), hint))
+    return Problem(design, scan, float(tol), resources, hint, store, identity)

@@ -263,7 +263,12 @@ class Posterior:
             posterior = Posterior(self.gp, updated, _report(updated, source.passes), self._flat, self._solver)
         else:
             prior = Prior(self.gp.kernel, old.design.noise_std, self.gp.trend, self.gp.geometry)
-            posterior = condition(self.gp, pose(prior, source, old.tol, resources, store), source, self._solver)
+            posterior = condition(
+                self.gp,
+                pose(prior, source, old.tol, resources, store, regional=old.design.frame.dim < 4),
+                source,
+                self._solver,
+            )
         posterior._flat, posterior.attrs, posterior.scales = self._flat, dict(self.attrs), self.scales
         return posterior
 

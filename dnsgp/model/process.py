@@ -30,7 +30,8 @@ class GaussianProcess(Immutable):
         sphere, "linear" is linear in Earth-centred Cartesian coordinates.
     geometry : {"euclidean", "sphere"}
         On the sphere, points are (longitude, latitude) in degrees and lengths are chordal kilometres.
-        A third column, such as time or depth, is allowed within 25° of the data's centre.
+        A third column may hold time or depth. Beyond 25° of the data's centre, the kernel's first two lengths
+        must then be equal, with no cross terms.
 
     Examples
     --------

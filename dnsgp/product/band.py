@@ -85,6 +85,15 @@ class Band(ABC):
     def contract(self, grid: Grid, slab: Slab, spread: np.ndarray) -> np.ndarray:
         """A b on a slab, for the type-1 transforms b; both have shape ``(k, channels, *slab)``."""
 
+    @property
+    def lanes(self) -> int:
+        """How many grids one vector takes."""
+        return self.basis.channels
+
+    def suits(self, sites: np.ndarray) -> np.ndarray:
+        """At which of ``sites`` the band can be evaluated."""
+        return np.ones(len(sites), dtype=bool)
+
     def coordinates(self, sites: np.ndarray) -> np.ndarray:
         """Columns that start with the coordinates of the grid."""
         return sites

@@ -95,6 +95,19 @@ def compress(
     return Basis(lengths, to_chebyshev(kept)), precision, nodes, kept
 
 
+def find_channels(
+    part: Part,
+    lengths: tuple[float, float],
+    period: np.ndarray,
+    neighbours: NeighbourCount,
+    budget: float,
+    cutoff: float,
+) -> tuple[Basis, np.ndarray, np.ndarray, np.ndarray]:
+    """`compress`, for the Fourier spectrum of ``part``."""
+    w2, weights = shells(period, cutoff, neighbours, shells_per_octave(part))
+    return compress(functools.partial(cross_spectrum, part, len(period), w2), weights, lengths, budget)
+
+
 def make_band(
     part: Part,
     lengths: tuple[float, float],
@@ -107,8 +120,7 @@ def make_band(
 ) -> FourierBand:
     """The band for ``part``; each of its approximations adds at most ``budget`` to the 2-norm of a row."""
     dim = len(extent)
-    w2, weights = shells(extent + reach, cutoff, neighbour_count, shells_per_octave(part))
-    basis, precision, nodes, kept = compress(functools.partial(cross_spectrum, part, dim, w2), weights, lengths, budget)
+    basis, precision, nodes, kept = find_channels(part, lengths, extent + reach, neighbour_count, budget, cutoff)
 
     def compressed(w2: np.ndarray) -> np.ndarray:
         return (kept.T @ cross_spectrum(part, dim, w2, nodes) @ kept).reshape(len(w2), -1)

@@ -14,7 +14,7 @@ from dnsgp.engine.graph import Node, constant, lazy_array, task
 from dnsgp.engine.runtime import Resources, lasting_constant
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import AccuracyError, InputError
-from dnsgp.inputs.scan import scan_source
+from dnsgp.inputs.scan import choose_frame, scan_source
 from dnsgp.inputs.source import (
     BLOCK_ROWS,
     Rows,
@@ -25,7 +25,7 @@ from dnsgp.inputs.source import (
     open_array,
     with_known_rows,
 )
-from dnsgp.inputs.tiles import Tiles, build_tiles, tile_count
+from dnsgp.inputs.tiles import Tiles, build_tiles, resumed_frame, tile_count
 from dnsgp.kernels.coordinates import as_floats
 from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.geometry import GEOMETRIES, Frame
@@ -183,14 +183,15 @@ class KernelOperator(LinearOperator):
             raise InputError(f"{scan.dropped} row(s) of x have a NaN or infinite coordinate. Remove them from x and v.")
         super().__init__(np.float64, (scan.count, scan.count))
         self._lazy = source.lazy
-        frame = scan.frame(kernel, geometry)
-        pilot = kernel.sites(scan.pilot.x, frame)
+        frame = choose_frame(kernel, geometry, (scan, source))
         identity = {
             "job": "operator",
             "data": str(scan.digest),
             "geometry": geometry,
             "kernel": kernel.describe(),
         }
+        frame, identity = resumed_frame(store, frame, kernel, identity)
+        pilot = kernel.sites(scan.pilot.x, frame)
         workspace = Workspace.open(store, identity, resources, _BYTES_PER_POINT * scan.count)
         with workspace.discarded_on_error():
             prepare = functools.partial(_prepare, kernel=kernel, frame=frame)

@@ -39,7 +39,7 @@ def choose_layout(
 
     The band has a ``share`` of the work of its product, and is cut further to keep that share of the workers busy.
     """
-    lanes, precision = columns * band.basis.channels, float(band.precision[0])
+    lanes, precision = columns * band.lanes, float(band.precision[0])
     plane_bytes = grid.plane_size * float(cost.bytes_per_frequency(lanes, precision, grid.dim))
     planes = int(resources.task_bytes // plane_bytes)
     least = max(plane_bytes, 16 * _THINNEST_FINE_GRID * grid.plane_size * 1.25 ** (grid.dim - 1))
@@ -52,11 +52,11 @@ def choose_layout(
             "Raise memory_limit, use fewer threads a worker, or ask for fewer modes or a looser tol."
         )
     slabs, points = math.ceil(grid.whole.stop / planes), sum(sizes)
-    transform = cost.fft_seconds(2 * grid.size / slabs)
+    transform = cost.fft_seconds(2 * grid.size / slabs) * band.lanes / band.basis.channels
     spreading = points * cost.spreading_seconds(precision, grid.dim)
-    fewest = math.ceil(Transform.bytes_held(points, lanes) / resources.task_bytes)
+    fewest = math.ceil(Transform.bytes_held(points, columns * band.basis.channels) / resources.task_bytes)
     groups = int(np.clip(spreading / (2 * transform), min(fewest, len(sizes)), len(sizes)))
-    if lanes * transform > 2 * costs.GRAPH:
+    if columns * band.basis.channels * transform > 2 * costs.GRAPH:
         slabs = max(slabs, math.ceil(round(share * resources.slots) / groups))
     stored = 16 * lanes * grid.size > 0.2 * resources.usable
     return TaskLayout(grid.slabs(slabs), [g.tolist() for g in np.array_split(np.arange(len(sizes)), groups)], stored)

@@ -6,22 +6,19 @@ within r). Every approximation gets the same share of the budget; they add in qu
 """
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from dnsgp import costs
 from dnsgp.errors import TooLargeError
 from dnsgp.kernels.profiles import MaternProfile, Profile, reach
-from dnsgp.product import transform_cost as cost
 from dnsgp.product.band import Band
-from dnsgp.product.basis import is_constant
-from dnsgp.product.compression import COHERENCE, make_band
-from dnsgp.product.grid import Grid
+from dnsgp.product.compression import COHERENCE, find_channels, make_band
 from dnsgp.product.plan import NearPart, Plan
-from dnsgp.product.spherical import HIGHEST_DEGREE, angular_grid, degree_for, make_spherical_band
+from dnsgp.product.separable import LevelBand, SphereTimeBand, separate
+from dnsgp.product.spherical import make_spherical_band
+from dnsgp.product.workload import Span, Workload, band_seconds, expected_channels, kinds, near_seconds
 from dnsgp.spatial.neighbour_count import NeighbourCount
 
 _SHARE = 1 / 3
@@ -29,70 +26,7 @@ _SHARE = 1 / 3
 _SHELL = 0.4
 # What is cut from a spectrum lies in a thin shell, so its error rings on for several wavelengths.
 _RINGING = 2.0
-PAIR_BYTES = 12
-# Memory has a price even where there is plenty: a near field is not planned to grow beyond this.
-_NEAR_BYTES, _NEAR_BYTES_PER_POINT = 6e8, 4000
 _ABSURD_SECONDS, _ABSURD_SECONDS_PER_POINT = 300.0, 1e-3
-
-
-@dataclass(frozen=True, eq=False)
-class Workload:
-    """The points and the machine that a plan is for.
-
-    Attributes
-    ----------
-    box : ndarray of shape (2, d)
-    lengths : (float, float)
-        The range of ℓ.
-    task_bytes, cache_bytes : float
-        The memory of one task, and what all workers together can keep between products.
-    products, columns : int
-        How many products are expected, and of how many vectors each.
-    tile_extent : ndarray of shape (d,), optional
-        The size of the largest of ``tiles`` tiles. Without it no band is local.
-    targets : int, optional
-        For a product onto other points, which may lie anywhere, their number.
-    centre : ndarray of shape (3,), optional
-        Of the Earth, if all points lie on it.
-    """
-
-    box: np.ndarray
-    lengths: tuple[float, float]
-    neighbour_count: NeighbourCount
-    task_bytes: float
-    cache_bytes: float
-    products: int = 1
-    columns: int = 1
-    tiles: int = 1
-    tile_extent: np.ndarray | None = None
-    targets: int | None = None
-    centre: np.ndarray | None = None
-
-    @property
-    def extent(self) -> np.ndarray:
-        return self.box[1] - self.box[0]
-
-    def padding(self, reach: cost.Numbers) -> cost.Numbers:
-        return reach if self.targets is None else 2 * reach
-
-
-class Span(NamedTuple):
-    """A band, before its channels are built."""
-
-    low: float
-    high: float
-    cutoff: float
-    reach: float
-    local: bool
-    spherical: bool
-
-    def grid(self, work: Workload) -> Grid:
-        """Its grid for ``work``; for a local band, the largest tile's."""
-        if self.spherical:
-            return angular_grid(self.cutoff)
-        if self.local and work.tile_extent is not None:
-            return Grid.around(np.outer([0, 1], work.tile_extent), 2 * self.reach, self.cutoff)
-        return Grid.around(work.box, float(work.padding(self.reach)), self.cutoff)
 
 
 class Outline(NamedTuple):
@@ -164,75 +98,6 @@ def _gaussian_tail(x: np.ndarray, dim: int) -> np.ndarray:
     return (special.erfc(np.sqrt(x)) if dim % 2 else 0) + np.exp(-x) * sum(terms)
 
 
-def _near_seconds(work: Workload, radius: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    points = work.targets or work.neighbour_count.count
-    neighbours = work.neighbour_count(radius)
-    pairs = points * neighbours
-    kept = pairs * PAIR_BYTES < min(work.cache_bytes, _NEAR_BYTES + _NEAR_BYTES_PER_POINT * points)
-    builds = np.where(kept, 1, work.products)
-    build = pairs * (costs.PAIR_BUILD + costs.PAIR_TERM * terms) + points * costs.NEAR_POINT
-    apply = pairs * costs.PAIR_APPLY * (1 + work.columns) / 2
-    return np.where(radius > 0, builds * build + work.products * apply, 0.0)
-
-
-def _expected_channels(lengths: tuple[float, float], precision: np.ndarray) -> np.ndarray:
-    spread = math.log(lengths[1] / lengths[0])
-    return 1 - np.log10(precision) * min(0.35 + 0.8 * spread, 1.2 * math.sqrt(spread) + 2 * spread)
-
-
-def _band_seconds(
-    work: Workload, cutoff: np.ndarray, reach: np.ndarray, precision: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The cost of each candidate band on one shared grid, and on a grid per tile."""
-    dim, count = len(work.extent), work.neighbour_count.count
-    channels = _expected_channels(work.lengths, precision)
-    lanes = channels * work.columns
-    # Faint channels run at lower precision.
-    typical = precision if is_constant(work.lengths) else precision**0.7
-    footprint = cost.bytes_per_frequency(lanes, precision, dim) / 2
-
-    def modes(extent: np.ndarray, padding: cost.Numbers) -> np.ndarray:
-        return np.prod([2 * cutoff * (side + padding) + 2 for side in extent], axis=0)
-
-    def seconds(points: cost.Numbers, size: np.ndarray, slabs: cost.Numbers) -> np.ndarray:
-        paired = lanes / 2 * cost.transform_seconds(points, size, typical, dim)
-        single = lanes * slabs * cost.transform_seconds(points, size / (2 * slabs), typical, dim)
-        contraction = size * lanes * (costs.CONTRACT_LANE + costs.CONTRACT_ENTRY * channels)
-        return 2 * np.where((slabs > 1) | (lanes < 2), single, paired) + contraction
-
-    points = (count + (work.targets or count)) / 2
-    size = modes(work.extent, work.padding(reach))
-    slabs = np.ceil(size * footprint / work.task_bytes)
-    groups = np.clip(points / size, np.ceil(count * (80 + 16 * channels) / work.task_bytes), None)
-    groups = np.clip(groups, 1, work.tiles)
-    shared = groups * seconds(points / groups, size, slabs)
-    shared[slabs > cutoff * (work.extent.max() + reach) + 1] = np.inf
-    local = np.full_like(shared, np.inf)
-    if work.tile_extent is not None and work.tiles > 1:
-        size = modes(work.tile_extent, 2 * reach)
-        halo = np.prod([1 + 2 * reach / np.maximum(side, reach / 2) for side in work.tile_extent], axis=0)
-        fits = (size * footprint < work.task_bytes) & (reach < work.tile_extent.max() / 2)
-        local[fits] = (1.2 * work.tiles * seconds(points / work.tiles * (1 + halo) / 2, size, 1))[fits]
-    setup = costs.BAND_SETUP * (1 + channels / 2)
-    return work.products * shared + setup, work.products * local + setup
-
-
-def _spherical_seconds(work: Workload, cutoff: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """The cost of each candidate band as spherical harmonics."""
-    degree, channels = degree_for(cutoff), _expected_channels(work.lengths, precision)
-    lanes, size = channels * work.columns, (2 * degree + 1) ** 2
-    slabs = np.ceil(size * cost.bytes_per_frequency(lanes, precision, 2) / 2 / work.task_bytes)
-    points = (work.neighbour_count.count + (work.targets or work.neighbour_count.count)) / 2
-    transforms = np.maximum(lanes, 2) * slabs * cost.transform_seconds(points, size / slabs, precision**0.8, 2)
-    legendre = (
-        costs.HARMONIC_ORDER * degree
-        + lanes * costs.HARMONIC_COEFFICIENT * size
-        + degree**3 * costs.LEGENDRE_VALUE * (4 + lanes)
-    )
-    setup = costs.BAND_SETUP * (1 + channels) + degree * costs.HARMONIC_ORDER * (2 + channels**2 / 100)
-    return np.where(degree <= HIGHEST_DEGREE, work.products * (transforms + legendre) + setup, np.inf)
-
-
 def outline(profile: Profile, work: Workload, budget: float) -> Outline:
     """The cheapest cuts that keep the error of a row within ``budget``."""
     share = _SHARE * budget
@@ -242,9 +107,9 @@ def outline(profile: Profile, work: Workload, budget: float) -> Outline:
     with np.errstate(all="ignore"):
         cutoff, reach = np.broadcast_arrays(cutoffs[:, None], reaches)
         precision = np.clip(share / norm, 1e-14, 0.05)
-        shared, local = _band_seconds(work, cutoff, reach, precision)
-        spherical = np.full_like(shared, np.inf) if work.centre is None else _spherical_seconds(work, cutoff, precision)
-    options = np.nan_to_num([shared, local, spherical], nan=np.inf, posinf=np.inf)
+        possible = kinds(work)
+        seconds_by_kind = [band_seconds(work, kind, cutoff, reach, precision) for kind in possible]
+    options = np.nan_to_num(seconds_by_kind, nan=np.inf, posinf=np.inf)
     negligible = (cutoff == 0) | (reach == 0)
     band = np.where(negligible, 0.0, options.min(axis=0))
     # The cheapest way to cover every width from each cut upwards.
@@ -255,7 +120,7 @@ def outline(profile: Profile, work: Workload, budget: float) -> Outline:
     # Only a cut through a continuous mixture, with a varying ℓ, needs a table with several terms.
     spread = math.log(work.lengths[1] / work.lengths[0]) if isinstance(profile, MaternProfile) else 0.0
     terms = -math.log10(min(share, 0.1)) * min(spread, 0.3 + 0.4 * spread) * np.minimum(0.3 + cuts / work.lengths[0], 1)
-    total = _near_seconds(work, reaches, np.where(np.isinf(cuts), 0.0, terms)) + rest
+    total = near_seconds(work, reaches, np.where(np.isinf(cuts), 0.0, terms)) + rest
     i = int(total.argmin())
     seconds, near = float(total[i]), None
     if reaches[i] > 0:
@@ -266,9 +131,8 @@ def outline(profile: Profile, work: Workload, budget: float) -> Outline:
     while i < len(cuts) - 1:
         j = following[i]
         if not negligible[i, j]:
-            kind = int(options[:, i, j].argmin())
-            spans.append(Span(cuts[i], cuts[j], cutoffs[i], reaches[j], local=kind == 1, spherical=kind == 2))
-            channels.append(round(float(_expected_channels(work.lengths, precision[i, j]))))
+            spans.append(Span(cuts[i], cuts[j], cutoffs[i], reaches[j], possible[options[:, i, j].argmin()]))
+            channels.append(round(float(expected_channels(work.lengths, precision[i, j]))))
         i = j
     return Outline(near, spans, channels, seconds)
 
@@ -289,9 +153,19 @@ def refuse_if_absurd(cuts: Outline, work: Workload) -> None:
 
 def build_band(span: Span, profile: Profile, work: Workload, budget: float) -> Band:
     part = profile.part(span.low, span.high, work.lengths[0])
-    if span.spherical and work.centre is not None:
-        return make_spherical_band(part, work.lengths, work.centre, work.neighbour_count, budget, span.cutoff)
-    return make_band(part, work.lengths, work.extent, work.neighbour_count, budget, span.cutoff, span.reach, span.local)
+    kind, count, dim = span.kind, work.neighbour_count, len(work.extent)
+    if kind.on_levels or dim == 4:
+        basis, precision, nodes, kept = find_channels(
+            part, work.lengths, work.extent + span.reach, count, budget, span.cutoff
+        )
+        gaussians = separate(part, dim, nodes, kept, span.cutoff, precision[0])
+        shared = basis, precision, span.cutoff, span.reach, kind.local, gaussians, work.sphere
+        return (
+            LevelBand(*shared, work.levels) if kind.on_levels and work.levels is not None else SphereTimeBand(*shared)
+        )
+    if kind.spherical and work.sphere is not None:
+        return make_spherical_band(part, work.lengths, work.sphere, count, budget, span.cutoff)
+    return make_band(part, work.lengths, work.extent, count, budget, span.cutoff, span.reach, kind.local)
 
 
 def automatic_plan(profile: Profile, work: Workload, budget: float) -> Plan:

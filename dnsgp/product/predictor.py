@@ -9,15 +9,16 @@ import numpy as np
 from dnsgp import costs
 from dnsgp.engine.runtime import synchronous
 from dnsgp.engine.store import unique
-from dnsgp.inputs.tiles import Tiles
+from dnsgp.inputs.tiles import Tiles, distinct_levels
 from dnsgp.kernels.covariance import direct_product
 from dnsgp.kernels.profiles import Profile, reach
 from dnsgp.product.exact_rows import stored
 from dnsgp.product.near_field import NearField, multiply
 from dnsgp.product.pipeline import Pipeline
 from dnsgp.product.plan import Plan
-from dnsgp.product.planner import Workload, automatic_plan, outline
+from dnsgp.product.planner import automatic_plan, outline
 from dnsgp.product.tiled import near_field, workload
+from dnsgp.product.workload import Workload
 from dnsgp.spatial.neighbour_count import NeighbourCount
 from dnsgp.spatial.sites import LENGTH, POSITION, bounds, distance_to_box
 
@@ -126,6 +127,8 @@ class DualPredictor:
         outnumbered = len(sites) > 4 * self.tiles.count and len(sites) * neighbours * costs.KERNEL_ENTRY > costs.PLAN
         if field and not outnumbered and len(sites) * self.tiles.count * costs.KERNEL_ENTRY > 2 * costs.GRAPH:
             covered = pending & (outside <= field.margin) & (length >= shortest) & (length <= longest)
+            for band in field.plan.bands:
+                covered &= band.suits(sites)
             if covered.any():
                 out[covered] = field(sites[covered], mixing)
             pending &= ~covered
@@ -144,6 +147,10 @@ class DualPredictor:
                 max(tiles.lengths[1], sites[:, LENGTH].max()),
             )
             work = self._workload(lengths, len(sites))
+            if work.levels is not None:
+                # Targets between the levels get levels of their own, if they are on few.
+                own = distinct_levels(sites[:, tiles.dim - 1], len(sites) + tiles.count)
+                work = dataclasses.replace(work, levels=None if own is None else np.union1d(work.levels, own))
             if outline(self.profile, work, self.budget).seconds + costs.PLAN < direct:
                 plan = automatic_plan(self.profile, work, self.budget)
                 with synchronous():

@@ -10,7 +10,7 @@ from dnsgp.inputs.tiles import Tiles
 from dnsgp.product.near_field import NearField, Strip, multiply
 from dnsgp.product.pipeline import Pipeline
 from dnsgp.product.plan import Plan
-from dnsgp.product.planner import PAIR_BYTES, Workload
+from dnsgp.product.workload import PAIR_BYTES, Workload
 from dnsgp.spatial.neighbour_count import NeighbourCount
 from dnsgp.spatial.sites import distance_to_box
 
@@ -32,7 +32,8 @@ def workload(
         columns,
         len(tiles),
         extent,
-        centre=tiles.frame.centre,
+        sphere=tiles.frame.sphere,
+        levels=tiles.levels,
     )
 
 

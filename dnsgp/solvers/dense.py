@@ -32,10 +32,12 @@ _REMEDY = "Raise noise_std (a millionth of the amplitude is usually enough), or 
 
 def estimate_dense(problem: Problem) -> Estimate:
     count, refusal = problem.scan.count, None
-    memory = 8.0 * count**2
+    memory, fit = 8.0 * count**2, count**2 * (costs.KERNEL_ENTRY + costs.FLOP * count / 3)
     if memory > 0.6 * problem.resources.usable:
         refusal = f"its matrix of {count:,} points needs {format_bytes(int(memory))}"
-    return Estimate("dense", count**2 * (costs.KERNEL_ENTRY + costs.FLOP * count / 3), memory, refusal)
+    return Estimate(
+        "dense", fit + problem.target_count * count * (costs.KERNEL_ENTRY + costs.FLOP * count), memory, refusal
+    )
 
 
 def _whitened(factor: np.ndarray, profile: Profile, data: np.ndarray, sites: np.ndarray) -> np.ndarray:

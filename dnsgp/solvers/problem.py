@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 from scipy import spatial
 
+from dnsgp import costs
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import Store, shortfall
 from dnsgp.engine.workspace import Workspace, stored_part
@@ -117,6 +118,16 @@ class Problem:
     def scale(self) -> float:
         """The least standard deviation of the fields, in their own units."""
         return float(self.design.trend.scale.min())
+
+    @property
+    def target_count(self) -> int:
+        """How many means and error bars are expected to follow the fit."""
+        return 0 if self.hint is None else self.hint.count
+
+    @property
+    def local_variance_seconds(self) -> float:
+        """For the targets, without a dense factor. The local problems grow with the dimension."""
+        return self.target_count * costs.LOCAL_VARIANCE * 3.0 ** (len(self.scan.calendars) - 2)
 
     @functools.cached_property
     def pilot(self) -> np.ndarray:

@@ -15,7 +15,6 @@ from dnsgp.errors import TooLargeError
 from dnsgp.inputs.accumulate import Arrays, accumulate
 from dnsgp.inputs.source import Rows, Source
 from dnsgp.inputs.tiles import Tiles, local_tiles, tile_count
-from dnsgp.kernels.geometry import EARTH_RADIUS_KM
 from dnsgp.solvers.condensed.cells import Cells, PseudoObservations, condense, from_observations, widen
 from dnsgp.solvers.condensed.sizing import (
     Coarseness,
@@ -112,11 +111,11 @@ def _gather(problem: Problem, source: Source, cells: Cells, workspace: Workspace
 def _solve_for(problem: Problem, points: PseudoObservations) -> DualSolution:
     arrays, frame = {name: getattr(points, name) for name in _BY_ROW}, problem.design.frame
     arrays["index"] = np.arange(len(points.sites), dtype=float)[:, None]
-    if frame.centre is not None:
+    if sphere := frame.sphere:
         # Averages lie under the surface, where spherical harmonics do not reach.
         arrays["sites"] = sites = points.sites.copy()
-        outward = sites[:, :3] - frame.centre
-        sites[:, :3] = frame.centre + outward * (EARTH_RADIUS_KM / np.linalg.norm(outward, axis=1, keepdims=True))
+        outward = sites[:, :3] - sphere.centre
+        sites[:, :3] = sphere.centre + outward * (sphere.radius / np.linalg.norm(outward, axis=1, keepdims=True))
     inner = condensed_problem(problem, arrays["sites"])
     if (estimate := estimate_solve(inner)).refusal:
         raise TooLargeError(f"The streaming solver cannot solve for its pseudo-observations: {estimate.refusal}.")

@@ -208,6 +208,8 @@ def block_rows(problem: Problem, domain: Domain) -> int:
 def estimate_fourier(problem: Problem, caution: float = 1.0) -> Estimate:
     if problem.scan.least_noise == 0:
         return Estimate("streaming", math.inf, 0, "it needs a positive noise_std at every point")
+    if problem.design.frame.dim > 3:
+        return Estimate("streaming", math.inf, math.inf, "a Fourier grid has at most three coordinates")
     try:
         sizing = size_problem(problem, caution)
     except TooLargeError as error:

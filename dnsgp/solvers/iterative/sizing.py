@@ -6,9 +6,10 @@ from dask.utils import format_bytes
 
 from dnsgp import costs
 from dnsgp.errors import TooLargeError
-from dnsgp.inputs.tiles import tile_count
+from dnsgp.inputs.tiles import distinct_levels, tile_count
 from dnsgp.product.basis import is_constant
-from dnsgp.product.planner import PAIR_BYTES, Workload, outline, refuse_if_absurd, row_norm
+from dnsgp.product.planner import outline, refuse_if_absurd, row_norm
+from dnsgp.product.workload import PAIR_BYTES, Workload
 from dnsgp.solvers.dual import MEAN_SHARE
 from dnsgp.solvers.problem import Estimate, Problem
 
@@ -54,7 +55,8 @@ def estimate_iterative(problem: Problem) -> Estimate:
     extent = (problem.box[1] - problem.box[0]) / tiles ** (1 / design.frame.dim)
     work = Workload(
         problem.box, scan.lengths, problem.neighbour_count, resources.task_bytes, 0.6 * resources.cache_bytes,
-        iterations, design.width, tiles, extent, centre=design.frame.centre,
+        iterations, design.width, tiles, extent, sphere=design.frame.sphere,
+        levels=distinct_levels(problem.pilot[:, design.frame.dim - 1], count) if design.frame.has_third_axis else None,
     )  # fmt: skip
     ratio = amplitude / innovation_std
     budget = product_budget(problem, problem.tol, ratio / problem.scale, 1 + math.sqrt(ratio), ratio**2)
@@ -71,6 +73,7 @@ def estimate_iterative(problem: Problem) -> Estimate:
     if (short := problem.disk_shortfall(stored_bytes(count, problem))) is not None:
         refusal = f"its tiles and factor need {format_bytes(int(stored_bytes(count, problem)))} of storage, and {short}"
     work_seconds = cuts.seconds + count * (costs.FACTOR_POINT + costs.STEP_POINT * iterations * design.width)
+    work_seconds += problem.local_variance_seconds
     seconds = work_seconds / min(tiles, resources.slots) + costs.GRAPH * (iterations + 20)
     neighbours = cuts.near.neighbours if cuts.near else 0
     grids = sum(math.prod(shape) * (24 * channels * design.width + 50) for shape, channels in cuts.grids(work))
