@@ -32,7 +32,7 @@ FLOP = 2e-11
 TRIANGLE_ENTRY = 6e-10
 # One small local variance problem, apart from its arithmetic; and the local variance at one target in the plane.
 LOCAL_VARIANCE = 3e-5
-LOCAL_PROBLEM = 4e-5
+LOCAL_PROBLEM = 2e-4
 # The iterative solver: tiles and factor for one point; one point of one column in an iteration; one task graph.
 FACTOR_POINT = 2e-5
 STEP_POINT = 2e-7

@@ -3,8 +3,12 @@
 A group sees single observations close by, and pseudo-observations for cells that grow with distance, out to where
 nearer data screen them off. Cells close by are merged only as far as the noise hides their detail. The cells
 are then halved and the horizon doubled, round by round, for every group whose standard deviations still move.
+
+The last round costs the most, and mostly confirms the one before. So with a rough kernel and many targets, only a
+sample is refined, and all the rest take one round that is just fine enough for that sample.
 """
 
+from scipy.spatial import KDTree
 import ctypes
 import math
 import warnings
@@ -23,7 +27,7 @@ from dnsgp.errors import AccuracyError
 from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.profiles import MaternProfile, Profile
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION
-from dnsgp.spatial.tree import STACK_DEPTH, build_tree, gap_between, gap_to_point
+from dnsgp.spatial.tree import STACK_DEPTH, Tree, build_tree, gap_between, gap_to_point
 from dnsgp.variance.cell_tree import NOISELESS, CellTree, build_cells
 
 # A cell's size over its distance, before the factors in `_choose`.
@@ -34,8 +38,12 @@ _MEAN_CHANGE, _WORST_CHANGE, _ALARMING_CHANGE = 0.045, 0.06, 0.2
 _MOST_PSEUDO_OBSERVATIONS = 3000
 # Shares of the prior variance: the least noise that Cholesky is given, and what its rounding may leave.
 _JITTERS, _ROUNDING = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10), 1e-11
-_BLOCK = 2**17
+_BLOCK = 2**19
 _NEIGHBOURS = 8
+# The sample that sets the one round, the fewest targets for which that pays, and the errors allowed in the sample.
+_SAMPLE, _MANY_TARGETS, _MEAN_ERROR, _WORST_ERROR = 48, 2000, 0.012, 0.06
+# Single precision leaves about 1e-6 of the prior variance, so it serves variances above this share.
+_SINGLE_JITTER, _SINGLE_FROM = 2e-6, 1e-3
 
 
 class _Search(NamedTuple):
@@ -100,9 +108,21 @@ def _search(profile: Profile, dim: int, cells: CellTree) -> _Search:
         slope=min(0.5 + 0.75 / nu, 1.0),
         screening=0.12 + 0.25 / nu,
         rim=max(0.45 / nu, 0.4),
-        horizon=14 * (1 + (2 * nu - 1) ** 2),
+        horizon=14 * (0.5 + (2 * nu - 1) ** 2),
         growth=0.0 if nu < 2 else 1.5 if nu < 4 else 2.0,
     )
+
+
+def _snap(cells: CellTree, search: _Search) -> None:
+    """Move pseudo-observations onto real points, in cells wider than the detail that the data resolves.
+
+    There a rough field is nothing like linear, and each acts as one exact point, which must not lie in a gap.
+    """
+    real = cells.sites[cells.starts[len(cells.size) // 2] :]
+    moved = np.flatnonzero(np.repeat(cells.size > search.resolution, search.counts)[: -len(real)])
+    if len(moved):
+        tree = KDTree(real[:, POSITION], balanced_tree=False, compact_nodes=False)
+        cells.sites[moved] = real[tree.query(cells.sites[moved, POSITION], eps=0.5)[1]]
 
 
 @inline
@@ -154,9 +174,9 @@ def _cost(count: int, targets: int) -> float:
     return costs.LOCAL_PROBLEM + count * (count / 2 + targets) * (costs.KERNEL_ENTRY / 2 + costs.FLOP * count)
 
 
-def _groups(search: _Search, targets: np.ndarray, angle: float) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
+def _groups(search: _Search, targets: Tree, angle: float) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
     """Halve the targets while that saves work. Yields rows, their nodes, and the angle they got."""
-    order, position, span, _ = build_tree(targets[:, POSITION], leaf_size=1)
+    order, position, span, _ = targets
 
     def group(node: int, angle: float) -> tuple[int, float, np.ndarray, int]:
         return node, angle, *_choose(search, position[span[node, 0] : span[node, 1]], angle)
@@ -185,16 +205,16 @@ def _is_exact(cells: CellTree, chosen: np.ndarray) -> bool:
 
 
 @cache
-def _dtrsm() -> Callable[..., None]:
-    address = get_cython_function_address("scipy.linalg.cython_blas", "dtrsm")
+def _trsm(kind: str) -> Callable[..., None]:
+    address = get_cython_function_address("scipy.linalg.cython_blas", f"{kind}trsm")
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 11)(address)
 
 
 def _whiten(factor: np.ndarray, rows: np.ndarray) -> None:
     """Replace each of the C-ordered ``rows`` by U⁻ᵀ times it. SciPy's own wrapper would hold the GIL."""
     count, size = (ctypes.byref(ctypes.c_int(n)) for n in rows.shape)
-    one = ctypes.byref(ctypes.c_double(1.0))
-    _dtrsm()(b"L", b"U", b"T", b"N", size, count, one, factor.ctypes.data, size, rows.ctypes.data, size)
+    one = ctypes.byref(ctypes.c_float(1.0) if rows.itemsize == 4 else ctypes.c_double(1.0))
+    _trsm("s" if rows.itemsize == 4 else "d")(b"L", b"U", b"T", b"N", size, count, one, factor.ctypes.data, size, rows.ctypes.data, size)
 
 
 class LocalVariance:
@@ -216,6 +236,8 @@ class LocalVariance:
         self._profile, dim = profile, sites.shape[1] - 2
         cells = build_cells(sites, noise_variance)
         self._data = None if cells is None else (cells, _search(profile, dim, cells))
+        if self._data and not self._data[1].growth:
+            _snap(*self._data)
 
     def __call__(self, targets: np.ndarray) -> np.ndarray:
         """The variances ``(m,)`` at target sites ``(m, d + 2)``. It warns if some did not settle."""
@@ -224,18 +246,42 @@ class LocalVariance:
             for start in range(0, len(targets), _BLOCK):
                 block = np.array(targets[start : start + _BLOCK], dtype=float)
                 block[:, AMPLITUDE] = 1.0
-                share[start : start + _BLOCK] = self._refine(*self._data, block)
+                share[start : start + _BLOCK] = self._variances(*self._data, block)
         return share * targets[:, AMPLITUDE] ** 2
 
-    def _refine(self, cells: CellTree, search: _Search, targets: np.ndarray) -> np.ndarray:
-        """Variances at targets of amplitude 1."""
+    def _variances(self, cells: CellTree, search: _Search, targets: np.ndarray) -> np.ndarray:
+        """At targets of amplitude 1."""
+        if search.growth or len(targets) < _MANY_TARGETS:
+            return self._refine(cells, search, targets)
+        tree = build_tree(targets[:, POSITION], leaf_size=1)
+        sample = tree.order[((np.arange(_SAMPLE) + 0.5) * len(targets) / _SAMPLE).astype(int)]
+        exact, variance, angle = self._refine(cells, search, targets[sample], 0.5), np.zeros(len(targets)), 0.7 * _FIRST_ANGLE
+        is_sampled, single = np.isin(np.arange(len(targets)), sample), exact.min() > _SINGLE_FROM
+        for _ in range(_ROUNDS):
+            groups = list(_groups(search, tree, angle))
+            for rows, chosen, _ in groups:
+                if len(own := rows[is_sampled[rows]]):
+                    variance[own] = self._solve(*cells.pseudo_observations(chosen), targets[own], single)
+            error = np.sqrt((variance[sample] + _ROUNDING) / (exact + _ROUNDING)) - 1
+            if (excess := max(abs(error.mean()) / _MEAN_ERROR, np.sort(error)[-2] / _WORST_ERROR)) <= 1:
+                for rows, chosen, _ in groups:
+                    variance[rows] = self._solve(*cells.pseudo_observations(chosen), targets[rows], single)
+                return variance
+            if any(used > angle for _, _, used in groups):
+                break
+            # The error falls about as the square of the angle.
+            angle *= float(np.clip(0.95 * excess**-0.5, 0.5, 0.85))
+        return self._refine(cells, search, targets)
+
+    def _refine(self, cells: CellTree, search: _Search, targets: np.ndarray, share: float = 1.0) -> np.ndarray:
+        """Round by round, until the change is within a ``share`` of what is usually allowed."""
         variance, change = np.full(len(targets), np.inf), np.full(len(targets), np.inf)
         pending, counts = np.ones(len(targets), dtype=bool), np.zeros(len(targets))
         for angle in (_FIRST_ANGLE * 0.5 ** np.arange(_ROUNDS)).tolist():
             rows = np.flatnonzero(pending)
             if not len(rows):
                 break
-            for members, chosen, used in _groups(search, targets[rows], angle):
+            for members, chosen, used in _groups(search, build_tree(targets[rows, POSITION], leaf_size=1), angle):
                 group = rows[members]
                 sites, noise = cells.pseudo_observations(chosen)
                 finer = self._solve(sites, noise, targets[group])
@@ -248,7 +294,7 @@ class LocalVariance:
                 elif used > 1.5 * angle:
                     moved = change[group]  # So small a step proves nothing.
                 variance[group], change[group], counts[group] = finer, moved, len(sites)
-                settled = proven and moved.max() < _WORST_CHANGE and moved.mean() < _MEAN_CHANGE
+                settled = proven and moved.max() < _WORST_CHANGE and moved.mean() < share * _MEAN_CHANGE
                 pending[group] = not settled and used == angle
         if change.max() > _ALARMING_CHANGE:
             warnings.warn(
@@ -260,15 +306,18 @@ class LocalVariance:
             )
         return variance
 
-    def _solve(self, sites: np.ndarray, noise: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """The variances of a dense process."""
-        for jitter in _JITTERS:
-            matrix = kernel_matrix(self._profile, sites)
+    def _solve(self, sites: np.ndarray, noise: np.ndarray, targets: np.ndarray, single: bool = False) -> np.ndarray:
+        """The variances of a dense process. ``single`` precision is twice as fast, and is tried first."""
+        dtype, cholesky = (np.float32, lapack.spotrf) if single else (np.float64, lapack.dpotrf)
+        for jitter in (_SINGLE_JITTER,) if single else _JITTERS:
+            matrix = kernel_matrix(self._profile, sites).astype(dtype, copy=False)
             matrix.flat[:: len(sites) + 1] += np.maximum(noise, jitter)
-            factor, failed = lapack.dpotrf(matrix.T, lower=False, overwrite_a=True, clean=False)
+            factor, failed = cholesky(matrix.T, lower=False, overwrite_a=True, clean=False)
             if not failed:
                 break
         else:
+            if single:
+                return self._solve(sites, noise, targets)
             raise AccuracyError(
                 "The kernel matrix is not positive definite; check the points and the kernel for overflow."
             )
@@ -278,6 +327,8 @@ class LocalVariance:
         for start in range(0, len(targets), step):
             cross = kernel_matrix(self._profile, targets[start : start + step], sites)
             unknown = (cross[:, noiseless] < 1 - _JITTERS[0]).all(axis=1)
-            _whiten(factor, cross)
+            _whiten(factor, cross := cross.astype(dtype, copy=False))
             variance[start : start + step] = unknown * (1 - np.einsum("ij,ij->i", cross, cross))
+        if single and variance.min() < _SINGLE_FROM / 2:
+            return self._solve(sites, noise, targets)
         return np.maximum(variance, 0.0)

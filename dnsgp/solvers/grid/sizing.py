@@ -248,6 +248,7 @@ def estimate_fourier(problem: Problem, caution: float = 1.0) -> Estimate:
         + 1.5 * iterations * width * step
         + unknowns * nodes * costs.READ_ROW
     )
+    solve += problem.local_variance_seconds
     return Estimate(
         "streaming",
         float(costs.PLAN / 2 + one_pass / min(blocks, resources.slots) + solve),
