@@ -37,6 +37,8 @@ class Scan:
         A uniform random sample, and the random keys by which samples merge.
     digest : int
         A hash of the rows and their fields that ignores chunking; 0 if not asked for.
+    warped : ndarray of shape (2, e)
+        As ``embedded``, after the kernel's warp.
     """
 
     count: int
@@ -51,6 +53,7 @@ class Scan:
     pilot: Rows
     priority: np.ndarray
     digest: int
+    warped: np.ndarray
 
     @property
     def lengths(self) -> tuple[float, float]:
@@ -84,6 +87,7 @@ def _scan_block(rows: Rows, kernel: Kernel, geometry: str, noise_std: float, fin
     count = len(rows.x)
     x = canonical(rows.x, geometry)
     embedded = embed(x, geometry)
+    warped = [] if kernel.warp is None else list(embed(kernel.warped(x, geometry), geometry).T)
     noise = np.broadcast_to(noise_std, count) if rows.noise is None else rows.noise
     fields = [*kernel.fields(x), noise]
     columns = np.array([*embedded.T, *rows.covariates.T, *rows.y.T])
@@ -101,7 +105,7 @@ def _scan_block(rows: Rows, kernel: Kernel, geometry: str, noise_std: float, fin
         rows.dropped,
         rows.calendars,
         bounds(rows.x),
-        bounds(embedded),
+        box := bounds(embedded),
         # A broadcast constant need not be searched.
         np.hstack([bounds((f if f.strides[0] else f[:1])[:, None]) for f in fields]),
         float(precision),
@@ -109,7 +113,8 @@ def _scan_block(rows: Rows, kernel: Kernel, geometry: str, noise_std: float, fin
         columns @ columns.T,
         rows.take(chosen),
         (np.arange(len(chosen)) + random.random(len(chosen))) / max(count, 1),
-        _digest([rows.number, *x.T, *rows.y.T, *rows.covariates.T, *fields]) if fingerprint else 0,
+        _digest([rows.number, *x.T, *rows.y.T, *rows.covariates.T, *fields, *warped]) if fingerprint else 0,
+        bounds(np.transpose(warped)) if warped else box,
     )
 
 
@@ -133,6 +138,7 @@ def merge_scans(scans: Sequence[Scan]) -> Scan:
         Rows.join([s.pilot for s in scans]).take(chosen),
         priority[chosen],
         sum(s.digest for s in scans) % 2**64,
+        union([s.warped for s in scans]),
     )
 
 
@@ -152,22 +158,26 @@ def scan_source(
     return scan
 
 
-def _block_is_regional(rows: Rows, box: np.ndarray) -> bool:
-    return is_regional(box, embed(rows.x, "sphere"))
+def _block_is_regional(rows: Rows, kernel: Kernel, box: np.ndarray) -> bool:
+    return is_regional(box, embed(kernel.warped(rows.x, "sphere"), "sphere"))
 
 
 def choose_frame(kernel: Kernel, geometry: str, *scanned: tuple[Scan, Source], regional: bool = True) -> Frame:
     """The frame for the data, which comes first, and any targets. A borderline region takes one more pass."""
-    box = scanned[0][0].embedded
+    box = scanned[0][0].warped
 
     def lies_within(scan: Scan, source: Source) -> bool:
-        if not is_regional(box, embed(scan.pilot.x, geometry)):
+        if not _block_is_regional(scan.pilot, kernel, box):
             return False
-        corners = np.array(list(itertools.product(*scan.embedded.T)))
+        corners = np.array(list(itertools.product(*scan.warped.T)))
         if scan.count == len(scan.pilot.x) or is_regional(box, embed(unembed(corners, geometry), geometry)):
             return True
-        return all(source.map_blocks("scan", functools.partial(_block_is_regional, box=box)))
+        return all(source.map_blocks("scan", functools.partial(_block_is_regional, kernel=kernel, box=box)))
 
     return Frame.around(
-        box[0], box[1], geometry, kernel.anisotropy, regional and all(lies_within(*one) for one in scanned)
+        box[0],
+        box[1],
+        geometry,
+        kernel.anisotropy,
+        regional and (box.shape[1] < 4 or all(lies_within(*one) for one in scanned)),
     )

@@ -11,6 +11,7 @@ from dnsgp.engine.graph import Node, constant, map_nodes, row_chunks, task
 from dnsgp.engine.runtime import compute
 from dnsgp.errors import InputError
 from dnsgp.inputs import frames
+from dnsgp.kernels import transforms
 from dnsgp.kernels.coordinates import Calendars, as_floats, check_calendars, check_point_shape, read_points
 
 BLOCK_ROWS = 500_000
@@ -143,6 +144,8 @@ def _clean(
     calendars: Calendars | None,
     expected: Calendars | None = None,
     noise_std: float | None = None,
+    noise_at: Callable[[np.ndarray], np.ndarray] | None = None,
+    transform: str | None = None,
 ) -> Rows:
     if len({len(part) for part in parts}) > 1:
         raise _MisalignedError
@@ -159,6 +162,9 @@ def _clean(
             row = np.isinf(y).any(axis=1).argmax()
             raise InputError(f"y is infinite at the point {x[row].tolist()}. Set it to NaN to drop that row.")
         rows = rows.take(keep)._replace(dropped=int(np.sum(~np.asarray(keep))))
+    rows = rows._replace(y=transforms.forward(rows.y, transform))
+    if noise_at is not None and "noise_std" not in given:
+        rows = rows._replace(noise=np.array(noise_at(rows.x)))
     if rows.noise is not None and not (valid := np.isfinite(rows.noise) & (rows.noise >= 0)).all():
         raise InputError(
             f"noise_std is {rows.noise[valid.argmin()]:g} at the point {rows.x[valid.argmin()].tolist()}; "
@@ -175,7 +181,8 @@ def _refuse_transposed(x: tuple[Any, ...], y: tuple[Any, ...]) -> None:
 class Source:
     """Points with their values, per-point noise and covariates, checked and cut into aligned blocks.
 
-    Rows with a missing coordinate, value or covariate are dropped and counted.
+    Rows with a missing coordinate, value or covariate are dropped and counted. ``cleaning`` may name a
+    ``transform`` of the values, and ``noise_at``, a function that gives the noise of points that have none.
 
     Attributes
     ----------
@@ -185,12 +192,12 @@ class Source:
         How many times blocks have been handed out, or rows counted.
     """
 
-    def __init__(self, x: Any, y: Any = None, noise_std: Any = None, covariates: Any = None) -> None:
+    def __init__(self, x: Any, y: Any = None, noise_std: Any = None, covariates: Any = None, **cleaning: Any) -> None:
         given = {"x": x, "y": y, "noise_std": noise_std, "covariates": covariates}
         self.lazy = any(is_lazy(array) for array in given.values())
         self.passes = self._offset = 0
         self._earlier: list[Node] = []
-        self._sequel: dict[str, Any] = {}
+        self._cleaning = cleaning
         self._calendars: Calendars | None = None
         self._arrays: dict[str, Any] = {}
         _refuse_transposed(getattr(x, "shape", ()), getattr(y, "shape", ()))
@@ -240,14 +247,14 @@ class Source:
         if self._calendars is not None:
             check_calendars(self._calendars, calendars, "x_more")
         self._offset, self._earlier = count, list(earlier)
-        self._sequel = {"expected": calendars, "noise_std": noise_std}
+        self._cleaning |= {"expected": calendars, "noise_std": noise_std}
 
     def _block(self, parts: Sequence[Node], offset: int) -> Node:
         fixed = {
             "names": list(self._arrays),
             "offset": self._offset + offset,
             "calendars": self._calendars,
-            **self._sequel,
+            **self._cleaning,
         }
         return task("read", _clean, list(parts), **fixed)
 

@@ -1,5 +1,6 @@
 """Length scales and amplitudes that vary in space."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -21,6 +22,8 @@ class StoredField:
     """
 
     kind: ClassVar[str]
+    # Its values on a grid, which bound all its values.
+    values: np.ndarray
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         """Values ``(m,)`` at points ``(m, d)``."""
@@ -109,7 +112,7 @@ def evaluate(field: Field, x: np.ndarray, name: str) -> np.ndarray:
             f"it must return one value per point, shape ({len(x)},)."
         )
     values = np.broadcast_to(values.reshape(-1), len(x))
-    zero_allowed = name == "amplitude"
+    zero_allowed = name != "length_scale"
     valid = np.isfinite(values) & (values >= 0 if zero_allowed else values > 0)
     if not valid.all():
         row = valid.argmin()
@@ -118,3 +121,26 @@ def evaluate(field: Field, x: np.ndarray, name: str) -> np.ndarray:
             f"{'not negative' if zero_allowed else 'positive'} at every point and target. Clip the function."
         )
     return values
+
+
+def describe(field: Field, power: int, factor: float = 1.0) -> str:
+    """The value or the range of ``factor`` times a ``power`` of the field."""
+    if isinstance(field, StoredField):
+        return f"{factor * field.values.min() ** power:.3g} to {factor * field.values.max() ** power:.3g}"
+    return "varying" if callable(field) else f"{factor * field**power:.3g}"
+
+
+def typical_level(field: Field, geometry: str) -> float:
+    """The root mean square of a noise field: over its grid, or for a function over the globe or the unit cube."""
+    if isinstance(field, StoredField):
+        return getattr(field, "typical", None) or float(np.sqrt(np.mean(field.values**2)))
+    for dim in (2, 3, 1):
+        points = np.random.default_rng(0).random((2000, dim))
+        if geometry == "sphere" and dim > 1:
+            points[:, :2] = np.column_stack([360 * points[:, 0] - 180, np.degrees(np.arcsin(2 * points[:, 1] - 1))])
+        # The function need not be defined there; where it matters, a fit checks it at every point.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            squares = np.ravel(field(points) if callable(field) else field) ** 2.0
+            if np.isfinite(squares).any():
+                return float(np.sqrt(np.mean(squares[np.isfinite(squares)])))
+    return 1.0

@@ -78,7 +78,9 @@ def is_regional(box: np.ndarray, embedded: np.ndarray) -> bool:
 
 def _chord_matrix(origin: np.ndarray, anisotropy: np.ndarray) -> np.ndarray:
     lengths = np.sqrt(np.diag(anisotropy))
-    if not np.allclose(anisotropy / np.outer(lengths, lengths), np.eye(3)) or not np.isclose(lengths[0], lengths[1], atol=0):
+    if not np.allclose(anisotropy / np.outer(lengths, lengths), np.eye(3)) or not np.isclose(
+        lengths[0], lengths[1], atol=0
+    ):
         raise InputError(
             f"The points reach beyond {PROJECTION_LIMIT_DEGREES:g}° of their centre, where the first two lengths must "
             f"be equal, with no cross terms; received the anisotropy {anisotropy.tolist()}. Give lengths such as "

@@ -1,6 +1,6 @@
 """The public kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cloudpickle
@@ -24,8 +24,15 @@ class Immutable:
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
 
+    # Plain pickle rejects lambdas, which are the usual way to write a field.
+    def __getstate__(self) -> bytes:
+        return cloudpickle.dumps(vars(self))
 
-def _read_field(name: str, value: Any) -> Field:
+    def __setstate__(self, state: bytes | dict[str, Any]) -> None:
+        vars(self).update(cloudpickle.loads(state) if isinstance(state, bytes) else state)
+
+
+def read_field(name: str, value: Any) -> Field:
     if hasattr(value, "dims") and value.ndim:
         return GriddedField.from_xarray(value, name)
     return value if callable(value) else checks.positive_number(name, as_days(value))
@@ -60,14 +67,22 @@ class Kernel(Immutable):
         ``length_scale == 1`` with the squared lengths on the diagonal of `anisotropy`.
     anisotropy : ndarray of shape (d, d) or None
         Σ₀.
+    warp : callable or None
+        g. With one, r is taken between g(x) and g(y), and ℓ is in its units; ℓ and a are still functions of x.
     """
 
     profile: Profile
     length_scale: Field
     amplitude: Field
     anisotropy: np.ndarray | None
+    # Pickles of earlier releases have none.
+    warp: Callable[[np.ndarray], np.ndarray] | None = None
 
-    def __init__(self, profile: Profile, length_scale: Any, amplitude: Any, anisotropy: Any) -> None:
+    def __init__(self, profile: Profile, length_scale: Any, amplitude: Any, anisotropy: Any, warp: Any) -> None:
+        if warp is not None and not callable(warp):
+            raise InputError(
+                f"warp must be a function from points (m, d) to points (m, d), or None; received {warp!r}."
+            )
         if isinstance(length_scale, list | tuple | np.ndarray) and np.ndim(length_scale):
             if anisotropy is not None:
                 raise InputError(
@@ -86,9 +101,10 @@ class Kernel(Immutable):
             anisotropy.flags.writeable = False
         vars(self).update(
             profile=profile,
-            length_scale=_read_field("length_scale", length_scale),
-            amplitude=_read_field("amplitude", amplitude),
+            length_scale=read_field("length_scale", length_scale),
+            amplitude=read_field("amplitude", amplitude),
             anisotropy=anisotropy,
+            warp=warp,
         )
 
     def __call__(self, x: Any, y: Any = None, *, geometry: str = "euclidean") -> np.ndarray:
@@ -115,7 +131,7 @@ class Kernel(Immutable):
             raise InputError("The points have a NaN or infinite coordinate; remove those rows.")
         if not (len(first) and len(second)):
             return np.zeros((len(first), len(second)))
-        frame = Frame.of(canonical(first, geometry), geometry, self.anisotropy, canonical(second, geometry))
+        frame = Frame.of(self.warped(first, geometry), geometry, self.anisotropy, self.warped(second, geometry))
         # numba takes a second to import, which building a kernel should not wait for.
         from dnsgp.kernels.covariance import kernel_matrix
 
@@ -125,10 +141,23 @@ class Kernel(Immutable):
         """ℓ and a, each ``(n,)``, at canonical points ``(n, d)``."""
         return evaluate(self.length_scale, x, "length_scale"), evaluate(self.amplitude, x, "amplitude")
 
+    def warped(self, x: np.ndarray, geometry: str) -> np.ndarray:
+        """g(x), as canonical points ``(n, d)``."""
+        x = canonical(x, geometry)
+        if self.warp is None or not len(x):
+            return x
+        image = as_floats(self.warp(x.copy()), "The result of warp")
+        image = image[:, None] if image.ndim == 1 else image
+        if image.shape != x.shape:
+            raise InputError(f"warp returned shape {image.shape} for points of shape {x.shape}; they must be the same.")
+        if not (finite := np.isfinite(image).all(axis=1)).all():
+            raise InputError(f"warp is not finite at the point {x[finite.argmin()].tolist()}. Define it everywhere.")
+        return canonical(image, geometry)
+
     def sites(self, x: np.ndarray, frame: Frame) -> np.ndarray:
         """The sites ``(n, d + 2)`` of finite points ``(n, d)``."""
         x = canonical(x, frame.geometry)
-        return make_sites(frame(x), *self.fields(x))
+        return make_sites(frame(self.warped(x, frame.geometry)), *self.fields(x))
 
     def shape_parameters(self) -> dict[str, Any]:
         """The constructor's arguments that fix the profile, as JSON can hold them."""
@@ -143,15 +172,10 @@ class Kernel(Immutable):
         parts = {**self.shape_parameters(), "length_scale": self.length_scale, "amplitude": self.amplitude}
         if self.anisotropy is not None:
             parts["anisotropy"] = [[float(f"{v:.6g}") for v in row] for row in self.anisotropy]
+        if self.warp is not None:
+            parts["warp"] = self.warp
         shown = (f"{k}={v:.6g}" if isinstance(v, float) else f"{k}={v!r}" for k, v in parts.items())
         return f"{type(self).__name__}({', '.join(shown)})"
-
-    # Plain pickle rejects lambdas, which are the usual way to write a field.
-    def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(vars(self))
-
-    def __setstate__(self, state: bytes) -> None:
-        vars(self).update(cloudpickle.loads(state))
 
 
 def check_kernel(kernel: Any) -> None:
@@ -176,6 +200,9 @@ class Matern(Kernel):
         The field's standard deviation, in the units of the observations.
     anisotropy : array_like of shape (d, d), optional
         The constant matrix Σ₀, used as given.
+    warp : callable, optional
+        A map of points ``(m, d)`` to points ``(m, d)``, between which distances are taken. It lets the direction
+        of the anisotropy turn from place to place.
 
     Examples
     --------
@@ -186,10 +213,16 @@ class Matern(Kernel):
     nu: float
 
     def __init__(
-        self, nu: float = 1.5, *, length_scale: Any = 1.0, amplitude: Any = 1.0, anisotropy: Any = None
+        self,
+        nu: float = 1.5,
+        *,
+        length_scale: Any = 1.0,
+        amplitude: Any = 1.0,
+        anisotropy: Any = None,
+        warp: Any = None,
     ) -> None:
         vars(self)["nu"] = checks.positive_number("nu", nu)
-        super().__init__(MaternProfile(self.nu), length_scale, amplitude, anisotropy)
+        super().__init__(MaternProfile(self.nu), length_scale, amplitude, anisotropy, warp)
 
     def shape_parameters(self) -> dict[str, Any]:
         return {"nu": self.nu}
@@ -200,12 +233,14 @@ class SquaredExponential(Kernel):
 
     Parameters
     ----------
-    length_scale, amplitude, anisotropy
+    length_scale, amplitude, anisotropy, warp
         As for `Matern`.
     """
 
-    def __init__(self, *, length_scale: Any = 1.0, amplitude: Any = 1.0, anisotropy: Any = None) -> None:
-        super().__init__(MixtureProfile((1.0,), (1.0,)), length_scale, amplitude, anisotropy)
+    def __init__(
+        self, *, length_scale: Any = 1.0, amplitude: Any = 1.0, anisotropy: Any = None, warp: Any = None
+    ) -> None:
+        super().__init__(MixtureProfile((1.0,), (1.0,)), length_scale, amplitude, anisotropy, warp)
 
 
 class ScaleMixture(Kernel):
@@ -217,7 +252,7 @@ class ScaleMixture(Kernel):
         Widths, as multiples of the length scale.
     weights : sequence of float
         One per scale, not negative. They are scaled to sum to 1.
-    length_scale, amplitude, anisotropy
+    length_scale, amplitude, anisotropy, warp
         As for `Matern`.
     """
 
@@ -232,6 +267,7 @@ class ScaleMixture(Kernel):
         length_scale: Any = 1.0,
         amplitude: Any = 1.0,
         anisotropy: Any = None,
+        warp: Any = None,
     ) -> None:
         widths = [checks.positive_number("Each scale", v) for v in np.ravel(scales).tolist()]
         shares = [checks.positive_number("Each weight", v, allow_zero=True) for v in np.ravel(weights).tolist()]
@@ -241,7 +277,7 @@ class ScaleMixture(Kernel):
                 f"received scales={widths} and weights={shares}."
             )
         vars(self).update(scales=tuple(widths), weights=tuple(share / sum(shares) for share in shares))
-        super().__init__(MixtureProfile(self.scales, self.weights), length_scale, amplitude, anisotropy)
+        super().__init__(MixtureProfile(self.scales, self.weights), length_scale, amplitude, anisotropy, warp)
 
     def shape_parameters(self) -> dict[str, Any]:
         return {"scales": list(self.scales), "weights": list(self.weights)}

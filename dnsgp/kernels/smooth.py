@@ -23,11 +23,21 @@ class SmoothField(StoredField):
     matrix : ndarray of shape (coefficients.ndim, e)
         ``matrix @ (embedded point − origin)`` maps the box onto the unit cube.
     geometry : {"euclidean", "sphere"}
+    typical : float, optional
+        The root mean square at the data.
     """
 
     kind = "smooth"
 
-    def __init__(self, coefficients: np.ndarray, origin: np.ndarray, matrix: np.ndarray, geometry: str) -> None:
+    def __init__(
+        self,
+        coefficients: np.ndarray,
+        origin: np.ndarray,
+        matrix: np.ndarray,
+        geometry: str,
+        typical: float | None = None,
+    ) -> None:
+        self.values, self.typical = coefficients, typical
         self.coefficients, self.origin, self.matrix, self.geometry = coefficients, origin, matrix, geometry
 
     def __call__(self, x: Any) -> np.ndarray:
@@ -51,7 +61,7 @@ class SmoothField(StoredField):
         return values
 
     def state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("coefficients", "origin", "matrix", "geometry")}
+        return {name: getattr(self, name) for name in ("coefficients", "origin", "matrix", "geometry", "typical")}
 
     def __repr__(self) -> str:
         return f"<learned field, from {self.coefficients.min():.3g} to {self.coefficients.max():.3g}>"

@@ -26,7 +26,7 @@ def load(
     memory_limit : str or int, optional
         For each worker. By default, what the workers or the machine have.
     **fields
-        The ``length_scale`` or ``amplitude`` function, if the model was saved without it.
+        Any function given as ``length_scale``, ``amplitude``, ``warp`` or ``noise_std``, since code is never saved.
 
     Returns
     -------

@@ -7,7 +7,7 @@ import dask
 import numpy as np
 
 from dnsgp.errors import InputError
-from dnsgp.inputs.source import Rows, Source
+from dnsgp.inputs.source import Rows
 from dnsgp.kernels.geometry import canonical
 from dnsgp.labelled import slices
 from dnsgp.labelled.observations import Observations
@@ -55,7 +55,7 @@ def learn_model(
         sampled, is_gap = dask.compute(points[::stride], gaps[chosen, ::stride])
         wanted = [slices.sample_rows(sampled[own]) for own in is_gap]
     sources = [
-        Source(points, slices.as_fields(values[i : i + 1], period), None if noise is None else noise[i])
+        (points, slices.as_fields(values[i : i + 1], period), None if noise is None else noise[i], None)
         for i in range(len(chosen))
     ]
     gp, prior = learn_shared(list(zip(sources, wanted, strict=True)), geometry=observed.layout.geometry, **options)

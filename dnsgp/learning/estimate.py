@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dnsgp.kernels.fields import Field
 from dnsgp.kernels.kernel import Matern
 from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.splines import Splines
@@ -12,7 +13,14 @@ from dnsgp.learning.splines import Splines
 # The noise is at least this share of the amplitude; below it, conjugate gradients crawl.
 NOISE_FLOOR = 1e-3
 # The greatest ratio between two values of each field. The Fourier channels grow with the first.
-FIELD_RANGE = {"length_scale": 20.0, "amplitude": 100.0}
+FIELD_RANGE = {"length_scale": 20.0, "amplitude": 100.0, "noise": 30.0, "scale": 100.0}
+# What each field multiplies. One that scales the amplitude and the noise alike hardly changes the mean.
+EFFECTS = {
+    "length_scale": ["length_scale"],
+    "amplitude": ["amplitude"],
+    "noise": ["noise"],
+    "scale": ["amplitude", "noise"],
+}
 
 # Where each parameter sits in `Parameters.scalars`.
 LOG_AMPLITUDE, LOG_NOISE, LOG_LENGTHS, SHEARS, SCALARS = 0, 1, slice(2, 5), slice(5, 8), 8
@@ -72,7 +80,7 @@ class Parameters:
         return (NOISE_FLOOR * problem.typical_amplitude) ** 2 * float(np.exp(2 * self.scalars[LOG_AMPLITUDE]))
 
 
-def to_model(estimate: Parameters, problem: LearningProblem, splines: Splines) -> tuple[Matern, float]:
+def to_model(estimate: Parameters, problem: LearningProblem, splines: Splines) -> tuple[Matern, Field]:
     """The kernel and the noise's standard deviation, in the user's units."""
     learned: dict[str, Any] = {"amplitude": np.exp(estimate.scalars[LOG_AMPLITUDE]) * problem.unit}
     if problem.lengths:
@@ -82,11 +90,18 @@ def to_model(estimate: Parameters, problem: LearningProblem, splines: Splines) -
         if problem.lengths > 1:
             root /= learned["length_scale"]
             learned["anisotropy"] = root @ root.T
+    logs: dict[str, np.ndarray] = {}
     for name in estimate.layers:
-        learned[name] = splines.field(learned[name] * np.exp(estimate.log_field(name)[0]))
-    kernel = Matern(estimate.nu, **learned | problem.given)
+        logs |= {effect: logs.get(effect, 0) + estimate.log_field(name)[0] for effect in EFFECTS[name]}
+    for name in logs.keys() - {"noise"}:
+        learned[name] = splines.field(learned[name] * np.exp(logs[name]))
+    kernel, some = Matern(estimate.nu, **learned | problem.given, warp=problem.warp), problem.x[problem.priority[:2000]]
     if problem.noise_variance is not None:
         return kernel, float(np.sqrt(problem.noise_variance.mean())) * problem.unit
-    noise = np.sqrt(np.exp(2 * estimate.scalars[LOG_NOISE]) + estimate.noise_floor(problem)) * problem.unit
-    amplitude = kernel.fields(problem.x[problem.priority[:2000]])[1]
-    return kernel, float(max(noise, NOISE_FLOOR * np.sqrt(np.mean(amplitude**2))))
+    variance = np.exp(2 * (estimate.scalars[LOG_NOISE] + logs.get("noise", 0))) + estimate.noise_floor(problem)
+    noise = np.maximum(np.sqrt(variance) * problem.unit, NOISE_FLOOR * np.sqrt(np.mean(kernel.fields(some)[1] ** 2)))
+    if "noise" not in logs:
+        return kernel, float(noise)
+    noise_field = splines.field(noise)
+    noise_field.typical = float(np.sqrt(np.mean(noise_field(some) ** 2)))
+    return kernel, noise_field

@@ -9,10 +9,10 @@ from dnsgp import checks
 from dnsgp.engine.runtime import single_threaded_blas
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows, Source, open_array
+from dnsgp.kernels import transforms
 from dnsgp.kernels.coordinates import check_calendars, check_point_shape
 from dnsgp.kernels.geometry import GEOMETRIES
 from dnsgp.kernels.kernel import Matern
-from dnsgp.learning.estimate import to_model
 from dnsgp.learning.outliers import clean, warn_of
 from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.sample import draw, scatter
@@ -41,6 +41,13 @@ def _read_targets(targets: Any, sample: Rows, geometry: str, seed: int) -> np.nd
     return rows.x if len(rows.x) else None
 
 
+def is_gridded(noise_std: Any, x: Any) -> bool:
+    """Whether a noise is a field on a grid, and not a value for each of the points ``x``."""
+    if not hasattr(noise_std, "dims"):
+        return False
+    return noise_std.ndim > 1 or (noise_std.dims[0] in noise_std.coords and abs(len(noise_std) - np.shape(x)[0]) > 0)
+
+
 def learn(
     x: Any,
     y: Any,
@@ -56,11 +63,13 @@ def learn(
     geometry: str = "euclidean",
     targets: Any = None,
     seed: int = 0,
+    transform: str | None = None,
 ) -> GaussianProcess:
     """Learn a Matérn model from observations. Whatever is given stays fixed.
 
-    The parameters maximise a restricted Vecchia likelihood. The length scale and the amplitude become
-    smooth fields only where that predicts held-out data better. The smoothness is checked, and the error
+    The parameters maximise a restricted Vecchia likelihood. The length scale, the amplitude and the noise become
+    smooth fields, and the plane is warped, only where that predicts held-out data better. The smoothness is
+    checked, and the error
     bars are widened if need be, on holes shaped like the gaps around ``targets``.
 
     Isolated gross outliers are set aside, with a warning that names them. Copies of a measurement count once.
@@ -76,11 +85,11 @@ def learn(
     length_scale, amplitude, anisotropy : optional
         As for `Matern`. A given ``length_scale`` holds in every direction unless ``anisotropy`` is given
         too. Pass ``anisotropy=numpy.eye(d)`` to learn an isotropic kernel.
-    noise_std : float or array_like of shape (n,), optional
+    noise_std : float, callable, DataArray or array_like of shape (n,), optional
         In the units of ``y``. With one value per point the model holds their root mean square, so pass
         them to ``fit`` as well.
     stationary : bool
-        Whether to keep the learned length scale and amplitude constant.
+        Whether to learn no field and no warp.
     trend : {"constant", "linear", None}
     covariates : array_like of shape (n,) or (n, q), optional
         Further terms of the trend. Pass them to ``fit`` as well.
@@ -89,6 +98,8 @@ def learn(
         Where predictions will be wanted; by default, anywhere among the data.
     seed : int
         Fixes the sampling, and so the result.
+    transform : {None, "log", "sqrt"}
+        As for `GaussianProcess`.
 
     Returns
     -------
@@ -105,10 +116,16 @@ def learn(
     """
     if y is None:
         raise InputError("y is None, but learning needs an observation at each point.")
-    per_point = np.ndim(noise_std) > 0
-    data = [(Source(x, y, noise_std if per_point else None, covariates), targets)]
+    per_point = np.ndim(noise_std) > 0 and not is_gridded(noise_std, x)
+    data = [((x, y, noise_std if per_point else None, covariates), targets)]
     given = {"nu": nu, "length_scale": length_scale, "amplitude": amplitude, "anisotropy": anisotropy}
-    options: dict[str, Any] = {"stationary": stationary, "trend": trend, "geometry": geometry, "seed": seed}
+    options: dict[str, Any] = {
+        "stationary": stationary,
+        "trend": trend,
+        "geometry": geometry,
+        "seed": seed,
+        "transform": transform,
+    }
     return learn_shared(data, noise_std=None if per_point else noise_std, **given, **options)[0]
 
 
@@ -119,17 +136,18 @@ def _says_something(rows: Rows, trend: str | None) -> bool:
 
 
 def learn_shared(
-    slices: Sequence[tuple[Source, Any]],
+    slices: Sequence[tuple[tuple[Any, ...], Any]],
     *,
     nu: float | None = None,
-    noise_std: float | None = None,
+    noise_std: Any = None,
     stationary: bool = False,
     trend: str | None = "constant",
     geometry: str = "euclidean",
     seed: int = 0,
+    transform: str | None = None,
     **parameters: Any,
 ) -> tuple[GaussianProcess, ScalePrior | None]:
-    """`learn`, from independent ``slices`` that each have their data and their targets.
+    """`learn`, from independent ``slices`` that each have their (x, y, noise, covariates) and their targets.
 
     Where the amplitude and the noise are both learned, the model is the typical slice's, and comes with a prior
     for the scale of any slice.
@@ -142,10 +160,17 @@ def learn_shared(
     given = {name: value for name, value in parameters.items() if value is not None}
     # Refuses bad parameters before any data is read.
     Matern(**given)
-    noise = None if noise_std is None else checks.positive_number("noise_std", noise_std, allow_zero=True)
+    fixed = GaussianProcess(Matern(), 0.0 if noise_std is None else noise_std, geometry=geometry, transform=transform)
+    noise = None if noise_std is None else fixed.noise_std
+    cleaning = {"noise_at": fixed.noise_field and fixed.noise_at, "transform": transform}
 
-    cleaned = [clean(draw(source, geometry, seed), geometry, seed, trend) for source, _ in slices]
-    warn_of(Rows.join([c.outliers for c in cleaned]), [place for c in cleaned for place in c.conflicts], _KEPT)
+    cleaned = [clean(draw(Source(*data, **cleaning), geometry, seed), geometry, seed, trend) for data, _ in slices]
+    outliers = Rows.join([c.outliers for c in cleaned])
+    warn_of(
+        outliers._replace(y=transforms.inverse(outliers.y, transform)),
+        [place for c in cleaned for place in c.conflicts],
+        _KEPT,
+    )
     used = [i for i, one in enumerate(cleaned) if _says_something(one.rows, trend)] or [0]
     samples = [cleaned[i].rows for i in used]
     labels = np.repeat(np.arange(len(used)), [len(rows.x) for rows in samples])
@@ -162,9 +187,14 @@ def learn_shared(
     ]
     problem = LearningProblem(sample, given, noise, trend, geometry, seed, labels[order], covered)
     with single_threaded_blas:
-        estimate, splines, widening = search(problem, nu, stationary, targets)
-    kernel, learned_noise = to_model(estimate, problem, splines)
-    gp = GaussianProcess(kernel, learned_noise if noise is None else noise, trend=trend, geometry=geometry)
+        kernel, learned_noise, widening = search(problem, nu, stationary, targets)
+    gp = GaussianProcess(
+        kernel,
+        learned_noise if noise is None else fixed.noise_field or noise,
+        trend=trend,
+        geometry=geometry,
+        transform=transform,
+    )
     if "amplitude" in given or problem.noise_variance is not None:
         return gp, None
     return gp, ScalePrior(max(2 * float(np.log(problem.scales).std()), LEAST_SPREAD), widening)

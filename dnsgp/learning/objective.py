@@ -1,11 +1,12 @@
 """The penalised loss −log L(θ) + Σ ((θᵢ − mᵢ)/sᵢ)²/2 as a function of one vector θ, and its minimisation by L-BFGS."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
-from dnsgp.learning.estimate import LOG_AMPLITUDE, LOG_LENGTHS, LOG_NOISE, SCALARS, SHEARS, Parameters
+from dnsgp.learning.estimate import EFFECTS, LOG_AMPLITUDE, LOG_LENGTHS, LOG_NOISE, SCALARS, SHEARS, Parameters
 from dnsgp.learning.likelihood import Prediction, Terms
 from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.splines import Splines
@@ -22,7 +23,6 @@ _PRIOR_STD = np.array([2.0, 3.0, *[2.0] * 3, 1.0, 1.0, 1.0])
 _ASPECT_STD = 1.0
 # Keeps the small matrices positive definite when the given noise is zero. Relative to the variance.
 _JITTER = 1e-9
-_COLUMN = {"length_scale": LENGTH, "amplitude": AMPLITUDE}
 
 
 def free_scalars(problem: LearningProblem) -> np.ndarray:
@@ -61,7 +61,7 @@ def _scalar_penalty(scalars: np.ndarray, problem: LearningProblem) -> tuple[floa
 
 def _roughness_exponent(name: str, nu: float) -> float:
     """How strongly a field's logarithm moves the roughness, a / ℓ^ν, which is what close points measure."""
-    return 1.0 if name == "amplitude" else float(np.clip(nu, 0.5, 1.0))
+    return 1.0 if name != "length_scale" else float(np.clip(nu, 0.5, 1.0))
 
 
 class Objective:
@@ -79,36 +79,41 @@ class Objective:
             assert self.splines is not None
             self._level, self._design = level, self.splines.design(self.terms.rows, level)
 
-    def _sites(self, estimate: Parameters) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    def sites(self, estimate: Parameters) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
         """The sites, their noise variances, and the slope of each field's squashing."""
         self._prepare(estimate.level)
         problem, slopes = self.problem, {}
-        columns = self._given | {AMPLITUDE: self._given[AMPLITUDE] * np.exp(estimate.scalars[LOG_AMPLITUDE])}
+        factors = dict.fromkeys(("length_scale", "amplitude", "noise"), np.ones(1))
         for name in estimate.layers:
             logs, slopes[name] = estimate.log_field(name)
-            columns[_COLUMN[name]] = columns[_COLUMN[name]] * np.exp(self._design @ logs.ravel())
-        sites = make_sites(self._position @ estimate.whitening(problem).T, columns[LENGTH], columns[AMPLITUDE])
+            values = np.exp(self._design @ logs.ravel())
+            factors |= {effect: factors[effect] * values for effect in EFFECTS[name]}
+        amplitude = self._given[AMPLITUDE] * np.exp(estimate.scalars[LOG_AMPLITUDE]) * factors["amplitude"]
+        position = self._position @ estimate.whitening(problem).T
+        sites = make_sites(position, self._given[LENGTH] * factors["length_scale"], amplitude)
         if self._noise is None:
-            noise = np.full(len(sites), np.exp(2 * estimate.scalars[LOG_NOISE]) + estimate.noise_floor(problem))
+            noise = np.full(len(sites), estimate.noise_floor(problem))
+            noise += np.exp(2 * estimate.scalars[LOG_NOISE]) * factors["noise"] ** 2
         else:
-            noise = self._noise + _JITTER * (columns[AMPLITUDE] ** 2 + _JITTER)
+            noise = self._noise + _JITTER * (amplitude**2 + _JITTER)
         return sites, noise, slopes
 
     def predict(self, estimate: Parameters) -> Prediction:
         """Predict each term's point from its neighbours."""
-        return self.terms.predict(estimate.nu, *self._sites(estimate)[:2])
+        return self.terms.predict(estimate.nu, *self.sites(estimate)[:2])
 
     def evaluate(self, estimate: Parameters) -> tuple[float, Parameters]:
         """The penalised loss, and its gradient laid out as an estimate."""
         problem = self.problem
-        sites, noise, slopes = self._sites(estimate)
+        sites, noise, slopes = self.sites(estimate)
         loss, gradient = self.terms.loss(estimate.nu, sites, noise)
         by_site, by_variance = gradient[:, :-1], gradient[:, -1]
+        by_log = {"length_scale": by_site[:, LENGTH], "amplitude": by_site[:, AMPLITUDE]}
+        by_log["noise"] = 2 * by_variance * (noise - estimate.noise_floor(problem))
         penalty, scalars = _scalar_penalty(estimate.scalars, problem)
         if self._noise is None:
-            by_noise = 2 * by_variance.sum()
-            scalars[LOG_NOISE] += by_noise * np.exp(2 * estimate.scalars[LOG_NOISE])
-            scalars[LOG_AMPLITUDE] += by_noise * estimate.noise_floor(problem)
+            scalars[LOG_NOISE] += by_log["noise"].sum()
+            scalars[LOG_AMPLITUDE] += 2 * by_variance.sum() * estimate.noise_floor(problem)
         else:
             by_site[:, AMPLITUDE] += 2 * _JITTER * sites[:, AMPLITUDE] ** 2 * by_variance
         scalars[LOG_AMPLITUDE] += by_site[:, AMPLITUDE].sum()
@@ -117,7 +122,7 @@ class Objective:
         layers = {}
         for name, own in estimate.layers.items():
             assert self.splines is not None
-            by_grid = (by_site[:, _COLUMN[name]] @ self._design) * slopes[name].ravel()
+            by_grid = (sum(by_log[effect] for effect in EFFECTS[name]) @ self._design) * slopes[name].ravel()
             by_layer = self.splines.split(by_grid, estimate.level)
             precision = (_roughness_exponent(name, estimate.nu) / _LAYER_STD) ** 2
             layers[name] = [part + layer * precision for part, layer in zip(by_layer, own, strict=True)]
@@ -179,23 +184,38 @@ class Objective:
             loss, gradient = self.evaluate(at(point))
             return loss, flatten(gradient)[moving] * steps
 
-        history = []
-
-        def stop_when_flat(intermediate_result: OptimizeResult) -> None:
-            history.append(intermediate_result.fun)
-            if len(history) > 3 and history[-4] - history[-1] < gain * self.terms.shares.mean():
-                raise StopIteration
-
-        result = minimize(
-            function,
-            np.zeros(len(moving)),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=Bounds((low - centre) / steps, (high - centre) / steps),
-            callback=stop_when_flat,
-            options={"maxfun": evaluations, "ftol": 0.0, "gtol": 1e-3},
+        point, loss = descend(
+            function, (low - centre) / steps, (high - centre) / steps, evaluations, gain * self.terms.shares.mean()
         )
-        return replace(at(result.x), loss=float(result.fun))
+        return replace(at(point), loss=loss)
+
+
+def descend(
+    function: Callable[[np.ndarray], tuple[float, np.ndarray]],
+    low: np.ndarray,
+    high: np.ndarray,
+    evaluations: int,
+    gain: float,
+) -> tuple[np.ndarray, float]:
+    """Minimise a loss with its gradient from zero, until three iterations together gain under ``gain``."""
+    history = []
+
+    def stop_when_flat(intermediate_result: OptimizeResult) -> None:
+        history.append(intermediate_result.fun)
+        if len(history) > 3 and history[-4] - history[-1] < gain:
+            raise StopIteration
+
+    options = {"maxfun": evaluations, "ftol": 0.0, "gtol": 1e-3}
+    result = minimize(
+        function,
+        np.zeros(len(low)),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=Bounds(low, high),
+        callback=stop_when_flat,
+        options=options,
+    )
+    return result.x, float(result.fun)
 
 
 def flatten(estimate: Parameters) -> np.ndarray:

@@ -7,13 +7,14 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dnsgp.inputs.source import Rows
+from dnsgp.kernels.geometry import extent_units
 from dnsgp.learning.likelihood import Terms
 from dnsgp.learning.objective import Objective
 from dnsgp.learning.problem import NEIGHBOURS, LearningProblem
 from dnsgp.learning.screening import GROSS, detrended, screen
 from dnsgp.learning.search import settle_metric
 
-_LISTED = 5
+_LISTED, _SCATTERED_ROWS, _SURROUNDING_ROWS, _TERMS = 5, 10_000, 200, 1500
 
 
 class Cleaned(NamedTuple):
@@ -26,11 +27,17 @@ class Cleaned(NamedTuple):
 
 def _standardised_errors(rows: Rows, suspect: np.ndarray, geometry: str, seed: int) -> np.ndarray:
     """Of the ``suspect`` rows, predicted from their nearest other rows by a rough stationary model of those."""
-    others, suspects = rows.take(~suspect), rows.take(suspect)
+    # The model needs only the suspects' surroundings, and some rows from everywhere.
+    position, used = extent_units(rows.x, geometry), np.arange(len(rows.x)) < _SCATTERED_ROWS
+    if not used.all():
+        used[
+            KDTree(position, balanced_tree=False, compact_nodes=False).query(position[suspect], _SURROUNDING_ROWS)[1]
+        ] = True
+    others, suspects = rows.take(used & ~suspect), rows.take(suspect)
     problem = LearningProblem(others, {}, None, "constant", geometry, seed, targets=[suspects.x])
     if problem.flat:
         return np.full(len(suspects.x), np.inf)
-    estimate = settle_metric(problem, 0.5)[1]
+    estimate = settle_metric(problem, 0.5, terms=_TERMS)[1]
     whitening, count = estimate.whitening(problem), len(problem.x)
     tree = KDTree(problem.untied @ whitening.T, balanced_tree=False, compact_nodes=False)
     near = tree.query(problem.place(suspects.x) @ whitening.T, np.arange(min(NEIGHBOURS, count)) + 1)[1]

@@ -1,5 +1,6 @@
 """The learning problem, free of the user's units and offsets."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows
 from dnsgp.kernels.geometry import EARTH_RADIUS_KM, Frame, embed
 from dnsgp.kernels.kernel import Matern
+from dnsgp.kernels.warp import SplineWarp
 from dnsgp.learning.likelihood import Terms
 from dnsgp.spatial.sites import bounds
 from dnsgp.spatial.tree import build_tree
@@ -81,6 +83,7 @@ class LearningProblem:
         if len(sample.x) < 3 or not np.ptp(embed(sample.x, geometry), axis=0).any():
             raise _too_few(sample, 3)
         self.geometry, self.seed, self.given = geometry, seed, given
+        self.warp: SplineWarp | None = None
         self.kernel = Matern(**given)
         position = self._place(sample.x, targets)
         # Spatial order keeps each term's neighbours close in memory.
@@ -166,6 +169,13 @@ class LearningProblem:
         distinct = distinct[np.append(True, np.diff(distinct, axis=0).any(axis=1))]
         tree = KDTree(distinct, balanced_tree=False, compact_nodes=False)
         return float(np.median(tree.query(distinct[:: 1 + len(distinct) // 2000], [2])[0]))
+
+    def warped(self, warp: SplineWarp) -> "LearningProblem":
+        """The same rows, with distances taken after ``warp``."""
+        other = copy.copy(self)
+        other.warp, other.position = warp, self.place(warp(self.x))
+        other.untied = other.position + (self.untied - self.position)
+        return other
 
     def place(self, x: np.ndarray) -> np.ndarray:
         """Other canonical points, in the coordinates of ``position``."""

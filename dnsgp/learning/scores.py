@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import special
 
+from dnsgp.kernels.transforms import inverse
+
 COVERAGE = 0.95
 # Half the width of the interval with that coverage, in standard deviations.
 INTERVAL = float(special.ndtri((1 + COVERAGE) / 2))
@@ -15,6 +17,15 @@ def crps(errors: np.ndarray, std: np.ndarray) -> np.ndarray:
     z = errors / np.maximum(std, 1e-100 * np.abs(errors) + np.finfo(float).tiny)
     density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
     return errors * special.erf(z / np.sqrt(2)) + std * (2 * density - 1 / np.sqrt(np.pi))
+
+
+def transformed_crps(observed: np.ndarray, mean: np.ndarray, std: np.ndarray, transform: str) -> np.ndarray:
+    """`crps` in the data's units, from transformed values: twice the mean pinball loss over the quantiles."""
+    total, levels = np.zeros(observed.shape), (np.arange(200) + 0.5) / 200
+    for level in levels:
+        miss = inverse(observed, transform) - inverse(mean + special.ndtri(level) * std, transform)
+        total += np.maximum(level * miss, (level - 1) * miss)
+    return 2 * total / len(levels)
 
 
 def advantage(challenger: np.ndarray, holder: np.ndarray) -> float:

@@ -10,10 +10,11 @@ from dnsgp import checks
 from dnsgp.engine.graph import lazy_array, task
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows, Source
+from dnsgp.kernels import transforms
 from dnsgp.kernels.coordinates import as_days
 from dnsgp.kernels.geometry import Frame, canonical
 from dnsgp.learning.sample import hashed, scatter
-from dnsgp.learning.scores import INTERVAL, crps
+from dnsgp.learning.scores import INTERVAL, crps, transformed_crps
 from dnsgp.model.posing import open_source
 from dnsgp.model.process import GaussianProcess
 from dnsgp.spatial.sites import bounds
@@ -164,7 +165,8 @@ def cross_validate(
         raise InputError(f"gp must be a GaussianProcess, such as dnsgp.learn returns; received a {type(gp).__name__}.")
     seed = checks.whole_number("seed", seed, minimum=0)
     count = checks.whole_number("folds", folds, minimum=2)
-    source, noise = open_source(x, y, noise_std, covariates, gp.noise_std)
+    source, noise = open_source(gp, x, y, noise_std, covariates)
+    # The source has transformed the values, and given each its noise.
     model = GaussianProcess(gp.kernel, noise, trend=gp.trend, geometry=gp.geometry)
     scored, share = scatter(source, SCORED_ROWS, SCORED_ROWS, gp.geometry, seed)
     if len(scored.x) < 2:
@@ -184,11 +186,19 @@ def cross_validate(
         mean, field_std = posterior.predict(held.x, return_std=True, covariates=extra)
         errors[inside] = held.y - mean
         std[inside] = np.hypot(field_std, noise if held.noise is None else held.noise[:, None])
+    misses, scores = errors, crps(errors, std)
+    if gp.transform:
+        misses = (
+            transforms.inverse(scored.y, gp.transform) - transforms.moments(scored.y - errors, std, gp.transform)[0]
+        )
+        scores = transformed_crps(scored.y, scored.y - errors, std, gp.transform)
+    # Zeros lie inside an interval that reaches below zero.
+    at_zero = (gp.transform == "sqrt") & (scored.y == 0) & (errors > 0)
     return Validation(
-        rmse=float(np.sqrt(np.mean(errors**2))),
-        mae=float(np.mean(np.abs(errors))),
-        crps=float(np.mean(crps(errors, std))),
-        coverage=float(np.mean(np.abs(errors) <= INTERVAL * std)),
+        rmse=float(np.sqrt(np.mean(misses**2))),
+        mae=float(np.mean(np.abs(misses))),
+        crps=float(np.mean(scores)),
+        coverage=float(np.mean((np.abs(errors) <= INTERVAL * std) | at_zero)),
         n_points=len(errors),
         n_blocks=len(dealt.blocks),
     )

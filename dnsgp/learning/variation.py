@@ -1,6 +1,7 @@
 """Which fields vary, and how finely, decided by how well they predict terms that they have not seen."""
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ _TERMS_PER_CELL, _MOST_COEFFICIENTS = 12, 300_000
 _COSTLY = 20_000
 # The least gain in log likelihood per term that pays for them, or for a second field.
 _WORTHWHILE = 0.005
+# Finer cells are tried only while the last step lowered the score in the gaps by this share.
+_GAP_GAIN = 0.002
 
 
 class _Fit(NamedTuple):
@@ -67,22 +70,36 @@ def _pays(dearer: _Fit, cheaper: _Fit, costly: bool) -> bool:
 
 
 def _try_fields(folds: _Halves, stationary: Parameters, names: list[str], level: int, costly: bool) -> _Fit | None:
-    """The fit with the fields that predict best, or None if none clearly beats ``stationary``."""
-    baseline = folds.fit([stationary] * 2, [], 0)
-    best, *others = (folds.fit([stationary] * 2, [name], level) for name in names)
-    for other in others:
-        if _pays(other, best, costly) if costly else other.total < best.total:
-            best = other
-    if advantage(best.losses, baseline.losses) < SIGNIFICANT:
-        return None
-    both = folds.fit(best.halves, names, level) if others else best
-    return both if _pays(both, best, costly) else best
+    """Add the field that predicts best, for as long as one clearly helps. None if none beats ``stationary``."""
+    best, chosen = folds.fit([stationary] * 2, [], 0), list[str]()
+    while untried := [name for name in names if name not in chosen]:
+        fits = {name: folds.fit(best.halves, [*chosen, name], level) for name in untried}
+        handicap = _WORTHWHILE * 4 * len(best.losses) * costly
+        name = min(fits, key=lambda name: fits[name].total + handicap * (name == "length_scale"))
+        if not _pays(fits[name], best, costly and (bool(chosen) or name == "length_scale")):
+            break
+        best, chosen = fits[name], [*chosen, name]
+        # Any two of the scale, the amplitude and the noise give the third.
+        names = [one for one in names if one != ("amplitude" if "scale" in chosen else "scale")]
+    return best if chosen else None
+
+
+def _average(fit: _Fit) -> Parameters:
+    return unflatten((flatten(fit.halves[0]) + flatten(fit.halves[1])) / 2, fit.halves[0])
 
 
 def learn_fields(
-    problem: LearningProblem, members: np.ndarray, splines: Splines, stationary: Parameters, names: list[str]
+    problem: LearningProblem,
+    members: np.ndarray,
+    splines: Splines,
+    stationary: Parameters,
+    names: list[str],
+    gap_score: Callable[[Parameters], float],
 ) -> Parameters | None:
-    """A model in which some of the fields ``names`` vary, or None if the data does not support one."""
+    """A model in which some of the fields ``names`` vary, or None if the data does not support one.
+
+    Their cells are halved while that predicts better both held-out terms and the gaps, by ``gap_score``.
+    """
     few = members[np.isin(members[:, -1], problem.priority[:_TRIAL_TERMS])]
     level = max((j for j in _TRIAL_LEVELS if _resolves(splines, few, j, _TRIAL_TERMS_PER_CELL)), default=0)
     if not (names and level):
@@ -95,13 +112,15 @@ def learn_fields(
     if len(few) < len(members):
         folds = _Halves(problem, members, splines)
         best = folds.fit(best.halves, names, level)
-    while _resolves(splines, members, level := level + 1, _TERMS_PER_CELL):
+    scores = [gap_score(stationary), gap_score(_average(best))]
+    while scores[-1] < (1 - _GAP_GAIN) * scores[-2] and _resolves(
+        splines, members, level := level + 1, _TERMS_PER_CELL
+    ):
         finer = folds.fit(best.halves, names, level)
         if advantage(finer.losses, best.losses) < SIGNIFICANT:
             break
         best = finer
-    first, second = best.halves
-    average = unflatten((flatten(first) + flatten(second)) / 2, first)
+        scores.append(gap_score(_average(best)))
     # Small data can afford to converge along the ridge between amplitude and length.
-    evaluations = int(np.clip(200_000 / len(members), 10, 100))
-    return Objective(problem, problem.terms(members), splines).optimise(average, evaluations, gain=0.1)
+    evaluations = int(np.clip(200_000 / len(members), 8, 100))
+    return Objective(problem, problem.terms(members), splines).optimise(_average(best), evaluations, gain=0.1)

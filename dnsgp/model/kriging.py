@@ -6,10 +6,12 @@ r(x)ᵀ(HᵀC⁻¹H)⁻¹r(x') to the covariance (Rasmussen and Williams 2006, s
 
 import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dnsgp.errors import AccuracyError
+from dnsgp.kernels import transforms
 from dnsgp.solvers.problem import Design, SiteFunction, Solution, detrending
 
 
@@ -22,6 +24,20 @@ def _trend_factor(solution: Solution, fields: int) -> np.ndarray:
         raise AccuracyError(
             "The uncertainty of the trend is lost in rounding. Use trend=None, a tighter tol or solver='iterative'."
         ) from None
+
+
+class Reporting(NamedTuple):
+    """What turns the zero-mean solution's variance into a user's error bars.
+
+    Attributes
+    ----------
+    noise : float or callable
+        The standard deviation to add, or a function that gives it at points.
+    """
+
+    scales: np.ndarray
+    noise: Any
+    transform: str | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +83,24 @@ class Predictor:
         if self.extra is None:
             return means
         return np.column_stack([means, np.sqrt(self.extra(sites) + np.vecdot(doubt, doubt))])
+
+    def normal_parts(self, x: np.ndarray, covariates: np.ndarray, report: Reporting) -> tuple[np.ndarray, np.ndarray]:
+        """The means and standard deviations ``(m, k)`` in the model's own units."""
+        both = self.mean_and_std(x, covariates)
+        return both[:, :-1], np.hypot(both[:, -1], report.noise(x) if callable(report.noise) else report.noise)[
+            :, None
+        ] * report.scales
+
+    def moments(self, x: np.ndarray, covariates: np.ndarray, report: Reporting) -> np.ndarray:
+        """The k means and then the k standard deviations, in the units of the observations."""
+        return np.hstack(transforms.moments(*self.normal_parts(x, covariates, report), report.transform)[:2])
+
+    def quantiles(self, x: np.ndarray, covariates: np.ndarray, report: Reporting, scores: np.ndarray) -> np.ndarray:
+        """The k fields at each standard normal score in turn."""
+        mean, std = self.normal_parts(x, covariates, report)
+        return np.hstack(
+            [transforms.inverse(mean + np.where(std == 0, 0, score) * std, report.transform) for score in scores]
+        )
 
     def samples(self, x: np.ndarray, covariates: np.ndarray, normal: np.ndarray, scales: np.ndarray) -> np.ndarray:
         """Draws ``(m, k · samples)``, given their scales and the trend's normal numbers ``(terms, k · samples)``."""
@@ -114,3 +148,25 @@ def joint_samples(solution: Solution, normal: np.ndarray, targets: tuple[np.ndar
         means = Predictor.of(solution, False).parts(targets[0][known], targets[1][known])[1]
         out[known] = np.repeat(means, normal.shape[1] // means.shape[1], axis=1) + root @ normal[known]
     return out
+
+
+def weighted_average(
+    solution: Solution, report: Reporting, x: np.ndarray, covariates: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """The mean and standard deviation ``(2, k)`` of Σ weights · f(x).
+
+    Its variance is wᵀKw − wᵀk(x, X) C⁻¹ k(X, x) w plus the trend's part, which takes one solve. With a transform, w is
+    multiplied by the mean slope of the inverse, and what that leaves of each point's variance is taken as independent.
+    """
+    predictor = Predictor.of(solution, True, solution.variance() if report.transform else None)
+    sites, means, doubt = predictor.parts(x, covariates)
+
+    def variance(w: np.ndarray) -> float:
+        return max(solution.variance_of_sum(sites, w), 0.0) + float(np.sum((w @ doubt) ** 2))
+
+    if report.transform is None:
+        return np.array([weights @ means, math.sqrt(variance(weights)) * report.scales])
+    normal = predictor.normal_parts(x, covariates, report)
+    means, std, slope = transforms.moments(*normal, report.transform)
+    linear = np.array([variance(weights * column) for column in slope.T]) * report.scales**2
+    return np.array([weights @ means, np.sqrt(linear + weights**2 @ np.maximum(std**2 - (slope * normal[1]) ** 2, 0))])

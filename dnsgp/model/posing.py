@@ -28,13 +28,17 @@ class Prior(NamedTuple):
     geometry: str
 
 
-def open_source(x: Any, y: Any, noise_std: Any, covariates: Any, default_noise: float) -> tuple[Source, float]:
-    """The data, and the noise of its points unless they have their own."""
+def open_source(
+    gp: Any, x: Any, y: Any, noise_std: Any, covariates: Any, default: float | None = None
+) -> tuple[Source, float]:
+    """The data as ``gp`` models it, and the noise of its points unless they have their own."""
     if y is None:
         raise InputError("y is None, but must hold the observed values, with shape (n,) or (n, k).")
+    default = gp.noise_std if default is None else default
     if noise_std is not None and np.ndim(noise_std) == 0:
-        default_noise, noise_std = checks.positive_number("noise_std", noise_std, allow_zero=True), None
-    return Source(x, y, noise_std, covariates), default_noise
+        default, noise_std = checks.positive_number("noise_std", noise_std, allow_zero=True), None
+    noise_at = gp.noise_at if gp.noise_field is not None and default == gp.noise_std else None
+    return Source(x, y, noise_std, covariates, noise_at=noise_at, transform=gp.transform), default
 
 
 def job_identity(prior: Prior, scan: Scan, tol: float, hint: Scan | None) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from dask.utils import format_bytes
+from scipy import special
 
 from dnsgp import checks
 from dnsgp.engine.runtime import Resources
@@ -15,8 +16,18 @@ from dnsgp.errors import AccuracyError, InputError, TooLargeError
 from dnsgp.inputs.scan import merge_scans, scan_source
 from dnsgp.inputs.source import Source
 from dnsgp.inputs.targets import TargetPoints
+from dnsgp.kernels import transforms
+from dnsgp.kernels.coordinates import as_floats
 from dnsgp.model import archive, records
-from dnsgp.model.kriging import Predictor, joint_covariance, joint_samples, log_likelihood, misfit
+from dnsgp.model.kriging import (
+    Predictor,
+    Reporting,
+    joint_covariance,
+    joint_samples,
+    log_likelihood,
+    misfit,
+    weighted_average,
+)
 from dnsgp.model.posing import Prior, open_source, pose
 from dnsgp.model.summary import Report, html_table
 from dnsgp.solvers.choice import SOLUTIONS, rank_solvers
@@ -125,19 +136,98 @@ class Posterior:
         Returns
         -------
         mean : array of shape (m,) or (m, k)
-            In the units of ``y``.
+            In the units of ``y``. With a transform it is the true mean, not the median.
         std : array of the same shape
             Only with ``return_std``.
         """
-        targets, solution, design = self._targets(x_new, covariates), self._solution, self._solution.problem.design
-        fields, noise = design.fields, design.noise_std if checks.flag("include_noise", include_noise) else 0.0
-        predictor = Predictor.of(solution, return_std, solution.variance() if return_std else None)
-        values = targets.map("predict", predictor.mean_and_std, fields + bool(return_std), solution.local)
-        mean = values[:, 0] if self._flat else values[:, :fields]
-        if not return_std:
-            return mean
-        std = np.hypot(values[:, fields:], noise) * self.scales
-        return mean, std[:, 0] if self._flat else std
+        targets, solution, fields = self._targets(x_new, covariates), self._solution, len(self.scales)
+        report = self._reporting(include_noise)
+        if not (return_std or self.gp.transform):
+            values = targets.map("predict", Predictor.of(solution, False).mean_and_std, fields, solution.local)
+        else:
+            moments = functools.partial(Predictor.of(solution, True, solution.variance()).moments, report=report)
+            values = targets.map("predict", moments, 2 * fields, solution.local)
+        mean, std = (
+            values[:, start] if self._flat else values[:, start : start + fields]
+            for start in (0, values.shape[1] - fields)
+        )
+        return (mean, std) if return_std else mean
+
+    def _reporting(self, include_noise: bool) -> Reporting:
+        noise = self._solution.problem.design.noise_std
+        if self.gp.noise_field is not None and noise == self.gp.noise_std:
+            noise = self.gp.noise_at
+        return Reporting(self.scales, noise if checks.flag("include_noise", include_noise) else 0.0, self.gp.transform)
+
+    def quantile(self, x_new: Any, q: Any, *, covariates: Any = None, include_noise: bool = False) -> Any:
+        """Quantiles of the field, or of a new observation, in the units of ``y``.
+
+        Parameters
+        ----------
+        x_new, covariates, include_noise
+            As for `predict`.
+        q : float or sequence of float
+            Probabilities, from 0 to 1.
+
+        Returns
+        -------
+        array of shape (m,) or (len(q), m)
+            With a last axis of length k for k fields.
+
+        Examples
+        --------
+        >>> import dnsgp
+        >>> post = dnsgp.GaussianProcess(dnsgp.Matern(), 0.1, transform="log").fit([0.0, 1.0], [2.0, 8.0])
+        >>> post.quantile([0.5], [0.05, 0.5, 0.95]).round(1).ravel()
+        array([2. , 4. , 8.2])
+        """
+        levels = as_floats(q, "q")
+        if levels.ndim > 1 or not levels.size or not ((levels >= 0) & (levels <= 1)).all():
+            raise InputError(f"q must be a probability from 0 to 1, or a sequence of them; received {q!r}.")
+        solution, fields, scores = self._solution, len(self.scales), special.ndtri(levels.ravel())
+        predictor = Predictor.of(solution, True, solution.variance())
+        function = functools.partial(predictor.quantiles, report=self._reporting(include_noise), scores=scores)
+        values = self._targets(x_new, covariates).map("predict", function, fields * len(scores), solution.local)
+        rows = [values[:, i] if self._flat else values[:, i : i + fields] for i in range(0, values.shape[1], fields)]
+        return np.stack(rows) if levels.ndim else rows[0]
+
+    def average(self, x_new: Any, weights: Any = None, *, covariates: Any = None) -> tuple[Any, Any]:
+        """The weighted mean of the noise-free field over some points, and its standard deviation. It takes one solve.
+
+        With a transform, the standard deviation is good to first order in that of the transformed field.
+
+        Parameters
+        ----------
+        x_new, covariates
+            As for `predict`. They are read into memory, and points with a missing entry are left out.
+        weights : array_like of shape (m,), optional
+            Such as areas; they are scaled to sum to 1. By default they are equal.
+
+        Returns
+        -------
+        mean, std : float, or ndarray of shape (k,)
+
+        Examples
+        --------
+        >>> import numpy as np, dnsgp
+        >>> x = np.linspace(0, 1, 50)
+        >>> mean, std = dnsgp.GaussianProcess(dnsgp.Matern(), 0.1).fit(x, 2 * x).average(x)
+        >>> round(mean, 3), round(std, 3)
+        (1.0, 0.014)
+        """
+        x, extra = self._targets(x_new, covariates).arrays()
+        shares = np.ones(len(x)) if weights is None else as_floats(weights, "weights")
+        if shares.shape != (len(x),) or not np.isfinite(shares).all():
+            raise InputError(
+                f"weights must be {len(x)} finite numbers, one for each point; received shape {shares.shape}."
+            )
+        used = np.isfinite(x).all(axis=1) & np.isfinite(extra).all(axis=1) & (shares != 0)
+        if not shares[used].sum() > 0:
+            raise InputError("An average needs at least one complete point, and weights whose sum is positive.")
+        both = weighted_average(
+            self._solution, self._reporting(False), x[used], extra[used], shares[used] / shares[used].sum()
+        )
+        return (float(both[0, 0]), float(both[1, 0])) if self._flat else (both[0], both[1])
 
     def covariance(self, x_a: Any, x_b: Any = None, *, covariates: Any = None) -> Any:
         """The posterior covariance of the noise-free field. It takes a solve for each point of the smaller set.
@@ -153,7 +243,8 @@ class Posterior:
         Returns
         -------
         array of shape (m, p)
-            In the squared units of ``y``. Of several fields, field ``j`` has ``scales[j] ** 2`` times this.
+            In the squared units of ``y``, after any transform. Of several fields, field ``j`` has
+            ``scales[j] ** 2`` times this.
         """
         at_a, at_b = covariates, None
         if x_b is not None and covariates is not None:
@@ -201,6 +292,7 @@ class Posterior:
             predictor = Predictor.of(solution, True, solution.draws(width, int(random.integers(2**63))))
             draw = functools.partial(predictor.samples, normal=random.normal(size=(design.terms, width)), scales=scales)
             values = targets.map("sample", draw, width, solution.local)
+        values = transforms.inverse(values, self.gp.transform)
         if self._flat:
             return values
         return np.stack([values[:, start : start + n_samples] for start in range(0, width, n_samples)], axis=1)
@@ -240,7 +332,7 @@ class Posterior:
         Posterior
         """
         solution, old = self._solution, self._solution.problem
-        source, noise = open_source(x_more, y_more, noise_std, covariates, old.design.noise_std)
+        source, noise = open_source(self.gp, x_more, y_more, noise_std, covariates, old.design.noise_std)
         for name, before in (("y", old.scan.pilot.y), ("covariates", old.scan.pilot.covariates)):
             shape = source.shape(name)
             if (columns := 0 if shape is None else int(np.prod(shape))) != before.shape[1]:
@@ -319,4 +411,6 @@ class Posterior:
         return f"<Posterior of {self.gp!r}: {self.report!r}>"
 
     def _repr_html_(self) -> str:
-        return html_table("Posterior", {**vars(self.gp), **self.report.rows()})
+        return html_table(
+            "Posterior", {**{k: v for k, v in vars(self.gp).items() if v is not None}, **self.report.rows()}
+        )

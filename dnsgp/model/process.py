@@ -1,5 +1,6 @@
 """The Gaussian process prior."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,12 @@ from dnsgp import checks
 from dnsgp.engine import progress as bars
 from dnsgp.engine.runtime import Resources
 from dnsgp.errors import InputError
-from dnsgp.kernels.geometry import GEOMETRIES
-from dnsgp.kernels.kernel import Immutable, Kernel, check_kernel
+from dnsgp.kernels.coordinates import read_points
+from dnsgp.kernels.fields import describe, evaluate, typical_level
+from dnsgp.kernels.geometry import GEOMETRIES, canonical
+from dnsgp.kernels.kernel import Immutable, Kernel, check_kernel, read_field
+from dnsgp.kernels.profiles import reach
+from dnsgp.kernels.transforms import TRANSFORMS
 from dnsgp.model.posing import Prior, open_source, pose
 from dnsgp.model.posterior import Posterior, condition
 from dnsgp.model.summary import FitPlan, html_table
@@ -23,8 +28,9 @@ class GaussianProcess(Immutable):
     Parameters
     ----------
     kernel : Matern, SquaredExponential or ScaleMixture
-    noise_std : float
-        The standard deviation of the noise, in the units of the observations. It may be zero.
+    noise_std : float, callable or xarray.DataArray
+        The standard deviation of the noise, in the units of the (transformed) observations: a number, which may be
+        zero, a function of points ``(m, d)``, or a grid. The attribute is always a number; see `noise_at`.
     trend : {"constant", "linear", None}
         The mean function, with a flat prior on its coefficients. None is a mean of zero. On the
         sphere, "linear" is linear in Earth-centred Cartesian coordinates.
@@ -32,6 +38,9 @@ class GaussianProcess(Immutable):
         On the sphere, points are (longitude, latitude) in degrees and lengths are chordal kilometres.
         A third column may hold time or depth. Beyond 25° of the data's centre, the kernel's first two lengths
         must then be equal, with no cross terms.
+    transform : {None, "log", "sqrt"}
+        Model the logarithm or the root of positive data. Predictions return to the data's units, and are never
+        negative; the kernel, the noise and ``tol`` are in the transformed units.
 
     Examples
     --------
@@ -47,21 +56,65 @@ class GaussianProcess(Immutable):
     trend: str | None
     geometry: str
 
+    # Pickles of earlier releases have neither.
+    noise_field: Callable[[np.ndarray], np.ndarray] | None = None
+    transform: str | None = None
+
     def __init__(
-        self, kernel: Kernel, noise_std: float, *, trend: str | None = "constant", geometry: str = "euclidean"
+        self,
+        kernel: Kernel,
+        noise_std: Any,
+        *,
+        trend: str | None = "constant",
+        geometry: str = "euclidean",
+        transform: str | None = None,
     ) -> None:
         check_kernel(kernel)
-        if np.ndim(noise_std):
+        checks.one_of("geometry", geometry, GEOMETRIES)
+        field = None
+        if callable(noise_std) or (hasattr(noise_std, "dims") and noise_std.ndim):
+            field = read_field("noise_std", noise_std)
+            noise_std = typical_level(field, geometry)
+        elif np.ndim(noise_std):
             raise InputError(
-                f"noise_std has shape {np.shape(noise_std)}, but must be one number here. "
+                f"noise_std has shape {np.shape(noise_std)}, but must be one number, a function or a grid here. "
                 "Pass one value per point to fit(noise_std=...)."
             )
         vars(self).update(
             kernel=kernel,
             noise_std=checks.positive_number("noise_std", noise_std, allow_zero=True),
+            noise_field=field,
             trend=checks.one_of("trend", trend, TRENDS),
-            geometry=checks.one_of("geometry", geometry, GEOMETRIES),
+            geometry=geometry,
+            transform=checks.one_of("transform", transform, TRANSFORMS),
         )
+
+    def noise_at(self, x: Any) -> np.ndarray:
+        """The standard deviation of the noise at points ``(m, d)``, with shape ``(m,)``; NaN where one is missing.
+
+        Examples
+        --------
+        >>> import dnsgp
+        >>> dnsgp.GaussianProcess(dnsgp.Matern(), lambda x: 0.1 + x[:, 0]).noise_at([0.0, 0.4])
+        array([0.1, 0.5])
+        """
+        points = read_points(x)[0]
+        known, noise = np.isfinite(points).all(axis=1), np.full(len(points), np.nan)
+        noise[known] = evaluate(
+            self.noise_field or self.noise_std, canonical(points[known], self.geometry), "noise_std"
+        )
+        return noise
+
+    def variogram(self) -> dict[str, str]:
+        """The nugget, sill and range, in words. The range is where the correlation has fallen to 5%."""
+        kernel = self.kernel
+        lengths = np.ones(1) if kernel.anisotropy is None else np.sqrt(np.diag(kernel.anisotropy))
+        ranges = (describe(kernel.length_scale, 1, reach(kernel.profile, 0.05) * length) for length in lengths)
+        return {
+            "nugget": describe(self.noise_field or self.noise_std, 2),
+            "partial sill": describe(kernel.amplitude, 2),
+            "range": " by ".join(ranges),
+        }
 
     def fit(
         self,
@@ -116,7 +169,7 @@ class GaussianProcess(Immutable):
         """
         checks.one_of("solver", solver, ("auto", *SOLVERS))
         with bars.showing(progress):
-            source, noise = open_source(x, y, noise_std, covariates, self.noise_std)
+            source, noise = open_source(self, x, y, noise_std, covariates)
             prior = Prior(self.kernel, noise, self.trend, self.geometry)
             problem = pose(prior, source, tol, Resources.find(memory_limit), store, targets)
             return condition(self, problem, source, solver)
@@ -144,14 +197,18 @@ class GaussianProcess(Immutable):
         """
         checks.one_of("solver", solver, ("auto", *SOLVERS))
         with bars.showing(progress):
-            source, noise = open_source(x, y, noise_std, covariates, self.noise_std)
+            source, noise = open_source(self, x, y, noise_std, covariates)
             prior = Prior(self.kernel, noise, self.trend, self.geometry)
             problem = pose(prior, source, tol, Resources.find(memory_limit), store, targets)
         return FitPlan.of(problem, rank_solvers(problem, solver), solver, source.passes)
 
     def __repr__(self) -> str:
-        settings = f"noise_std={self.noise_std:.6g}, trend={self.trend!r}, geometry={self.geometry!r}"
-        return f"GaussianProcess({self.kernel!r}, {settings})"
+        noise = f"{self.noise_std:.6g}" if self.noise_field is None else repr(self.noise_field)
+        settings = f"noise_std={noise}, trend={self.trend!r}, geometry={self.geometry!r}"
+        return f"GaussianProcess({self.kernel!r}, {settings}{f', transform={self.transform!r}' * bool(self.transform)})"
+
+    def __str__(self) -> str:
+        return f"{self!r}\n" + "; ".join(f"{name} {text}" for name, text in self.variogram().items())
 
     def _repr_html_(self) -> str:
-        return html_table("GaussianProcess", vars(self))
+        return html_table("GaussianProcess", {k: v for k, v in vars(self).items() if v is not None} | self.variogram())

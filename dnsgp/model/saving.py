@@ -26,8 +26,7 @@ def load(
     *,
     store: Any = None,
     memory_limit: str | int | None = None,
-    length_scale: Callable[[np.ndarray], np.ndarray] | None = None,
-    amplitude: Callable[[np.ndarray], np.ndarray] | None = None,
+    **functions: Callable[[np.ndarray], np.ndarray] | None,
 ) -> Posterior:
     """Read a model written by `Posterior.save`. Every checksum is verified, and no code is run from it.
 
@@ -37,8 +36,8 @@ def load(
         A path or fsspec URL.
     store, memory_limit
         As for `dnsgp.load`.
-    length_scale, amplitude : callable, optional
-        The Python function that the kernel was made with, if any. It is checked against saved values.
+    **functions
+        Any Python function that the model was made with. It is checked against saved values.
 
     Returns
     -------
@@ -46,9 +45,7 @@ def load(
     """
     arrays, record = open_archive(path)
     try:
-        prior = record["prior"]
-        kernel = records.read_kernel(prior, arrays, {"length_scale": length_scale, "amplitude": amplitude})
-        gp = GaussianProcess(kernel, prior["noise_std"], trend=prior["trend"], geometry=prior["geometry"])
+        gp = GaussianProcess(**records.read_prior(record["prior"], arrays, functions))
         posterior = Posterior._from_record(
             gp, record, arrays, None if store is None else normalise_url(store), memory_limit
         )

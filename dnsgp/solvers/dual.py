@@ -13,13 +13,14 @@ from dnsgp.engine.workspace import Workspace, shared_temporary
 from dnsgp.errors import InputError
 from dnsgp.inputs.scan import mix
 from dnsgp.inputs.source import Rows
-from dnsgp.inputs.tiles import Tiles
+from dnsgp.inputs.tiles import Tiles, local_tiles
 from dnsgp.kernels.coordinates import Calendars
 from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.profiles import Profile
 from dnsgp.product.predictor import DualPredictor
 from dnsgp.solvers.prior import PriorDraws
 from dnsgp.solvers.problem import Problem, Saved, SiteFunction, detrending
+from dnsgp.spatial.neighbour_count import measure_neighbour_count
 from dnsgp.spatial.sites import POSITION
 
 WEIGHTS = "weights"
@@ -49,6 +50,18 @@ def check_noise_free(tiles: Tiles, tile: int, coordinates: int) -> None:
 
 def _put_covariances(tiles: Tiles, tile: int, name: str, profile: Profile, sites: np.ndarray, unit: float) -> None:
     tiles.put(name, tile, kernel_matrix(profile, tiles.get("sites", tile), sites) / unit)
+
+
+def _put_sum(tiles: Tiles, tile: int, name: str, total: DualPredictor, unit: float) -> None:
+    tiles.put(name, tile, total(tiles.get("sites", tile), np.full((1, 1), 1 / unit)))
+
+
+def kernel_sum(problem: Problem, sites: np.ndarray, weights: np.ndarray, precision: float) -> DualPredictor:
+    """x ↦ k(x, sites) @ weights, within about ``precision`` of the squared amplitude for weights that sum to 1."""
+    tiles = local_tiles({"sites": sites, WEIGHTS: weights[:, None]}, problem.design.frame, problem.resources)
+    some = np.random.default_rng(0).permutation(len(sites))[:4000]
+    count = measure_neighbour_count(sites[some, POSITION], len(sites))
+    return DualPredictor(tiles, problem.design.kernel.profile, count, WEIGHTS, 1, max(precision, 1e-12))
 
 
 def _put_observations(tiles: Tiles, tile: int, name: str, prior: PriorDraws, seed: int, unit: float) -> None:
@@ -180,6 +193,19 @@ class DualSolution:
             )
             matrix[:, start : start + len(sites)] -= fitted(first, unit * np.eye(len(sites)))
         return matrix
+
+    def variance_of_sum(self, sites: np.ndarray, weights: np.ndarray) -> float:
+        # The result is a small difference between the prior's variance and what the data explains.
+        size, tol = float(np.abs(weights).sum()), min(self.problem.tol, 1e-4) / 100
+        total, unit = kernel_sum(self.problem, sites, weights / size, tol / 100), self.problem.scan.amplitude**2 or 1.0
+        prior = float(weights @ total(sites, np.eye(1))[:, 0]) / size
+        for _ in range(3):
+            fitted = self._condition_on(_put_sum, 1, tol, total=total, unit=unit)
+            variance = prior - float(weights @ fitted(sites, np.full((1, 1), unit))[:, 0]) / size
+            if variance > 100 * tol * unit or tol < 1e-9:
+                break
+            tol = max(variance / unit / 200, tol / 100)
+        return variance * size**2
 
     def draws(self, count: int, seed: int) -> SiteFunction:
         """Matheron's rule: a prior draw, less the posterior mean given that draw observed with noise."""

@@ -146,12 +146,12 @@ class Problem:
     @property
     def box(self) -> np.ndarray:
         """A whitened box ``(2, d)`` around all the data."""
-        return self.design.frame.bounds(*self.scan.embedded)
+        return self.design.frame.bounds(*self.scan.warped)
 
     def region(self) -> tuple[np.ndarray, np.ndarray]:
         """A whitened box around the data and the hinted targets, and length scales that occur in it."""
         scans = [self.scan] if self.hint is None else [self.scan, self.hint]
-        box = self.design.frame.bounds(*union([scan.embedded for scan in scans]))
+        box = self.design.frame.bounds(*union([scan.warped for scan in scans]))
         lengths = [scan.ranges[:, 0] for scan in scans]
         if callable(self.design.kernel.length_scale):
             # Peaks of ℓ in holes and around the box matter to predictions too.
@@ -169,6 +169,8 @@ class Problem:
             rows, axis, side = np.arange(count), random.integers(len(low), size=count), random.integers(2, size=count)
             points[rows, axis] = self.scan.embedded[side, axis]
             length = self.pilot[self._nearest(frame.on_surface(points)), LENGTH] * frame.axis_lengths()[axis]
+            if self.design.kernel.warp is not None:
+                length *= np.max(high - low) / max(np.ptp(self.scan.warped, axis=0).max(), 1e-300)
             points[rows, axis] += (2 * side - 1) * length * random.random(count)
         return frame.on_surface(points)
 
@@ -180,10 +182,22 @@ class Problem:
             lengths[:] = np.ravel(field(unembed(embedded, geometry))) if callable(field) else field
         return np.where(np.isfinite(lengths) & (lengths > 0), lengths, np.nan)
 
+    def _placed(self, embedded: np.ndarray) -> np.ndarray:
+        """Whitened positions. Where a user's warp is not defined, those of data points serve."""
+        frame, warp = self.design.frame, self.design.kernel.warp
+        if warp is None:
+            return frame.place(embedded)
+        position = np.full((len(embedded), frame.dim), np.nan)
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            image = np.reshape(warp(unembed(embedded, frame.geometry)), (len(embedded), -1))
+            position = frame.place(embed(image, frame.geometry))
+        substitutes = self.pilot[np.arange(len(position)) % len(self.pilot), : frame.dim]
+        return np.where(np.isfinite(position).all(axis=1, keepdims=True), position, substitutes)
+
     def _nearest(self, embedded: np.ndarray) -> np.ndarray:
         """The row of the pilot that is near each point."""
         donors = self.pilot[:_PROBES, : self.design.frame.dim]
-        return spatial.KDTree(donors).query(self.design.frame.place(embedded))[1]
+        return spatial.KDTree(donors).query(self._placed(embedded))[1]
 
     @functools.cached_property
     def _probe_embedding(self) -> np.ndarray:
@@ -201,7 +215,7 @@ class Problem:
     def probes(self) -> np.ndarray:
         """Sites where errors are measured. They borrow from the data whatever a user's function does not give."""
         probes, (shortest, longest) = self.pilot[self._nearest(self._probe_embedding)], self.scan.lengths
-        probes[:, : self.design.frame.dim] = self.design.frame.place(self._probe_embedding)
+        probes[:, : self.design.frame.dim] = self._placed(self._probe_embedding)
         own = self._lengths_at(self._probe_embedding).clip(shortest / _LENGTH_SLACK, longest * _LENGTH_SLACK)
         probes[:, LENGTH] = np.where(np.isnan(own), probes[:, LENGTH], own)
         return probes
@@ -336,6 +350,9 @@ class Solution(Protocol):
 
     def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The same between two sets of sites."""
+
+    def variance_of_sum(self, sites: np.ndarray, weights: np.ndarray) -> float:
+        """Of Σ weights · f(sites)."""
 
     def draws(self, count: int, seed: int) -> SiteFunction:
         """``count`` draws of the posterior's deviation from its mean."""

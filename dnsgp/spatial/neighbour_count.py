@@ -35,7 +35,7 @@ def measure_neighbour_count(sample: np.ndarray, count: int) -> NeighbourCount:
     """Estimate from a random ``sample`` ``(m, d)`` of ``count`` points, by pairs that share a cell."""
     size, dim = sample.shape
     side = float(np.ptp(sample, axis=0).max()) * (1 + 1e-9)
-    if side == 0:
+    if side == 0 or size < 2:
         return NeighbourCount(count, np.zeros(1), np.log([max(count - 1, 1e-9)]))
     levels = 60 // dim if dim > 1 else 44
     cells = ((sample - sample.min(axis=0)) / side * 2.0**levels).astype(np.int64).T.copy()

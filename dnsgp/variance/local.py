@@ -8,7 +8,6 @@ The last round costs the most, and mostly confirms the one before. So with a rou
 sample is refined, and all the rest take one round that is just fine enough for that sample.
 """
 
-from scipy.spatial import KDTree
 import ctypes
 import math
 import warnings
@@ -20,6 +19,7 @@ import numpy as np
 from numba.extending import get_cython_function_address
 from scipy import special
 from scipy.linalg import lapack
+from scipy.spatial import KDTree
 
 from dnsgp import costs
 from dnsgp.compiled.jit import inline, jit
@@ -214,7 +214,9 @@ def _whiten(factor: np.ndarray, rows: np.ndarray) -> None:
     """Replace each of the C-ordered ``rows`` by U⁻ᵀ times it. SciPy's own wrapper would hold the GIL."""
     count, size = (ctypes.byref(ctypes.c_int(n)) for n in rows.shape)
     one = ctypes.byref(ctypes.c_float(1.0) if rows.itemsize == 4 else ctypes.c_double(1.0))
-    _trsm("s" if rows.itemsize == 4 else "d")(b"L", b"U", b"T", b"N", size, count, one, factor.ctypes.data, size, rows.ctypes.data, size)
+    _trsm("s" if rows.itemsize == 4 else "d")(
+        b"L", b"U", b"T", b"N", size, count, one, factor.ctypes.data, size, rows.ctypes.data, size
+    )
 
 
 class LocalVariance:
@@ -255,7 +257,11 @@ class LocalVariance:
             return self._refine(cells, search, targets)
         tree = build_tree(targets[:, POSITION], leaf_size=1)
         sample = tree.order[((np.arange(_SAMPLE) + 0.5) * len(targets) / _SAMPLE).astype(int)]
-        exact, variance, angle = self._refine(cells, search, targets[sample], 0.5), np.zeros(len(targets)), 0.7 * _FIRST_ANGLE
+        exact, variance, angle = (
+            self._refine(cells, search, targets[sample], 0.5),
+            np.zeros(len(targets)),
+            0.7 * _FIRST_ANGLE,
+        )
         is_sampled, single = np.isin(np.arange(len(targets)), sample), exact.min() > _SINGLE_FROM
         for _ in range(_ROUNDS):
             groups = list(_groups(search, tree, angle))
@@ -311,7 +317,7 @@ class LocalVariance:
         dtype, cholesky = (np.float32, lapack.spotrf) if single else (np.float64, lapack.dpotrf)
         for jitter in (_SINGLE_JITTER,) if single else _JITTERS:
             matrix = kernel_matrix(self._profile, sites).astype(dtype, copy=False)
-            matrix.flat[:: len(sites) + 1] += np.maximum(noise, jitter)
+            np.fill_diagonal(matrix, matrix.diagonal() + np.maximum(noise, jitter))
             factor, failed = cholesky(matrix.T, lower=False, overwrite_a=True, clean=False)
             if not failed:
                 break

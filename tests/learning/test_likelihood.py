@@ -29,9 +29,9 @@ def test_with_every_neighbour_the_loss_is_the_exact_restricted_likelihood(dim, n
     assert -terms.loss(nu, sites, np.full(n, 0.2**2))[0] - constant == pytest.approx(expected, abs=1e-5)
 
 
-def problem_of(dim, given=None, noise=None, trend="linear", geometry="euclidean", n=150):
+def problem_of(dim, given=None, noise=None, trend="linear", geometry="euclidean", n=150, width=30):
     random = np.random.default_rng(0)
-    x = random.random((n, dim)) * [30, 20, 5][:dim]
+    x = random.random((n, dim)) * [width, 20, 5][:dim]
     x[-5:] = x[:5]
     y = np.sin(x[:, :1] / 4) + 0.3 * random.normal(size=(n, 2))
     rows = draw(Source(x, y, covariates=random.normal(size=n)), geometry, 0)
@@ -46,6 +46,7 @@ def problem_of(dim, given=None, noise=None, trend="linear", geometry="euclidean"
         (3, 1.0, {"trend": None}),
         (2, 2.5, {"geometry": "sphere"}),
         (3, 0.8, {"geometry": "sphere"}),
+        (3, 0.5, {"geometry": "sphere", "width": 300}),
         (2, 1.5, {"noise": 0.2, "given": {"anisotropy": [[2, 1], [1, 3]]}}),
         (2, 1.5, {"given": {"length_scale": lambda x: 3 + x[:, 0] / 9}}),
         (2, 1.5, {"given": {"amplitude": lambda x: 1 + x[:, 1] / 9}}),
@@ -57,6 +58,7 @@ def test_gradients_match_finite_differences(dim, nu, options):
     splines = Splines(problem.x, problem.geometry, axes, np.ones(len(axes)))
     objective = Objective(problem, problem.weighted_terms(problem.members(np.eye(problem.dim), 90)), splines)
     names = [name for name in ("amplitude", "length_scale") if name not in problem.given]
+    names += ["noise", "scale"] if problem.noise_variance is None else []
     layers = {name: [np.zeros(splines.shape(level)) for level in (1, 2, 3)] for name in names}
     template = replace(first_guess(problem, nu), layers=layers)
     free = np.append(free_scalars(problem), np.ones(len(flatten(template)) - 8, dtype=bool))

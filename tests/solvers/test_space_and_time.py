@@ -75,7 +75,10 @@ def test_levels_across_tiles_and_slabs(monkeypatch, random, geometry, local):
     x[:, 2] = random.choice(np.cumsum(random.uniform(0.5, 6, 40)), len(x))
     sheared = np.array([[900, 100, 20], [100, 600, -15], [20, -15, 4.0]])
     spec = Spec(1.5, stretched, 1.0, LENGTHS if geometry == "sphere" else sheared, geometry)
-    operator, v = dnsgp.KernelOperator(spec.kernel(), x, geometry=geometry, memory_limit="60MB"), random.normal(size=2000)
+    operator, v = (
+        dnsgp.KernelOperator(spec.kernel(), x, geometry=geometry, memory_limit="60MB"),
+        random.normal(size=2000),
+    )
     bands = operator._product.plan.bands
     assert bands
     assert all(isinstance(band, LevelBand) for band in bands)

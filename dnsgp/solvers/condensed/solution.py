@@ -248,6 +248,9 @@ class CondensedSolution:
     def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return self.dual.covariance(first, second)
 
+    def variance_of_sum(self, sites: np.ndarray, weights: np.ndarray) -> float:
+        return self.dual.variance_of_sum(sites, weights)
+
     def draws(self, count: int, seed: int) -> SiteFunction:
         return self.dual.draws(count, seed)
 

@@ -17,6 +17,7 @@ from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.geometry import canonical
 from dnsgp.product.grid import Grid
 from dnsgp.product.transform import Transform
+from dnsgp.solvers.dual import kernel_sum
 from dnsgp.solvers.grid.centroids import cell_averages, cell_sums
 from dnsgp.solvers.grid.features import FourierFeatures, make_features
 from dnsgp.solvers.grid.sizing import (
@@ -49,7 +50,7 @@ _INFORMATION_TOLERANCE = 0.01
 
 def _block_sums(rows: Rows, design: Design, sizing: Sizing) -> Arrays:
     x = canonical(rows.x, design.frame.geometry)
-    points = design.frame(x), *design.kernel.fields(x), design.noise(rows)
+    points = design.frame(design.kernel.warped(x, design.frame.geometry)), *design.kernel.fields(x), design.noise(rows)
     statistics = sizing.domain.gather(*points, design.columns(rows))
     return {**statistics._asdict(), "cells": cell_sums(sizing.domain.box, sizing.cells, *points)}
 
@@ -323,6 +324,18 @@ class FourierSolution:
 
             matrix[:, start : start + len(rows)] -= system.solve(rows, explained, tol).watched.T
         return matrix
+
+    def variance_of_sum(self, sites: np.ndarray, weights: np.ndarray) -> float:
+        system, domain, grid = self._system, self.sizing.domain, self._system.features.grid
+        inside = _within_period(domain, sites)
+        transform = Transform(
+            grid, grid.whole, sites[inside], domain.basis.weights(sites[inside]), np.full(domain.nodes, 1e-12)
+        )
+        row = system.features.analyse(transform.spread(weights[inside, None]), grid.modes)
+        # Relative changes of the variance are what must settle.
+        solved = system.solve(row, lambda beta: np.log(np.abs(row @ beta.T) + 1e-300), 2e-3)
+        prior = float(weights @ kernel_sum(self.problem, sites, weights, 1e-10)(sites, np.eye(1))[:, 0])
+        return float(np.sum(row * solved.beta)) + max(prior - float(np.sum(row**2)), 0.0)
 
     def draws(self, count: int, seed: int) -> SiteFunction:
         system, domain, features = self._system, self.sizing.domain, self._system.features
