@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from dnsgp.errors import Error
-from dnsgp.labelled import accessor as _accessor  # noqa: F401  (registers DataArray.dnsgp)
+from dnsgp.labelled import accessor as _accessor  # noqa: F401  (registers the accessors)
 
 if TYPE_CHECKING:
     from dnsgp.kernels.kernel import *  # noqa: F403
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dnsgp.product.discretization import Discretization as Discretization
     from dnsgp.product.operator import KernelOperator as KernelOperator
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Each name loads on first use, because numba, FINUFFT and SciPy take a second to import.
 _HOMES = {
@@ -37,6 +37,8 @@ __all__ += _HOMES
 
 
 def __getattr__(name: str) -> Any:
+    if name == "sklearn":
+        return importlib.import_module("dnsgp.sklearn")
     if name not in _HOMES:
         raise AttributeError(f"module 'dnsgp' has no attribute {name!r}")
     return getattr(importlib.import_module(f"dnsgp.{_HOMES[name]}"), name)

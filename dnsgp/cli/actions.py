@@ -12,17 +12,22 @@ import numpy as np
 import xarray as xr
 from tqdm.dask import TqdmCallback
 
+from dnsgp.cli import placing
 from dnsgp.cli.run import Run, save_picture, say
-from dnsgp.engine.staging import check_destination
+from dnsgp.engine.staging import check_destination, extension
 from dnsgp.errors import InputError
+from dnsgp.io import geotiff
 from dnsgp.io.reading import IN_MEMORY_BYTES, Input, shown
 from dnsgp.io.writing import RESULT_FORMATS, with_cell_bounds, write_result
 from dnsgp.labelled import cf, saving, slices
+from dnsgp.labelled.covariates import Covariate
 from dnsgp.labelled.job import Job
+from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.loading import load
 from dnsgp.labelled.model import Model
 from dnsgp.labelled.observations import Observations
 from dnsgp.labelled.targets import Targets
+from dnsgp.labelled.variables import merge_results, shared_targets
 
 _PICTURE_CELLS = 20_000
 
@@ -82,14 +87,21 @@ def _job(run: Run, source: Input, data: xr.DataArray) -> Job:
         if "noise_std" in options:
             raise InputError("--noise names each observation's error and --noise-std gives one for all. Give only one.")
         options["noise_std"] = run.reader.read_beside(run["noise"], source)
+    options["covariates"] = [run.reader.read_beside(spec, source) for spec in run["covariate"]]
     return Job(data, None, source.coords, run["geometry"], options)
 
 
-def _prepare(run: Run, *, filling: bool = False) -> tuple[Input, Job]:
-    source = run.reader.read(run["inputs"], run["value"], run["coords"], others=filling)
-    job = _job(run, source, source.data)
-    _describe_input(source, job.observed, filling)
-    return source, job
+def _prepare(run: Run, *, filling: bool = False) -> list[tuple[Input, Job]]:
+    """For each ``--value``, its input and its job."""
+    others = [spec for spec in (run["noise"], run["where"], *run["covariate"]) if spec and ":" not in spec]
+    prepared = []
+    for value in dict.fromkeys(run["value"]) or [run.reader.only_value(run["inputs"][0], run["coords"], others)]:
+        source = placing.with_crs(run.reader.read(run["inputs"], value, run["coords"], others=filling), run["crs"])
+        prepared.append((source, job := _job(run, source, source.data)))
+        _describe_input(source, job.observed, filling)
+        if not run["spacing"]:
+            placing.refuse_other_system(job, run["crs"])
+    return prepared
 
 
 def _is_large(n_slices: int, cells: int) -> bool:
@@ -113,6 +125,8 @@ def _spread(run: Run, source: Input, job: Job, cells: int) -> Job:
 def _describe_model(model: Model, verb: str) -> None:
     unit = "; lengths in km" if model.gp.geometry == "sphere" else ""
     say(verb, f"{model.gp.kernel!r}, noise_std={model.gp.noise_std:.4g}{unit}")
+    units = f" (of the {model.gp.transform} of the values)" if model.gp.transform else ""
+    say("", "; ".join(f"{name} {text}" for name, text in model.gp.variogram().items()) + units)
 
 
 def _make_model(job: Job, **use: Any) -> Model:
@@ -132,32 +146,64 @@ def describe_fits(model: Model) -> None:
         say("solved", f"{fits}{solvers}{effort}; estimated error {error:.0e} of the values' std")
 
 
-def _finish(run: Run, model: Model, result: xr.Dataset, columns: Sequence[Any] = ()) -> None:
+def _note_negative(model: Model, mean: xr.DataArray) -> None:
+    if model.observed is None or model.gp.transform or model.fitting.period:
+        return
+    least, lowest = dask.compute(np.nanmin(model.observed.values), mean.min())
+    if least >= 0 > lowest:
+        say(
+            "hint",
+            f"no value of {model.labels.name} is negative, but the map reaches {float(lowest):.3g}; "
+            f"--transform sqrt{' or --transform log' if least > 0 else ''} keeps it from that",
+        )
+
+
+def _finish(run: Run, done: Sequence[tuple[Model, xr.Dataset]], columns: Sequence[Any] = ()) -> None:
+    merged = merge_results([result for _, result in done])
     with TqdmCallback(desc="computing", leave=False, disable=None, delay=1):
-        write_result(result, run["output"], overwrite=run["overwrite"], column_order=columns)
-    describe_fits(model)
-    if result.chunks and not model.reports and model.groups is None:
-        say("solved", f"each slice to within {run['tol'] or 1e-4:g} of its values' std")
-    name = model.labels.name
-    say("wrote", f"{run['output']}: {name} and {name}_std ({_sizes(result[name].sizes)})")
+        if merged.chunks and merged.nbytes <= IN_MEMORY_BYTES:
+            merged = merged.compute()
+        write_result(merged, run["output"], overwrite=run["overwrite"], column_order=columns)
+    for model, result in done:
+        describe_fits(model)
+        if result.chunks and not model.reports and model.groups is None:
+            say("solved", f"each slice to within {run['tol'] or 1e-4:g} of its values' std")
+        name = model.labels.name
+        say("wrote", f"{run['output']}: {name} and {name}_std ({_sizes(result[name].sizes)})")
+        # To look at a result that is still lazy would fit it again.
+        if not merged.chunks:
+            _note_negative(model, merged[name])
     if run["plot"]:
-        save_picture(model.plot(result), run["plot"], run["overwrite"])
+        save_picture(done[0][0].plot(merged), run["plot"], run["overwrite"])
 
 
-def _read_template(run: Run, wanted: Sequence[tuple[str, str | None]]) -> xr.Dataset | None:
-    return run.reader.read_targets(run["like"], wanted) if run["like"] else None
+def _check_raster(run: Run, cells: xr.Dataset | xr.DataArray) -> None:
+    if extension(run["output"]) in geotiff.EXTENSIONS:
+        geotiff.raster_axes(cells)
+
+
+def _read_template(run: Run, labels: Labels, covariates: Sequence[Covariate]) -> xr.Dataset | None:
+    wanted = [(axis.name, axis.role) for axis in labels.axes]
+    return run.reader.read_targets(run["like"], wanted, [one.name for one in covariates]) if run["like"] else None
 
 
 def grid(run: Run) -> None:
     """``dnsgp grid``."""
     check_destination(run["output"], RESULT_FORMATS, run["overwrite"])
     Targets.check_choice(run["like"], run["spacing"], run["region"])
-    source, job = _prepare(run)
-    like = _read_template(run, [(axis.name, axis.role) for axis in job.labels.axes])
-    targets = _lazy_if_large(job.targets(like, run["spacing"], run["region"]), job.labels.n_slices)
-    model = _make_model(_spread(run, source, job, targets.layout.size), targets=targets)
-    result = with_cell_bounds(model.at(targets, run["include_noise"]), targets.template, source.source)
-    _finish(run, model, result)
+    prepared = _prepare(run)
+    jobs, done = [job for _, job in prepared], []
+    choice = _read_template(run, jobs[0].labels, jobs[0].observed.covariates), run["spacing"], run["region"]
+    if placing.other_system(jobs[0], run["crs"]):
+        choice = placing.projected_grid(jobs, run["crs"], run["spacing"], run["region"]), None, None
+    targets = _lazy_if_large(shared_targets(jobs, *choice), sum(job.labels.n_slices for job in jobs))
+    _check_raster(run, targets.template)
+    for source, job in prepared:
+        job.check_targets(targets, run["max_distance"])
+        model = _make_model(_spread(run, source, job, targets.layout.size), targets=targets)
+        result = model.at(targets, run["include_noise"], run["max_distance"])
+        done.append((model, with_cell_bounds(result, targets.template, source.source)))
+    _finish(run, done)
 
 
 def _suggest_time(job: Job) -> None:
@@ -170,10 +216,8 @@ def _suggest_time(job: Job) -> None:
             say("hint", f"each {dim} is filled alone; to use neighbouring times too, pass --coords {names}")
 
 
-def fill(run: Run) -> None:
-    """``dnsgp fill``."""
-    check_destination(run["output"], RESULT_FORMATS, run["overwrite"])
-    source, job = _prepare(run, filling=True)
+def _filled(run: Run, source: Input, job: Job) -> tuple[Model, xr.Dataset]:
+    _check_raster(run, job.observed.data)
     job = _spread(run, source, job, job.observed.layout.size)
     where = run.reader.read_beside(run["where"], source).squeeze(drop=True).fillna(0) != 0 if run["where"] else None
     if run["where_observed"]:
@@ -181,13 +225,21 @@ def fill(run: Run) -> None:
             raise InputError("--where-observed compares slices, but there is one. Give a mask with --where.")
         seen = source.data.notnull().any(list(job.observed.slice_sizes))
         where = seen if where is None else seen & where
-    gaps = job.observed.gaps(where)
+    gaps = job.observed.gaps(where, run["max_distance"])
     (count,) = dask.compute(gaps.sum())
     say("gaps", f"{count:,} to fill" if count else "none, so the values are copied; dnsgp grid changes grids")
     _suggest_time(job)
     model = _make_model(job, gaps=gaps)
-    result = with_cell_bounds(model.fill(where=where, include_noise=run["include_noise"]), source.source)
-    _finish(run, model, result, list(source.source) if source.is_table else ())
+    result = model.fill(where=where, include_noise=run["include_noise"], max_distance=run["max_distance"])
+    return model, with_cell_bounds(result, source.source)
+
+
+def fill(run: Run) -> None:
+    """``dnsgp fill``."""
+    check_destination(run["output"], RESULT_FORMATS, run["overwrite"])
+    prepared = _prepare(run, filling=True)
+    first = prepared[0][0]
+    _finish(run, [_filled(run, *one) for one in prepared], list(first.source) if first.is_table else ())
 
 
 def fit(run: Run) -> None:
@@ -195,7 +247,9 @@ def fit(run: Run) -> None:
     if "://" not in run["output"]:
         check_destination(run["output"], (".zarr",), overwrite=True)
         saving.check_replaceable(run["output"], run["overwrite"])
-    _, job = _prepare(run)
+    if len(set(run["value"])) > 1:
+        raise InputError(f"A saved model holds one variable; received {list(run['value'])}. Run fit once for each.")
+    ((_, job),) = _prepare(run)
     model = _make_model(job)
     if job.labels.n_slices == 1:
         model.groups = list(model.fitted())
@@ -221,15 +275,20 @@ def predict(run: Run) -> None:
         axes = [dataclasses.replace(axis, name=name) for axis, name in zip(axes, names, strict=True)]
         model.labels = dataclasses.replace(model.labels, axes=axes)
     _describe_model(model, "model")
-    like = _read_template(run, [(axis.name, axis.role) for axis in model.labels.axes])
+    like = _read_template(run, model.labels, model.covariates)
     targets = Targets.choose(model.labels, model.gp.geometry, model, like, run["spacing"], run["region"])
     targets = _lazy_if_large(targets, model.labels.n_slices)
-    _finish(run, model, with_cell_bounds(model.at(targets, run["include_noise"]), targets.template))
+    _check_raster(run, targets.template)
+    _finish(run, [(model, with_cell_bounds(model.at(targets, run["include_noise"]), targets.template))])
 
 
 def plan(run: Run) -> None:
     """``dnsgp plan``."""
-    _, job = _prepare(run)
+    for _, job in _prepare(run):
+        _plan(job)
+
+
+def _plan(job: Job) -> None:
     model, observed = _make_model(job), job.observed
     fullest = int(observed.counts.argmax()) if observed.slice_sizes else 0
     if job.labels.n_slices > 1:
@@ -238,4 +297,5 @@ def plan(run: Run) -> None:
     options = {key: value for key, value in job.fit_options.items() if key != "progress"}
     fields = slices.as_fields(observed.values[fullest : fullest + 1], job.period)
     noise = None if observed.noise is None else observed.noise[fullest]
-    click.echo(model.gp.plan(observed.points, fields, noise_std=noise, **options))
+    points, covariates = model.fitting.split(observed.table)
+    click.echo(model.gp.plan(points, fields, noise_std=noise, covariates=covariates, **options))

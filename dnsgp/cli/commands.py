@@ -58,12 +58,20 @@ def _several(flag: str, most: int, metavar: str, help: str, **more: Any) -> Call
 _POSITIVE = click.FloatRange(0, min_open=True)
 _input = _together(
     click.argument("inputs", metavar="INPUT...", nargs=-1, required=True),
-    click.option("--value", required=True, metavar="NAME", help="The variable or column to model."),
+    click.option("--value", multiple=True, metavar="NAME", help="A variable or column to model; may be repeated."),
     _several("--coords", 3, "A [B [C]]", "Its coordinates. By default, from CF metadata or usual names."),
+    click.option("--crs", metavar="CRS", help="Of x and y, such as EPSG:2056. For data that has one, of the grid."),
+)
+_max_distance = _several(
+    "--max-distance",
+    3,
+    "D...",
+    "Leave cells farther from the data missing; km on the sphere.",
+    callback=_numbers_or_times,
 )
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace output that exists.")
 _output = _together(
-    click.option("-o", "--output", required=True, metavar="OUT", help="A .nc, .zarr or .csv path."),
+    click.option("-o", "--output", required=True, metavar="OUT", help="A .nc, .zarr, .csv or .tif path."),
     click.option("--plot", metavar="FILE.png", help="Also draw the result."),
     click.option("--include-noise", is_flag=True, help="Give the std of a new observation, not of the field."),
     _overwrite,
@@ -78,9 +86,11 @@ _model = _together(
     click.option("--amplitude", type=_POSITIVE, metavar="X", help="The field's standard deviation."),
     click.option("--noise-std", type=click.FloatRange(0), metavar="X", help="The observations' error."),
     click.option("--noise", metavar="[FILE:]NAME", help="A variable or column with each observation's error."),
+    click.option("--covariate", multiple=True, metavar="[FILE:]NAME", help="A term of the trend; may be repeated."),
+    click.option("--transform", type=click.Choice(["log", "sqrt"]), help="For values that are never negative."),
     click.option("--outliers", type=click.Choice(["keep", "drop"]), help="Whether the fit uses gross outliers. [keep]"),
     click.option("--circular", callback=_period, metavar="PERIOD", help="The values are angles: 360, say, or 'no'."),
-    click.option("--stationary", is_flag=True, help="Learn one length scale and one amplitude."),
+    click.option("--stationary", is_flag=True, help="Learn nothing that varies in space."),
     click.option("--trend", type=click.Choice(["none", "constant", "linear"]), default="constant"),
     click.option("--geometry", type=click.Choice(["sphere", "euclidean"]), help="Sphere for lon and lat."),
     click.option("--tol", type=float, metavar="X", help="Error of the mean, over std(values). [1e-4]"),
@@ -115,7 +125,7 @@ def _run(command: str, settings: dict[str, Any]) -> None:
 def main() -> None:
     """Gaussian process regression: from stations or a field with gaps to a map with error bars.
 
-    INPUT is NetCDF, Zarr, Parquet, or CSV and similar text. Several files and globs are joined.
+    INPUT is NetCDF, Zarr, GeoTIFF, Parquet, or CSV and similar text. Several files and globs are joined.
     """
 
 
@@ -123,7 +133,7 @@ def main() -> None:
 @_input
 @_grid
 @click.option("--like", metavar="FILE", help="Take the grid, or the points, of this file.")
-@_together(_output, _model, _cluster, _reading)
+@_together(_max_distance, _output, _model, _cluster, _reading)
 def grid(**settings: Any) -> None:
     """Estimate the field and its error on a grid."""
     _run("grid", settings)
@@ -133,7 +143,7 @@ def grid(**settings: Any) -> None:
 @_input
 @click.option("--where", metavar="[FILE:]NAME", help="Fill only where this variable is not zero or missing.")
 @click.option("--where-observed", is_flag=True, help="Fill only cells that some slice observes: not land.")
-@_together(_output, _model, _cluster, _reading)
+@_together(_max_distance, _output, _model, _cluster, _reading)
 def fill(**settings: Any) -> None:
     """Fill the gaps, and leave observed cells unchanged."""
     _run("fill", settings)

@@ -68,6 +68,7 @@ class Run:
             "memory_limit",
             "outliers",
             "circular",
+            "transform",
         )
         options = {name: self[name] for name in names if self[name] is not None}
         if lengths := self["length_scale"]:

@@ -19,7 +19,7 @@ import xarray as xr
 from dnsgp.engine.staging import ZARR_MARKERS
 from dnsgp.engine.store import normalise_url
 from dnsgp.errors import InputError
-from dnsgp.io import esri, gridded, tables
+from dnsgp.io import esri, geotiff, gridded, tables
 from dnsgp.io.dialect import open_bytes
 from dnsgp.io.options import ReadOptions
 from dnsgp.io.parquet import ParquetTable
@@ -27,6 +27,7 @@ from dnsgp.io.text import TextTable
 from dnsgp.labelled import cf
 from dnsgp.labelled.decoding import decode, map_values
 from dnsgp.labelled.sentinels import describe_sentinels, find_sentinels, is_unwritten
+from dnsgp.labelled.variables import find_variables
 
 # Variables up to this size are loaded; larger ones stay Dask arrays.
 IN_MEMORY_BYTES = 2**28
@@ -68,6 +69,7 @@ def shown(path: str) -> str:
 _GRIDS: list[tuple[Callable[[bytes], bool], Callable[[str, str], xr.Dataset]]] = [
     (gridded.is_netcdf, lambda path, _: gridded.open_gridded(path, "netcdf4")),
     (esri.is_ascii_grid, esri.open_ascii_grid),
+    (geotiff.is_tiff, geotiff.open_geotiff),
 ]
 
 
@@ -161,6 +163,20 @@ class Reader:
         # The spelling that was asked for, so that files that differ in case give one result.
         return rows.rename({**names, column: value}), list(names.values())
 
+    def only_value(self, pattern: str, coords: Sequence[str] = (), others: Sequence[str] = ()) -> str:
+        """The one numeric variable or column of a file that is no coordinate, and none of the ``others``."""
+        with _naming(path := _expand(pattern)[0]):
+            opened = _open(path, ["value", *coords], self.options)
+            if isinstance(opened, xr.Dataset):
+                found = [str(name) for name in find_variables(opened, coords or None, None, others)[1]]
+            else:
+                used = [*(coords or tables.find_coordinates(opened, "")), *others]
+                taken = {column for name in used for column in cf.same_names(name, opened.columns)}
+                found = [name for name in opened.columns if opened.holds(name) == "number" and name not in taken]
+            if len(found) != 1:
+                raise InputError(f"Name the values to use (--value NAME, or FILE:NAME). It has {cf.listing(found)}.")
+        return found[0]
+
     def read(self, patterns: Sequence[str], value: str, coords: Sequence[str] = (), *, others: bool = False) -> Input:
         """The variable or column ``value`` of all the files. ``others`` keeps a table's other columns."""
         paths = list(dict.fromkeys(path for pattern in patterns for path in _expand(pattern)))
@@ -200,8 +216,10 @@ class Reader:
             return variable
         return _screened(variable, name, self.options.missing)
 
-    def read_targets(self, path: str, wanted: Sequence[tuple[str, str | None]]) -> xr.Dataset:
-        """A file that has the ``wanted`` coordinates, each given as its name and role."""
+    def read_targets(
+        self, path: str, wanted: Sequence[tuple[str, str | None]], numbers: Sequence[str] = ()
+    ) -> xr.Dataset:
+        """A file that has the ``wanted`` coordinates, each a name and a role, and any other ``numbers``."""
         paths = _expand(path)
         parts = []
         for one in paths:
@@ -213,15 +231,19 @@ class Reader:
                         raise InputError(f"{path!r} matches several files, but one grid is needed. Name it.")
                     return table
                 names = cf.match_coordinates(wanted, tables.usable_columns(table))
-                kinds = dict.fromkeys(table.columns, "text") | dict.fromkeys(names, "coordinate")
+                values = [column for name in numbers for column in cf.same_names(name, table.columns)]
+                kinds = dict.fromkeys(table.columns, "text") | dict.fromkeys(values, "value")
+                kinds |= dict.fromkeys(names, "coordinate")
                 rows = tables.read_columns(table, kinds, self.scratch)
                 parts.append(rows.assign({name: self._screened_position(rows, name) for name in names}))
         rows = tables.stack_tables(parts)
         return rows.set_coords(list(rows))
 
     def read_beside(self, spec: str, beside: Input) -> xr.DataArray:
-        """The variable ``NAME`` of the input, or ``FILE:NAME``."""
+        """The variable ``NAME`` of the input, ``FILE:NAME``, or a ``FILE`` that has only one."""
         path, _, name = spec.rpartition(":")
+        if os.path.exists(spec) and os.path.splitext(spec)[1]:
+            path, name = spec, self.only_value(spec)
         if path:
             return self.read([path], name).data
         if beside.is_table:

@@ -1,4 +1,4 @@
-"""Writing results as NetCDF, Zarr or CSV."""
+"""Writing results as NetCDF, Zarr, CSV or GeoTIFF."""
 
 import csv
 import itertools
@@ -14,10 +14,10 @@ import xarray as xr
 
 from dnsgp.engine.staging import check_destination, extension, staged
 from dnsgp.errors import StoreError, TooLargeError
-from dnsgp.io import cells
+from dnsgp.io import cells, geotiff
 from dnsgp.labelled import cf
 
-RESULT_FORMATS = (".nc", ".zarr", ".csv")
+RESULT_FORMATS = (".nc", ".zarr", ".csv", *geotiff.EXTENSIONS)
 _CSV_ROWS = 200_000
 _AXIS_MARKS = {
     "x": {"axis": "X"},
@@ -111,7 +111,7 @@ def _cells(column: np.ndarray) -> list[Any]:
 
 
 def write_result(result: xr.Dataset, path: str, *, overwrite: bool, column_order: Sequence[Any] = ()) -> None:
-    """Write NetCDF, Zarr or CSV, by the extension of ``path``."""
+    """Write NetCDF, Zarr, CSV or GeoTIFF, by the extension of ``path``."""
     check_destination(path, RESULT_FORMATS, overwrite)
     free = shutil.disk_usage(os.path.dirname(os.path.abspath(path))).free
     if result.nbytes > free:
@@ -124,6 +124,9 @@ def write_result(result: xr.Dataset, path: str, *, overwrite: bool, column_order
         with staged(path, overwrite) as temporary:
             if extension(path) == ".csv":
                 _write_csv(result, temporary, column_order)
+                return
+            if extension(path) in geotiff.EXTENSIONS:
+                geotiff.write_geotiff(result, temporary)
                 return
             result = _portable(result)
             for name, variable in result.variables.items():

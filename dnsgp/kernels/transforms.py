@@ -4,6 +4,8 @@ For z ~ N(μ, σ²), exp z has the mean exp(μ + σ²/2). The inverse of the roo
 normal distribution cut at zero.
 """
 
+from typing import Any
+
 import numpy as np
 
 from dnsgp.errors import InputError
@@ -29,6 +31,11 @@ def forward(y: np.ndarray, transform: str | None) -> np.ndarray:
 def inverse(z: np.ndarray, transform: str | None) -> np.ndarray:
     """y. It never decreases with z, so it also maps quantiles."""
     return z if transform is None else np.exp(z) if transform == "log" else np.maximum(z, 0) ** 2
+
+
+def slope(y: Any, transform: str | None, std: Any) -> Any:
+    """The factor from a small ``std`` of z to that of y. The root's second-order term keeps it positive at zero."""
+    return 1.0 if transform is None else y if transform == "log" else np.sqrt(4 * y + 2 * std**2)
 
 
 def moments(mean: np.ndarray, std: np.ndarray, transform: str | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

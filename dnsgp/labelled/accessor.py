@@ -1,4 +1,4 @@
-"""``da.dnsgp``. Importing dnsgp registers it, so the rest loads only on first use."""
+"""``da.dnsgp`` and ``ds.dnsgp``. Importing dnsgp registers them, so the rest loads only on first use."""
 
 import warnings
 from collections.abc import Sequence
@@ -54,6 +54,7 @@ class Accessor:
         where: Any = None,
         geometry: str | None = None,
         include_noise: bool = False,
+        max_distance: Any = None,
         **options: Any,
     ) -> xr.Dataset:
         """Fill the gaps, and leave the observed cells unchanged.
@@ -70,6 +71,12 @@ class Accessor:
             By default that of ``gp`` or, without one, the sphere for longitude and latitude.
         include_noise : bool
             Give the standard deviation of a new observation, and not of the field.
+        max_distance : float or sequence, optional
+            Cells farther than this from every observation of their slice stay missing: km on the sphere, days in
+            time. One number leaves time, and a third coordinate on the sphere, free; or give one for each coordinate.
+        covariates : str, DataArray, Dataset or list, optional
+            Further terms of the trend, such as elevation. A grid is interpolated at the data and at the targets. A
+            name means a coordinate that the data and ``like`` both have. All the slices share them.
         noise_std : float or DataArray, optional
             In the data's units. An array gives one value for each observation, and may come with ``gp``.
         outliers : {"keep", "drop"}
@@ -79,7 +86,7 @@ class Accessor:
         **options
             ``tol``, ``solver``, ``store``, ``memory_limit`` and ``progress`` go to `GaussianProcess.fit`.
             ``nu``, ``length_scale``, ``amplitude``, ``anisotropy``, ``stationary``,
-            ``trend`` and ``seed`` go to `dnsgp.learn`.
+            ``trend``, ``transform`` and ``seed`` go to `dnsgp.learn`.
 
         Returns
         -------
@@ -87,8 +94,7 @@ class Accessor:
             ``<name>`` and ``<name>_std`` on the array's own coordinates. The std is the field's in a
             filled cell, and the noise's in an observed one.
         """
-        job = self._job(gp, coords, geometry, options)
-        return job.model(gaps=job.observed.gaps(where)).fill(where=where, include_noise=include_noise)
+        return self._job(gp, coords, geometry, options).fill(where, max_distance, include_noise)
 
     def grid(
         self,
@@ -100,13 +106,14 @@ class Accessor:
         region: Sequence[Any] | None = None,
         geometry: str | None = None,
         include_noise: bool = False,
+        max_distance: Any = None,
         **options: Any,
     ) -> xr.Dataset:
         """The noise-free field and its standard deviation, on a grid or at any labelled points.
 
         Parameters
         ----------
-        gp, coords, geometry, include_noise, **options
+        gp, coords, geometry, include_noise, max_distance, **options
             As for `fill`.
         like : DataArray or Dataset, optional
             A template, whose coordinates the result takes, in their order.
@@ -122,8 +129,7 @@ class Accessor:
             ``<name>`` and ``<name>_std``, with the slices' dimensions and then the grid's.
         """
         job = self._job(gp, coords, geometry, options)
-        targets = job.targets(like, spacing, region)
-        return job.model(targets=targets).at(targets, include_noise)
+        return job.grid(job.targets(like, spacing, region), max_distance, include_noise)
 
     def fit(
         self,
@@ -143,12 +149,84 @@ class Accessor:
         Returns
         -------
         Model
-            With ``grid``, ``fill``, ``predict``, ``plot`` and ``save``.
+            With ``grid``, ``fill``, ``predict``, ``average``, ``plot`` and ``save``.
         """
-        if "include_noise" in options:
-            raise InputError("include_noise belongs to a prediction. Pass it to the model's grid, fill or predict.")
+        if misplaced := {"include_noise", "max_distance"} & set(options):
+            raise InputError(f"{min(misplaced)} belongs to a prediction. Pass it to the model's grid or fill.")
         job = self._job(gp, coords, geometry, options)
         model = job.model()
         if job.observed.is_large or not job.observed.is_lazy:
             model.groups = list(model.fitted())
         return model
+
+
+@xr.register_dataset_accessor("dnsgp")
+class DatasetAccessor:
+    """``da.dnsgp``, for each numeric variable on the coordinates. Each variable has a model of its own."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    def _jobs(self, gp: Any, coords: Any, geometry: Any, options: Any, where: Any = None) -> tuple[list["Job"], Any]:
+        """A job for each variable, and the dimensions that they span. Masks, errors and covariates get none."""
+        from dnsgp.labelled.covariates import read_covariates
+        from dnsgp.labelled.variables import find_variables
+
+        roles: list[Any] = [covariate.name for covariate in read_covariates(options.get("covariates"))]
+        roles += [one.name for one in (where, options.get("noise_std")) if isinstance(one, xr.DataArray) and one.name]
+        # A mask made from a variable, such as sst.notnull().any("time"), keeps that variable's name.
+        held = self._dataset.data_vars
+        if isinstance(where, xr.DataArray) and where.name in held and held[where.name].isnull().any():
+            roles.remove(where.name)
+        dataset, names, spanned = find_variables(self._dataset, coords, geometry, roles)
+        return [Accessor(dataset[name])._job(gp, coords, geometry, options) for name in names], spanned
+
+    def _beside(self, results: list[xr.Dataset], rest: xr.Dataset) -> xr.Dataset:
+        from dnsgp.labelled.variables import merge_results
+
+        merged = merge_results(results)
+        merged = merged.reset_coords([n for n in merged.coords if n in self._dataset.data_vars and merged[n].ndim])
+        rest = rest.drop_vars(list(merged.variables), errors="ignore")
+        return merged.merge(rest, compat="override", join="override").assign_attrs(rest.attrs | merged.attrs)
+
+    def fill(
+        self,
+        gp: "GaussianProcess | None" = None,
+        *,
+        coords: str | Sequence[str] | None = None,
+        where: Any = None,
+        geometry: str | None = None,
+        include_noise: bool = False,
+        max_distance: Any = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Fill the gaps of each variable, add its ``<name>_std``, and keep everything else.
+
+        The arguments are those of ``da.dnsgp.fill``.
+        """
+        jobs, _ = self._jobs(gp, coords, geometry, options, where)
+        return self._beside([job.fill(where, max_distance, include_noise) for job in jobs], self._dataset)
+
+    def grid(
+        self,
+        gp: "GaussianProcess | None" = None,
+        *,
+        coords: str | Sequence[str] | None = None,
+        like: xr.DataArray | xr.Dataset | None = None,
+        spacing: Any = None,
+        region: Sequence[Any] | None = None,
+        geometry: str | None = None,
+        include_noise: bool = False,
+        max_distance: Any = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Each variable and its ``<name>_std`` on one grid. What does not depend on the old cells is kept.
+
+        The arguments are those of ``da.dnsgp.grid``.
+        """
+        from dnsgp.labelled.variables import shared_targets
+
+        jobs, spanned = self._jobs(gp, coords, geometry, options)
+        targets = shared_targets(jobs, like, spacing, region)
+        results = [job.grid(targets, max_distance, include_noise) for job in jobs]
+        return self._beside(results, self._dataset.drop_dims(spanned))

@@ -110,7 +110,7 @@ def _transformer(source: str, target: str) -> Any:
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
-def _unit_in_crs(crs: str, units: str | None) -> float:
+def unit_in_crs(crs: str, units: str | None) -> float:
     """CF files often give kilometres on a projection that is defined in metres."""
     import pyproj
 
@@ -125,8 +125,8 @@ def transform(points: np.ndarray, source: str, target: str, units: Sequence[str 
 
     ``units`` are those of the columns before and after.
     """
-    moved = _transformer(source, target).transform(*(points[:, :2] * _unit_in_crs(source, units[0])).T)
-    plane = np.column_stack(moved) / _unit_in_crs(target, units[1])
+    moved = _transformer(source, target).transform(*(points[:, :2] * unit_in_crs(source, units[0])).T)
+    plane = np.column_stack(moved) / unit_in_crs(target, units[1])
     return np.column_stack([np.where(np.isfinite(plane), plane, np.nan), points[:, 2:]])
 
 

@@ -56,15 +56,15 @@ def extent(points: Any, geometry: str) -> np.ndarray:
     return region
 
 
-def _step(value: Any, axis: Axis) -> float:
+def read_step(value: Any, axis: Axis, name: str = "spacing") -> float:
     if isinstance(value, str) and axis.calendar:
         import pandas as pd
 
         try:
             value = pd.Timedelta(value)
         except ValueError as error:
-            raise InputError(f"The spacing {value!r} is no time span. Give days, or a form like '6h'.") from error
-    return checks.positive_number(f"The spacing of {axis.name!r}", as_days(value))
+            raise InputError(f"The {name} {value!r} is no time span. Give days, or a form like '6h'.") from error
+    return checks.positive_number(f"The {name} of {axis.name!r}", as_days(value))
 
 
 def _limit(value: Any, axis: Axis) -> float:
@@ -113,7 +113,7 @@ def regular_grid(
     if len(spacings) not in (1, len(axes)):
         names = [axis.name for axis in axes]
         raise InputError(f"spacing must be one value, or one for each of {names}; received {spacing!r}.")
-    steps = np.array([_step(value, axis) for value, axis in zip(spacings * len(axes), axes, strict=False)])
+    steps = np.array([read_step(value, axis) for value, axis in zip(spacings * len(axes), axes, strict=False)])
     if region is None:
         box = np.column_stack([np.floor(covered[:, 0] / steps + _ROUNDING), np.ceil(covered[:, 1] / steps - _ROUNDING)])
         if geometry == "sphere":

@@ -11,7 +11,7 @@ from dnsgp.engine.runtime import active_client
 from dnsgp.engine.store import normalise_url
 from dnsgp.errors import InputError
 from dnsgp.kernels.kernel import Matern
-from dnsgp.labelled import angles, cf, sharing
+from dnsgp.labelled import angles, cf, coverage, sharing
 from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.model import Model
 from dnsgp.labelled.observations import Observations
@@ -20,9 +20,19 @@ from dnsgp.labelled.targets import Targets
 from dnsgp.model.process import GaussianProcess
 from dnsgp.solvers.choice import SOLVERS
 
-_LEARN_OPTIONS = ("nu", "length_scale", "amplitude", "anisotropy", "noise_std", "stationary", "trend", "seed")
+_LEARN_OPTIONS = (
+    "nu",
+    "length_scale",
+    "amplitude",
+    "anisotropy",
+    "noise_std",
+    "stationary",
+    "trend",
+    "seed",
+    "transform",
+)
 _FIT_OPTIONS = ("tol", "solver", "store", "memory_limit", "progress")
-_OPTIONS = (*_LEARN_OPTIONS, *_FIT_OPTIONS, "outliers", "circular")
+_OPTIONS = (*_LEARN_OPTIONS, *_FIT_OPTIONS, "outliers", "circular", "covariates")
 
 
 class Job:
@@ -48,6 +58,8 @@ class Job:
             self.fit_options["store"] = normalise_url(options["store"])
         outliers = checks.one_of("outliers", options.get("outliers", "keep"), ("keep", "drop"))
         noise = self.learn_options.pop("noise_std") if np.ndim(options.get("noise_std", 0)) else None
+        if self.learn_options.get("transform") in (None, getattr(gp, "transform", None)):
+            self.learn_options.pop("transform", None)
         if gp is not None:
             if not isinstance(gp, GaussianProcess):
                 raise InputError(
@@ -58,8 +70,10 @@ class Job:
             if fixed := [*self.learn_options, *(["geometry"] if geometry not in (None, gp.geometry) else [])]:
                 raise InputError(f"gp already fixes {cf.listing(fixed)}. Give only gp, or leave gp=None.")
             geometry = gp.geometry
-        self.gp, self.observed = gp, Observations(data, coords, geometry, noise)
+        self.gp, self.observed = gp, Observations(data, coords, geometry, noise, options.get("covariates"))
         self.labels, self.period = Labels.of(self.observed), angles.find_period(options.get("circular"), data.attrs)
+        if self.period and (options.get("transform") or getattr(gp, "transform", None)):
+            raise InputError("Angles take no transform. Leave it out, or pass circular=False (--circular no).")
         if outliers == "drop":
             self.observed.values = sharing.without_outliers(self.observed, self.period, options.get("seed", 0))
         if not self.observed.is_lazy:
@@ -72,6 +86,7 @@ class Job:
                 given["noise_std"],
                 trend=given.get("trend", "constant"),
                 geometry=self.observed.layout.geometry,
+                transform=given.get("transform"),
             )
 
     def targets(self, like: Any, spacing: Any, region: Any) -> Targets:
@@ -84,4 +99,21 @@ class Job:
         if gp is None:
             hint = targets.sample() if targets else None
             gp, prior = sharing.learn_model(self.observed, self.period, self.learn_options, hint, gaps)
-        return Model(Fitting(gp, self.fit_options, self.period, prior), self.labels, self.observed)
+        covariates = self.observed.covariates
+        fitting = Fitting(gp, self.fit_options, self.period, prior, len(covariates))
+        return Model(fitting, self.labels, self.observed, covariates=covariates)
+
+    def fill(self, where: Any, max_distance: Any, include_noise: bool) -> xr.Dataset:
+        model = self.model(gaps=self.observed.gaps(where, max_distance))
+        return model.fill(where=where, max_distance=max_distance, include_noise=include_noise)
+
+    def grid(self, targets: Targets, max_distance: Any, include_noise: bool) -> xr.Dataset:
+        self.check_targets(targets, max_distance)
+        return self.model(targets=targets).at(targets, include_noise, max_distance)
+
+    def check_targets(self, targets: Targets, max_distance: Any) -> None:
+        """Refuse, before anything is learned, what a prediction would refuse."""
+        if self.observed.covariates:
+            targets.table(self.labels, self.observed.covariates, lazy=True)
+        if max_distance is not None:
+            coverage.read_limits(max_distance, self.labels.axes, self.observed.layout.geometry)

@@ -134,14 +134,15 @@ class Layout:
         The coordinates by name, in the order of the model's axes.
     sizes : dict
         The dimensions, in the order in which the cells are flattened.
-    to_model : callable, optional
-        Takes a template's points into the reference system of a model.
+    to_model, from_model : callable, optional
+        Take a template's points into the reference system of a model, and back.
     """
 
     variables: dict[str, xr.Variable]
     sizes: dict[Hashable, int]
     geometry: str
     to_model: Callable[[np.ndarray], np.ndarray] | None = None
+    from_model: Callable[[np.ndarray], np.ndarray] | None = None
 
     @classmethod
     def of(cls, holder: xr.DataArray | xr.Dataset, names: Sequence[str], geometry: str) -> "Layout":
@@ -276,7 +277,7 @@ def find_layout(data: xr.DataArray, coords: str | Sequence[str] | None, geometry
     return layout
 
 
-def _reference_system(axes: Sequence[Axis], variables: Mapping[Hashable, Any]) -> str | None:
+def reference_system(axes: Sequence[Axis], variables: Mapping[Hashable, Any]) -> str | None:
     """The CRS of the first two of ``axes``, if it is known."""
     if len(axes) < 2:
         return None
@@ -324,7 +325,7 @@ def match_layout(
     candidates = _candidates(template)
     # A dimension without values is only an index, which must not pass for the data's coordinate.
     valued = {name: attrs for name, attrs in candidates.items() if name not in template.dims or name in template.coords}
-    ours = _reference_system(axes, beside)
+    ours = reference_system(axes, beside)
     is_rotated = axes[0].attrs.get("standard_name", "").startswith("grid_")
     has_mapping = georeference.find_mapping(template.coords) is not None
     names = _match_names(
@@ -333,7 +334,7 @@ def match_layout(
     layout = Layout.of(template, names, geometry)
     layout.variables.update({name: decode_variable(variable, name) for name, variable in layout.variables.items()})
     own_axes = dataclasses.replace(layout, geometry="euclidean").axes()
-    theirs = _reference_system(own_axes, template.coords)
+    theirs = reference_system(own_axes, template.coords)
     moved = ours is not None and theirs is not None and not georeference.same_system(ours, theirs)
     rotations = {axis.attrs.get("standard_name", "").startswith("grid_") for axis in (axes[0], own_axes[0])}
     if not moved and len(rotations) > 1 and georeference.LONGITUDE_LATITUDE in (ours, theirs):
@@ -349,4 +350,7 @@ def match_layout(
     move = functools.partial(
         georeference.transform, source=theirs, target=ours, units=(own_axes[0].units, axes[0].units)
     )
-    return dataclasses.replace(layout, to_model=move)
+    back = functools.partial(
+        georeference.transform, source=ours, target=theirs, units=(axes[0].units, own_axes[0].units)
+    )
+    return dataclasses.replace(layout, to_model=move, from_model=back)

@@ -38,5 +38,6 @@ def load(
         return posteriors[0]
     records = [posterior.attrs[saving.LABELS] for posterior in posteriors]
     groups = [Group(own["slices"], one, own.get("least_angles")) for own, one in zip(records, posteriors, strict=True)]
-    fitting = Fitting(posteriors[0].gp, period=records[0].get("period"))
-    return Model(fitting, labels, groups=groups, saved_extent=np.array(records[0]["extent"]))
+    covariates = [saving.covariate_from_json(record) for record in records[0].get("covariates", ())]
+    fitting = Fitting(posteriors[0].gp, period=records[0].get("period"), covariates=len(covariates))
+    return Model(fitting, labels, groups=groups, saved_extent=np.array(records[0]["extent"]), covariates=covariates)

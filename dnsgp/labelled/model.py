@@ -6,14 +6,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import dask
+import dask.array
 import numpy as np
 import psutil
 import xarray as xr
 
 from dnsgp import checks
 from dnsgp.errors import InputError, TooLargeError
+from dnsgp.kernels import transforms
 from dnsgp.kernels.coordinates import check_calendars, read_points
-from dnsgp.labelled import cf, output, plots, saving, slices
+from dnsgp.labelled import cf, coverage, output, plots, saving, slices
+from dnsgp.labelled.covariates import Covariate, with_covariates
 from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.layout import Axis, Layout
 from dnsgp.labelled.observations import Observations
@@ -42,6 +45,7 @@ class Model:
     groups: list[slices.Group] | None = None
     saved_extent: np.ndarray | None = None
     reports: list[Any] = field(default_factory=list)
+    covariates: list[Covariate] = field(default_factory=list)
 
     @classmethod
     def from_posterior(cls, posterior: Posterior) -> "Model":
@@ -112,32 +116,54 @@ class Model:
             self.fitting, self.fitted(targets, wanted), self.labels.n_slices, targets, wanted, include_noise
         )
 
-    def predict(self, x_new: Any, *, return_std: bool = False, include_noise: bool = False) -> Any:
-        """The mean, or the mean and std, at plain points ``(m, d)``, as ``(m, *slices)``."""
+    def predict(
+        self, x_new: Any, *, return_std: bool = False, include_noise: bool = False, covariates: Any = None
+    ) -> Any:
+        """The mean, or the mean and std, at plain points ``(m, d)``, as ``(m, *slices)``.
+
+        ``covariates`` ``(m, q)`` are their values at the points. Those that are grids need not be given.
+        """
         if not dask.is_dask_collection(x_new):
             x_new, calendars = read_points(x_new, "x_new")
             check_calendars(calendars, tuple(axis.calendar for axis in self.labels.axes), "x_new")
         else:
             x_new = x_new.compute_chunk_sizes() if np.isnan(x_new.shape[0]) else x_new
             x_new = x_new.reshape(len(x_new), -1)
+        if covariates is None:
+            labels, nowhere = self.labels, Layout({}, {}, self.gp.geometry)
+            beside = labels.slice_coords.coords
+            x_new = with_covariates(x_new, self.covariates, xr.Dataset(), nowhere, labels.axes, beside, "points")
+        elif np.size(covariates) == len(x_new) * len(self.covariates) and np.shape(covariates)[0] == len(x_new):
+            x_new = np.concatenate([x_new, np.reshape(covariates, (len(x_new), -1))], axis=1)
+        else:
+            raise InputError(
+                f"covariates must have shape {(len(x_new), len(self.covariates))}; received {np.shape(covariates)}."
+            )
         mean, std = (
             v.T.reshape(len(x_new), *self.labels.slice_sizes.values()) for v in self._estimate(x_new, include_noise)
         )
         return (mean, std) if return_std else mean
 
     def grid(
-        self, *, like: Any = None, spacing: Any = None, region: Sequence[Any] | None = None, include_noise: bool = False
+        self,
+        *,
+        like: Any = None,
+        spacing: Any = None,
+        region: Sequence[Any] | None = None,
+        include_noise: bool = False,
+        max_distance: Any = None,
     ) -> xr.Dataset:
         """The field and its standard deviation on a grid, or at any labelled points.
 
         Parameters
         ----------
-        like, spacing, region, include_noise
+        like, spacing, region, include_noise, max_distance
             As for ``da.dnsgp.grid``.
         """
-        return self.at(Targets.choose(self.labels, self.gp.geometry, self, like, spacing, region), include_noise)
+        targets = Targets.choose(self.labels, self.gp.geometry, self, like, spacing, region)
+        return self.at(targets, include_noise, max_distance)
 
-    def at(self, targets: Targets, include_noise: bool = False) -> xr.Dataset:
+    def at(self, targets: Targets, include_noise: bool = False, max_distance: Any = None) -> xr.Dataset:
         """`grid`, for targets that have been chosen."""
         labels, layout = self.labels, targets.layout
         lazy = targets.is_lazy or bool(self.observed and self.observed.is_lazy)
@@ -147,33 +173,78 @@ class Model:
                 f"The data has a slice for each {cf.listing(clash)}, and the targets' positions depend on it "
                 "too. Rename it in the targets, or select one slice."
             )
-        points = layout.points(layout.row_chunks(slices.TASK_CELLS) if lazy else None)
-        estimate = self._estimate(points, include_noise)
+        table, near = targets.table(labels, self.covariates, lazy), None
+        if max_distance is not None:
+            near = self._observations("max_distance").near(self.fitting.split(table)[0], max_distance)
+        estimate = self._estimate(table, include_noise, near)
+        estimate = estimate if near is None else np.where(near, estimate, np.nan)
         sizes = {**labels.slice_sizes, **layout.sizes}
         mean, std = (xr.Variable(list(sizes), values.reshape(tuple(sizes.values()))) for values in estimate)
         return output.make_result(labels.name, labels.attrs, mean, std, targets.coords(labels), self.gp, include_noise)
 
-    def fill(self, *, where: Any = None, include_noise: bool = False) -> xr.Dataset:
+    def _observations(self, use: str) -> Observations:
+        if self.observed is None:
+            raise InputError(
+                f"A loaded model does not hold its data's cells, which {use} needs. "
+                "Use da.dnsgp.fill(model.gp) or da.dnsgp.grid(model.gp)."
+            )
+        return self.observed
+
+    def average(self, like: Any = None, where: Any = None) -> xr.Dataset:
+        """The field's mean over an area, and its standard deviation, for each slice.
+
+        The cells of a grid are weighted by their area (or length, or volume), and the rows of a list alike.
+
+        Parameters
+        ----------
+        like : DataArray or Dataset, optional
+            The cells. By default those of ``where``, or else the data's own.
+        where : boolean DataArray, optional
+            Which of the cells count, such as a basin.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``<name>`` and ``<name>_std``, with the slices' dimensions.
+        """
+        labels = self.labels
+        if like is None and not isinstance(like := where, xr.DataArray):
+            like = self._observations("an average without like").data
+        targets = Targets.choose(labels, self.gp.geometry, self, like, None, None)
+        weights = np.broadcast_to(coverage.cell_sizes(targets.layout), (labels.n_slices, targets.layout.size))
+        if where is not None:
+            weights = weights * targets.mask(where, labels)
+        table, both = targets.table(labels, self.covariates, lazy=False), np.full((2, labels.n_slices), np.nan)
+        for group in self.fitted(table[weights.any(axis=0)]):
+            own, which = np.unique(weights[group.slices], axis=0, return_inverse=True)
+            averages = [self.fitting.average(group, table, row) for row in own]
+            both[:, group.slices] = np.transpose([averages[i][:, column] for column, i in enumerate(which.ravel())])
+        mean, std = (xr.Variable(list(labels.slice_sizes), v.reshape(tuple(labels.slice_sizes.values()))) for v in both)
+        attrs = labels.attrs | {"cell_methods": f"{labels.attrs.get('cell_methods', '')} area: mean".strip()}
+        return output.make_result(labels.name, attrs, mean, std, labels.slice_coords.variables, self.gp, False)
+
+    def fill(self, *, where: Any = None, include_noise: bool = False, max_distance: Any = None) -> xr.Dataset:
         """The data with its gaps filled.
 
         Parameters
         ----------
-        where, include_noise
+        where, include_noise, max_distance
             As for ``da.dnsgp.fill``.
         """
-        observed = self.observed
-        if observed is None:
-            raise InputError("A loaded model does not hold its data's cells. Use da.dnsgp.fill(model.gp).")
-        gaps, points = observed.gaps(where), observed.points
-        if observed.is_lazy:
-            estimate = self._estimate(observed.layout.points(observed.chunks), include_noise, gaps)
-        elif gaps.any() or self.fitting.scale_prior:
-            estimate = self._estimate(points, include_noise, gaps)
+        observed = self._observations("a fill")
+        gaps, table = observed.gaps(where, max_distance), observed.table
+        if observed.is_lazy and not dask.is_dask_collection(table):
+            table = dask.array.from_array(table, (slices.TASK_CELLS, -1))
+        if observed.is_lazy or gaps.any() or self.fitting.scale_prior:
+            estimate = self._estimate(table, include_noise, gaps)
         else:
-            estimate = np.full((2, *gaps.shape), self.gp.noise_std)
+            estimate = np.ones((2, *gaps.shape))
         present = np.isfinite(observed.values)
         mean: Any = np.where(gaps, estimate[0], observed.values)
-        noise = estimate[1] if observed.noise is None else observed.noise
+        noise = observed.noise
+        if noise is None:
+            noise = estimate[1] * slices.noise_level(self.gp, self.fitting.split(table)[0])
+        noise = noise * transforms.slope(observed.values, self.gp.transform, noise)
         std: Any = np.where(gaps, estimate[1], np.where(present, noise, np.nan))
         sizes = {**observed.slice_sizes, **observed.layout.sizes}
         mean, std = (
@@ -185,10 +256,10 @@ class Model:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as a Zarr store, which `dnsgp.load` and ``dnsgp predict`` read."""
-        saving.save(self.labels, self.fitting, self.extent, self.fitted(), os.fspath(path), overwrite)
+        saving.save(self.labels, self.fitting, self.covariates, self.extent, self.fitted(), os.fspath(path), overwrite)
 
     def plot(self, result: xr.Dataset, **indices: int) -> Any:
-        """Draw the observations, a result's mean and std, and the length scale where it varies.
+        """Draw the observations, a result's mean and std, and any length scale, noise or anisotropy that varies.
 
         Parameters
         ----------
@@ -214,7 +285,9 @@ class Model:
             "slices": ", ".join(f"{dim}: {size:,}" for dim, size in labels.slice_sizes.items()),
             "kernel": repr(self.gp.kernel),
             "noise std": f"{self.gp.noise_std:.4g}",
-            "trend": str(self.gp.trend),
+            **self.gp.variogram(),
+            "trend": " + ".join([str(self.gp.trend), *(covariate.name for covariate in self.covariates)]),
+            "transform": self.gp.transform or "",
             "angles": f"period {self.fitting.period:g}" if self.fitting.period else "",
         }
         return {key: text for key, text in rows.items() if text}

@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from dnsgp.errors import InputError
-from dnsgp.labelled import cf, georeference, grids, slices
+from dnsgp.labelled import cf, coverage, georeference, grids, slices
+from dnsgp.labelled.covariates import read_covariates, warn_of_unknown, with_covariates
 from dnsgp.labelled.decoding import decode
 from dnsgp.labelled.layout import find_layout
 
@@ -21,6 +22,8 @@ class Observations:
     ----------
     points : array of shape (n, d)
         A Dask array if the coordinates are, or if the data is and a slice is too large for one task.
+    table : array of shape (n, d + q)
+        The points, and then the covariates.
     values : array of shape (s, n)
         A Dask array if the data is.
     noise : array of shape (s, n) or None
@@ -30,7 +33,12 @@ class Observations:
     """
 
     def __init__(
-        self, data: xr.DataArray, coords: str | Sequence[str] | None, geometry: str | None, noise: Any = None
+        self,
+        data: xr.DataArray,
+        coords: str | Sequence[str] | None,
+        geometry: str | None,
+        noise: Any = None,
+        covariates: Any = None,
     ) -> None:
         self.name = "value" if data.name is None else str(data.name)
         if data.dtype.kind not in "biuf":
@@ -49,10 +57,16 @@ class Observations:
         self.points = self.layout.points(self.chunks if self.is_large or lazy_coords else None)
         self.values = self.layout.flatten(data.variable, self.chunks)
         self.noise = None if noise is None else self._by_cell(decode(self._labelled(noise, "noise_std")))
+        self.covariates = read_covariates(covariates)
+        self.table = with_covariates(
+            self.points, self.covariates, data, self.layout, self.layout.axes(), data.coords, "data"
+        )
+        if self.covariates and not self.is_lazy:
+            warn_of_unknown(self.table, self.values, len(self.covariates))
 
     @property
     def arrays(self) -> slices.Slices:
-        return slices.Slices(self.points, self.values, self.noise)
+        return slices.Slices(self.table, self.values, self.noise)
 
     def _labelled(self, array: Any, name: str) -> xr.DataArray:
         """An argument with a value for each cell, or for each along some dimensions."""
@@ -97,9 +111,18 @@ class Observations:
             raise InputError(f"{self.name!r} has no observations: every value, or its position, is missing.")
         return region
 
-    def gaps(self, where: Any) -> Any:
-        """Which cells ``(s, n)`` are missing and inside ``where``."""
+    def near(self, targets: Any, max_distance: Any) -> Any:
+        """Which ``targets`` ``(m, d)`` lie within ``max_distance`` of an observation of each slice, ``(s, m)``."""
+        limits = coverage.read_limits(max_distance, self.layout.axes(), self.layout.geometry)
+        return coverage.near_observations(
+            self.points, self.values, targets, limits, self.layout.geometry, self.is_large
+        )
+
+    def gaps(self, where: Any, max_distance: Any = None) -> Any:
+        """Which cells ``(s, n)`` are missing, inside ``where``, and within ``max_distance`` of an observation."""
         missing = ~np.isfinite(self.values)
+        if max_distance is not None:
+            missing = missing & self.near(self.points, max_distance)
         if where is None:
             return missing
         where = self._labelled(where, "where")

@@ -55,6 +55,7 @@ def model_record(gp: GaussianProcess) -> str:
         "noise_std": gp.noise_std,
         "trend": gp.trend,
         "geometry": gp.geometry,
+        **({"transform": gp.transform} if gp.transform else {}),
     }
     return json.dumps(record, default=str)
 

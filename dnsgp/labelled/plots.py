@@ -1,4 +1,4 @@
-"""Pictures of a result: the observations, the mean, the std and the length scale."""
+"""Pictures of a result: the observations, the mean, the std, and what varies in the model."""
 
 import importlib.util
 from collections.abc import Hashable, Mapping
@@ -17,6 +17,8 @@ from dnsgp.model.process import GaussianProcess
 
 # More cells than this are thinned, since a panel has fewer pixels.
 _MOST_CELLS = 400_000
+# Along each side of the map.
+_ELLIPSES = 7
 
 
 class Subject(NamedTuple):
@@ -117,6 +119,35 @@ def _cut(data: xr.DataArray, axis: Axis, layout: Layout, level: float, reach: fl
     return data.where(distance <= reach)
 
 
+def _draw_ellipses(axes: Any, gp: GaussianProcess, cells: _Map, shown: np.ndarray) -> None:
+    """Contours of equal correlation around some of the cells, all of one area."""
+    from matplotlib.patches import Polygon
+    from scipy import spatial
+
+    plane = np.column_stack([cells.x, cells.y])[shown := shown & np.isfinite(cells.points).all(axis=1)]
+    if len(plane) < 2 or not (side := np.ptp(plane, axis=0)).all():
+        return
+    lattice = (np.indices((_ELLIPSES,) * 2).reshape(2, -1).T + 0.5) / _ELLIPSES
+    gaps, nearest = spatial.KDTree((plane - plane.min(axis=0)) / side).query(lattice)
+    metric = np.eye(2) if gp.kernel.anisotropy is None else np.linalg.inv(gp.kernel.anisotropy[:2, :2])
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 40)).view(float).reshape(-1, 2)
+    for index in np.unique(nearest[gaps < 0.3 / _ELLIPSES]):
+        # The Jacobian, from shares of the map's sides to the kernel's coordinates, by steps towards the middle.
+        steps = np.where(plane[index] > plane.mean(axis=0), -1e-3, 1e-3)
+        around = np.tile(cells.points[shown][index], (3, 1))
+        around[1:, :2] += np.diag(steps * side)
+        image = gp.kernel.warped(around, gp.geometry)[:, :2]
+        jacobian = image[1:] - image[0]
+        if gp.geometry == "sphere":
+            jacobian[:, 0] = ((jacobian[:, 0] + 180) % 360 - 180) * np.cos(np.radians(image[0, 1]))
+        jacobian /= steps[:, None]
+        values, vectors = np.linalg.eigh(jacobian @ metric @ jacobian.T)
+        if values[0] > 0:
+            radii = np.minimum((values[::-1] / values) ** 0.25, 2.5) * 0.2 / _ELLIPSES
+            outline = plane[index] + side * (circle * radii @ vectors.T)
+            axes.add_artist(Polygon(outline, fill=False, edgecolor="white", linewidth=0.8))
+
+
 def _draw_maps(figure: Any, model: Subject, mean: xr.DataArray, std: xr.DataArray, seen: Any, layout: Layout) -> None:
     labels, geometry = model.labels, model.gp.geometry
     points = layout.points()
@@ -143,10 +174,13 @@ def _draw_maps(figure: Any, model: Subject, mean: xr.DataArray, std: xr.DataArra
         if shown.any():
             scale = "log" if np.nanmax(lengths) > 10 * np.nanmin(lengths) else "linear"
             panels.append(("Length scale", cells, lengths, unit, {"cmap": "cividis", "norm": scale}))
+    if model.gp.noise_field is not None:
+        noise = np.where(np.isfinite(mean.values.ravel()), model.gp.noise_at(points), np.nan)
+        panels.append(("Noise", cells, noise, "" if model.gp.transform else units, {"cmap": "magma"}))
     stretch = 1 / max(np.cos(np.radians(region[1].mean())), 0.2) if geometry == "sphere" else 1
     width, height = np.ptp(region[:2], axis=1)
     shape = stretch * height / width if width else 1
-    columns = 1 if shape < 0.3 else 2 if len(panels) == 4 or shape < 0.6 else len(panels)
+    columns = 1 if shape < 0.3 else 2 if len(panels) == 4 or shape < 0.6 else min(len(panels), 3)
     rows, across = -(-len(panels) // columns), {1: 11, 2: 5.8}.get(columns, 4.6)
     figure.set_size_inches(across * columns, rows * ((across - 1.7) * np.clip(shape, 0.12, 1.4) + 0.9) + 0.4)
     first = None
@@ -161,6 +195,8 @@ def _draw_maps(figure: Any, model: Subject, mean: xr.DataArray, std: xr.DataArra
         )
         axes.set(title=title, xlabel=_literal(labels.axes[0].name), ylabel=_literal(labels.axes[1].name))
         axes.margins(0.01)
+        if title == "Mean" and (model.gp.kernel.warp is not None or model.gp.kernel.anisotropy is not None):
+            _draw_ellipses(axes, model.gp, cells, np.isfinite(mean.values.ravel()))
 
 
 def plot(model: Subject, result: xr.Dataset, indices: Mapping[str, int]) -> Any:

@@ -3,10 +3,12 @@
 One posterior is stored as it is. Slices with different gaps have one each, numbered, inside a Zarr group.
 """
 
+import base64
 import dataclasses
 import itertools
 import os
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,7 @@ import zarr
 
 from dnsgp.engine.staging import check_destination, staged
 from dnsgp.errors import InputError, StoreError
+from dnsgp.labelled.covariates import Covariate
 from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.layout import Axis
 from dnsgp.labelled.slices import Fitting, Group
@@ -41,6 +44,36 @@ def _coord_to_json(variable: xr.Variable) -> dict[str, Any]:
         "data": (values.astype(str) if values.dtype.kind == "f" else values).tolist(),
         "attrs": {k: v for k, v in attrs.items() if isinstance(v, str | int) or _is_finite(v)},
     }
+
+
+def _covariate_to_json(covariate: Covariate) -> dict[str, Any]:
+    """Its values are compressed, so that even a large grid can stand among the attributes, under their checksum."""
+    if (array := covariate.array) is None:
+        return {"name": covariate.name}
+    packed = base64.b64encode(zlib.compress(array.values.astype("<f8").tobytes())).decode()
+    coords = {str(name): _coord_to_json(coord.variable) for name, coord in array.coords.items()}
+    return {
+        "name": covariate.name,
+        "sizes": [[str(d), n] for d, n in array.sizes.items()],
+        "values": packed,
+        "coords": coords,
+    }
+
+
+def _coords_from_json(coords: dict[str, Any]) -> xr.Dataset:
+    plain = {
+        name: (own["dims"], np.array(own["data"], dtype=own["dtype"]), own["attrs"]) for name, own in coords.items()
+    }
+    return xr.decode_cf(xr.Dataset(coords=plain), decode_coords=False, mask_and_scale=False)
+
+
+def covariate_from_json(record: dict[str, Any]) -> Covariate:
+    """One entry of a saved model's ``"covariates"``."""
+    if "values" not in record:
+        return Covariate(record["name"])
+    dims, shape = zip(*record["sizes"], strict=True)
+    values = np.frombuffer(zlib.decompress(base64.b64decode(record["values"])), "<f8").reshape(shape)
+    return Covariate(record["name"], xr.DataArray(values, _coords_from_json(record["coords"]).coords, dims))
 
 
 def _is_finite(value: Any) -> bool:
@@ -97,13 +130,20 @@ def _is_model(path: str) -> bool:
 
 
 def save(
-    labels: Labels, fitting: Fitting, extent: np.ndarray, groups: Iterator[Group], path: str, overwrite: bool
+    labels: Labels,
+    fitting: Fitting,
+    covariates: Sequence[Covariate],
+    extent: np.ndarray,
+    groups: Iterator[Group],
+    path: str,
+    overwrite: bool,
 ) -> None:
     """Write a model to ``path``, which is left as it was unless that succeeds."""
     is_local = "://" not in path
     if is_local:
         check_replaceable(path, overwrite)
     record, first = _record(labels, fitting, extent), next(groups, None)
+    record["covariates"] = [_covariate_to_json(covariate) for covariate in covariates]
     if first is None:
         raise InputError(f"{labels.name!r} has no observations, so there is nothing to save.")
     is_whole = len(first.slices) == labels.n_slices
@@ -133,15 +173,11 @@ def read(path: str, **options: Any) -> tuple[list[Posterior], Labels | None]:
         return posteriors, None
     record = posteriors[0].attrs[LABELS]
     _check_version(record, path)
-    coords = {
-        name: (coord["dims"], np.array(coord["data"], dtype=coord["dtype"]), coord["attrs"])
-        for name, coord in record["slice_coords"].items()
-    }
     labels = Labels(
         record["name"],
         record["attrs"],
         [Axis(**axis) for axis in record["axes"]],
         dict(record["slice_sizes"]),
-        xr.decode_cf(xr.Dataset(coords=coords), decode_coords=False, mask_and_scale=False),
+        _coords_from_json(record["slice_coords"]),
     )
     return posteriors, labels

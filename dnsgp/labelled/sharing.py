@@ -48,14 +48,16 @@ def learn_model(
             f"For a series, name its time with coords (--coords {others[0] if others else 'time'})."
         )
     chosen, stride = _choose_slices(observed), -(-len(observed.points) // slices.TASK_CELLS)
-    data = observed.points, observed.values[chosen], None if observed.noise is None else observed.noise[chosen]
+    data = observed.table, observed.values[chosen], None if observed.noise is None else observed.noise[chosen]
     points, values, noise = data if observed.is_large else dask.compute(*data)
+    dim = len(observed.layout.variables)
+    points, covariates = points[:, :dim], points[:, dim:] if observed.covariates else None
     wanted = [targets] * len(chosen)
     if gaps is not None:
         sampled, is_gap = dask.compute(points[::stride], gaps[chosen, ::stride])
         wanted = [slices.sample_rows(sampled[own]) for own in is_gap]
     sources = [
-        (points, slices.as_fields(values[i : i + 1], period), None if noise is None else noise[i], None)
+        (points, slices.as_fields(values[i : i + 1], period), None if noise is None else noise[i], covariates)
         for i in range(len(chosen))
     ]
     gp, prior = learn_shared(list(zip(sources, wanted, strict=True)), geometry=observed.layout.geometry, **options)

@@ -22,7 +22,10 @@ _HINT_POINTS = 20_000
 
 
 class Slices(NamedTuple):
-    """Values ``(s, n)`` at points ``(n, d)``, with any standard deviations ``(s, n)`` of their noise."""
+    """Values ``(s, n)`` at points ``(n, d + q)``, with any standard deviations ``(s, n)`` of their noise.
+
+    Here, points and targets carry their q covariates as further columns.
+    """
 
     points: Any
     values: Any
@@ -61,6 +64,11 @@ class Fitting:
     options: Mapping[str, Any] = field(default_factory=dict)
     period: float | None = None
     scale_prior: ScalePrior | None = None
+    covariates: int = 0
+
+    def split(self, table: Any) -> tuple[Any, Any]:
+        """The points, and their covariates or None."""
+        return (table[:, : -self.covariates], table[:, -self.covariates :]) if self.covariates else (table, None)
 
     def using(self, **options: Any) -> "Fitting":
         return replace(self, options={**self.options, **options})
@@ -72,7 +80,8 @@ class Fitting:
         if options.get("store") is not None:
             # A store serves one fit, so each gets a folder.
             options["store"] += "/" + dask.base.tokenize(fields, *[noise] * (noise is not None))[:16]
-        posterior = self.gp.fit(data.points, fields, noise_std=noise, **options)
+        points, covariates = self.split(data.points)
+        posterior = self.gp.fit(points, fields, noise_std=noise, covariates=covariates, **options)
         if self.scale_prior is not None:
             misfit, freedom = posterior.misfit()
             # An angle's two fields have one scale, and only their motion along the circle is free.
@@ -85,7 +94,17 @@ class Fitting:
 
     def predict(self, group: Group, targets: Any, include_noise: bool) -> tuple[Any, Any]:
         """The mean and std ``(m, slices)``."""
-        both = group.posterior.predict(targets, return_std=True, include_noise=include_noise)
+        points, covariates = self.split(targets)
+        both = group.posterior.predict(points, return_std=True, covariates=covariates, include_noise=include_noise)
+        return self._as_values(group, both)
+
+    def average(self, group: Group, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The mean and std ``(2, slices)`` of the weighted mean over the targets."""
+        points, covariates = self.split(targets)
+        both = group.posterior.average(points, weights, covariates=covariates)
+        return np.vstack(self._as_values(group, np.reshape(both, (2, 1, -1))))
+
+    def _as_values(self, group: Group, both: Any) -> tuple[Any, Any]:
         mean, std = (values[:, None] if values.ndim == 1 else values for values in both)
         return (
             (mean, std)
@@ -99,6 +118,15 @@ def as_fields(values: Any, period: float | None) -> Any:
     if period is not None:
         return angles.components(values.T, period)
     return values[0] if len(values) == 1 else values.T
+
+
+def noise_level(gp: GaussianProcess, points: Any) -> Any:
+    """The model's noise at ``points`` ``(n, d)``, lazily for Dask points."""
+    if gp.noise_field is None:
+        return gp.noise_std
+    if dask.is_dask_collection(points):
+        return points.map_blocks(gp.noise_at, drop_axis=1, meta=np.empty(0))
+    return gp.noise_at(points)
 
 
 def same_gaps(values: np.ndarray, noise: np.ndarray | None = None) -> list[list[int]]:
@@ -124,6 +152,7 @@ def _hint(fitting: Fitting, targets: Any, wanted: Any, slices: list[int]) -> Any
     """The targets of some slices, which set their frame and weigh on the choice of solver."""
     if targets is None:
         return None
+    targets = fitting.split(targets)[0]
     if fitting.options.get("store") is not None and not dask.is_dask_collection(targets):
         # A store knows its job by this sample, so it must stay the same.
         return sample_rows(targets if wanted is None else targets[wanted.any(axis=0)])
@@ -156,7 +185,7 @@ def predict_groups(
 ) -> Any:
     """The mean and std ``(2, s, m)`` at targets ``(m, d)``, lazily for Dask targets.
 
-    ``wanted`` ``(s, m)``, if given, marks the gaps to fill. Other cells get no mean, and the noise as their std.
+    ``wanted`` ``(s, m)``, if given, marks the gaps to fill. Other cells get the slice's scale in place of a std.
     """
     lazy = dask.is_dask_collection(targets)
     shape = (2, len(targets))
@@ -167,8 +196,8 @@ def predict_groups(
         at = targets if wanted is None else np.where(wanted[group.slices].any(axis=0)[:, None], targets, np.nan)
         mean, std = fitting.predict(group, at, include_noise)
         for column, index in enumerate(group.slices):
-            noise = fitting.gp.noise_std * group.posterior.scales[column]
-            own = std[:, column] if wanted is None else np.where(wanted[index], std[:, column], noise)
+            scale = group.posterior.scales[column]
+            own = std[:, column] if wanted is None else np.where(wanted[index], std[:, column], scale)
             rows[index] = np.stack([mean[:, column], own])
     return np.stack(rows, axis=1)
 

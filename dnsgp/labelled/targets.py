@@ -1,6 +1,6 @@
 """Where a labelled prediction is wanted."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -9,6 +9,7 @@ import xarray as xr
 
 from dnsgp.errors import InputError
 from dnsgp.labelled import georeference, slices
+from dnsgp.labelled.covariates import Covariate, with_covariates
 from dnsgp.labelled.grids import regular_grid
 from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.layout import Layout, match_layout
@@ -79,6 +80,30 @@ class Targets:
             if not is_true or self.layout.to_model or georeference.find_mapping(own) is not None:
                 del inherited[mapping]
         return inherited | own
+
+    def table(self, labels: Labels, covariates: Sequence[Covariate], lazy: bool) -> Any:
+        """The points, and then the covariates: ``(m, d + q)``."""
+        points = self.layout.points(self.layout.row_chunks(slices.TASK_CELLS) if lazy else None)
+        beside = labels.slice_coords.coords
+        return with_covariates(points, covariates, self.template, self.layout, labels.axes, beside, "targets")
+
+    def mask(self, where: Any, labels: Labels) -> np.ndarray:
+        """A boolean array on the template's cells, and perhaps on the slices, as ``(s, m)``."""
+        sizes = {**labels.slice_sizes, **self.layout.sizes}
+        if not isinstance(where, xr.DataArray) and np.shape(where) == tuple(self.layout.sizes.values()):
+            where = xr.DataArray(where, dims=list(self.layout.sizes))
+        fits = isinstance(where, xr.DataArray) and all(sizes.get(dim) == size for dim, size in where.sizes.items())
+        shared = set(where.indexes) & set(self.template.indexes) if fits else ()
+        if (
+            not fits
+            or where.dtype.kind != "b"
+            or not all(where[n].variable.equals(self.template[n].variable) for n in shared)
+        ):
+            raise InputError(
+                f"where must be a boolean DataArray on the cells of like, {dict(self.layout.sizes)}, with the same "
+                f"coordinates; received shape {np.shape(where)}. Compare it (mask == 1), or reindex it."
+            )
+        return np.asarray(where.variable.set_dims(sizes).values.reshape(labels.n_slices, -1))
 
     def sample(self) -> np.ndarray | None:
         """Some of the points, spread over all of them."""

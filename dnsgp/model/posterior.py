@@ -51,6 +51,8 @@ def condition(gp: Any, problem: Problem, source: Source, solver: str) -> "Poster
     estimates = rank_solvers(problem, solver)
     patience = max(_FALLBACK_SECONDS, _FALLBACK_RATIO * estimates[0].seconds)
     spare = [e for e in estimates[1:] if not e.refusal and e.seconds < patience and problem.store is None]
+    if estimates[0].pivots and not spare:
+        spare = [e for e in estimates[1:] if not e.refusal and (problem.store is None or e.solver == "streaming")][:1]
     failures = []
     for estimate in (estimates[0], *spare):
         try:

@@ -87,6 +87,7 @@ class FitPlan:
     n_points: int
     n_dropped: int
     stand_ins: int = 0
+    pivots: int = 0
 
     @classmethod
     def of(cls, problem: Problem, estimates: Sequence[Estimate], asked: str, scans: int) -> Self:
@@ -96,6 +97,7 @@ class FitPlan:
             if other.refusal
             else f"{other.solver} would take about {other.seconds / best.seconds:.2g} times as long"
             for other in estimates[1:]
+            if other.solver != best.solver
         ]
         reason = "chosen because " + ("; ".join(others) or "there are few points") if asked == "auto" else "as asked"
         passes = scans + (best.solver != "dense" or scan.count > len(scan.pilot.x))
@@ -111,6 +113,7 @@ class FitPlan:
             scan.count,
             scan.dropped,
             best.pseudo_observations,
+            best.pivots,
         )
 
     def rows(self) -> dict[str, str]:
@@ -118,6 +121,7 @@ class FitPlan:
             "points": f"{self.n_points:,} ({self.n_dropped:,} dropped)",
             "solver": f"{self.solver}, {self.reason}",
             **({"summary": f"about {self.stand_ins:,} pseudo-observations"} if self.stand_ins else {}),
+            **({"summary": f"about {self.pivots:,} pivots"} if self.pivots else {}),
             "grids": ", ".join(" x ".join(map(str, shape)) for shape in self.grids) or "none",
             "channels": ", ".join(map(str, self.channels)) or "none",
             "near field": f"{self.neighbours:,.0f} neighbours a point" if self.neighbours else "none",

@@ -156,12 +156,12 @@ class Problem:
         if callable(self.design.kernel.length_scale):
             # Peaks of ℓ in holes and around the box matter to predictions too.
             random, (shortest, longest) = np.random.default_rng(1), self.scan.lengths
-            inside, around = (self._lengths_at(self._scattered(4000, outside, random)) for outside in (False, True))
+            inside, around = (self._lengths_at(self.scattered(4000, outside, random)) for outside in (False, True))
             near = around.clip(shortest / _LENGTH_SLACK, longest * _LENGTH_SLACK)
             lengths += [inside[~np.isnan(inside)], near[~np.isnan(near)], self.probes[:, LENGTH]]
         return box, np.concatenate(lengths)
 
-    def _scattered(self, count: int, outside: bool, random: np.random.Generator) -> np.ndarray:
+    def scattered(self, count: int, outside: bool, random: np.random.Generator) -> np.ndarray:
         """Embedded points throughout the data's box, or else up to one length scale outside it."""
         frame, (low, high) = self.design.frame, self.scan.embedded
         points = low + (high - low) * random.uniform(-0.03, 1.03, (count, len(low))).clip(0, 1)
@@ -194,6 +194,12 @@ class Problem:
         substitutes = self.pilot[np.arange(len(position)) % len(self.pilot), : frame.dim]
         return np.where(np.isfinite(position).all(axis=1, keepdims=True), position, substitutes)
 
+    def sites_at(self, embedded: np.ndarray) -> np.ndarray:
+        """Sites of amplitude 1, at those embedded points where ℓ is defined."""
+        shortest, longest = self.scan.lengths
+        lengths = self._lengths_at(embedded).clip(shortest / _LENGTH_SLACK, longest * _LENGTH_SLACK)
+        return np.column_stack([self._placed(embedded), lengths, np.ones(len(lengths))])[~np.isnan(lengths)]
+
     def _nearest(self, embedded: np.ndarray) -> np.ndarray:
         """The row of the pilot that is near each point."""
         donors = self.pilot[:_PROBES, : self.design.frame.dim]
@@ -203,7 +209,7 @@ class Problem:
     def _probe_embedding(self) -> np.ndarray:
         random, count = np.random.default_rng(0), _PROBES // 6
         on_data = embed(self.scan.pilot.x[np.arange(count) % len(self.pilot)], self.design.frame.geometry)
-        return np.vstack([self._scattered(3 * count, False, random), on_data, self._scattered(2 * count, True, random)])
+        return np.vstack([self.scattered(3 * count, False, random), on_data, self.scattered(2 * count, True, random)])
 
     @functools.cached_property
     def probe_terms(self) -> np.ndarray:
@@ -257,6 +263,10 @@ class Estimate:
     overrun : float
         Likely further seconds of the solve on pseudo-observations. They count against a grid, but not against the
         iterative solver, whose model is short in the same cases.
+    pivots : int
+        About how many unknowns the streaming solver would have on pivots; 0 if it would not use them.
+    refusal : str or None
+        Empty for a kind of solution that does not apply, which needs no mention.
     kind : str
         Its key in `SOLUTIONS`, where several share the solver's name.
     """
@@ -270,6 +280,7 @@ class Estimate:
     pseudo_observations: int = 0
     overrun: float = 0.0
     kind: str = ""
+    pivots: int = 0
 
 
 class TooCoarseError(Exception):

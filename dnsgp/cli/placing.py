@@ -1,0 +1,54 @@
+"""What ``--crs`` means: the reference system of input that has none, or else that of the new grid."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dnsgp.errors import InputError
+from dnsgp.io.reading import Input
+from dnsgp.labelled import cf, georeference
+from dnsgp.labelled.grids import regular_grid
+from dnsgp.labelled.job import Job
+from dnsgp.labelled.layout import Axis, reference_system
+
+
+def with_crs(source: Input, crs: str | None) -> Input:
+    """The input, in ``crs`` unless it says where it is."""
+    if crs is None:
+        return source
+    mapping, data = georeference.mapping_variable(crs), georeference.referenced(source.data)
+    attrs = {str(name): coord.attrs for name, coord in data.coords.items() if coord.ndim}
+    names = source.coords or cf.find_coordinates(attrs)
+    if georeference.find_mapping(data.coords) or (names and cf.role(names[0], attrs.get(names[0], {})) == "longitude"):
+        return source
+    for name, role in zip(names, "xy", strict=False):
+        if name in attrs and not cf.role(name, attrs[name]):
+            data = data.assign_coords({name: data[name].assign_attrs(axis=role.upper()).variable})
+    return dataclasses.replace(source, data=georeference.referenced(data.assign_coords(spatial_ref=mapping)))
+
+
+def other_system(job: Job, crs: str | None) -> str | None:
+    """The reference system of the data, if ``crs`` names another."""
+    own = reference_system(job.labels.axes, job.labels.slice_coords.coords)
+    return None if crs is None or own is None or georeference.same_system(own, crs) else own
+
+
+def refuse_other_system(job: Job, crs: str | None) -> None:
+    if other_system(job, crs):
+        raise InputError(f"The input is not in --crs {crs}. Only dnsgp grid --spacing makes cells in another system.")
+
+
+def projected_grid(jobs: Sequence[Job], crs: str, spacing: Any, region: Any) -> xr.Dataset:
+    """A regular grid in ``crs``, by default over the data."""
+    axes, own, corners = jobs[0].labels.axes, str(other_system(jobs[0], crs)), []
+    for job in jobs:
+        lattice = np.meshgrid(*(np.linspace(low, high, 33) for low, high in job.observed.extent))
+        points = np.column_stack([axis.ravel() for axis in lattice])
+        corners.append(georeference.transform(points, own, crs, (axes[0].units, None)))
+    covered = np.column_stack([limit(np.vstack(corners), axis=0) for limit in (np.nanmin, np.nanmax)])
+    plane = [Axis(name, name, None, {}) for name in "xy"]
+    grid = regular_grid([*plane, *axes[2:]], "euclidean", covered, spacing, region)
+    return georeference.referenced(grid.assign_coords(spatial_ref=georeference.mapping_variable(crs)))

@@ -1,0 +1,122 @@
+"""What the data says about the features of nested cells.
+
+Within a cell the field is ψ(x)ᵀβ with β ~ N(0, I), so all that its points say is in Σ ψψᵀ/σ² and Σ ψy/σ². A small cell
+needs few features, which makes those sums cheap. A parent's features are ψ(x)ᵀB within each child, so its sums are
+Σ BᵀGB and Σ Bᵀb.
+"""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from dnsgp.kernels.covariance import kernel_matrix
+from dnsgp.kernels.profiles import Profile
+from dnsgp.solvers.lowrank.pivots import Skeleton
+from dnsgp.spatial.sites import AMPLITUDE
+
+_ROWS_AT_ONCE = 2048
+# Directions with less signal than this, over the noise, say nothing even far outside the data.
+_NEGLIGIBLE = 1e-10
+
+
+class Sums(NamedTuple):
+    """A ``skeleton``, the upper triangle of Σ ψψᵀ/σ² ``(r, r)``, and Σ ψy/σ² ``(r, columns)``."""
+
+    skeleton: Skeleton
+    gram: np.ndarray
+    data: np.ndarray
+
+    def first(self, count: int) -> "Sums":
+        return Sums(self.skeleton.first(count), self.gram[:count, :count], self.data[:count])
+
+
+def _add_squares(gram: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return linalg.blas.dsyrk(1.0, columns, 1.0, gram, overwrite_c=True) if columns.size else gram
+
+
+def merge(profile: Profile, parent: Skeleton, children: Iterable[Sums], width: int) -> Sums:
+    """The sums of ``parent``, from those of the cells inside it."""
+    rank = len(parent.pivots)
+    gram, data = np.zeros((rank, rank), order="F"), np.zeros((rank, width))
+    for child in children:
+        cross = kernel_matrix(profile, parent.pivots, child.skeleton.pivots)
+        root, order, kept, _ = linalg.lapack.dpstrf(child.gram, tol=_NEGLIGIBLE)
+        weighted = child.skeleton.weights(np.triu(root[:kept])[:, np.argsort(order)].T).T @ cross.T
+        gram, data = _add_squares(gram, parent.whiten(weighted.T)), data + cross @ child.skeleton.weights(child.data)
+    return Sums(parent, gram, parent.whiten(data))
+
+
+class Hierarchy(NamedTuple):
+    """Lattices of cells over a ``box`` ``(2, d)``. Each has at most twice the cells of the last along every axis.
+
+    Attributes
+    ----------
+    shapes : ndarray of shape (levels, d)
+        From the coarsest to the finest.
+    pivots : ndarray of shape (total, d + 2)
+        Of every cell, level by level.
+    ranks : ndarray of shape (cells,)
+    """
+
+    box: np.ndarray
+    shapes: np.ndarray
+    pivots: np.ndarray
+    ranks: np.ndarray
+
+    def cells(self, level: int) -> Iterator[tuple[int, ...]]:
+        return np.ndindex(*self.shapes[level])
+
+    def skeleton(self, profile: Profile, level: int, cell: tuple[int, ...]) -> Skeleton:
+        index = int(self.shapes[:level].prod(axis=1).sum() + np.ravel_multi_index(cell, self.shapes[level]))
+        start = int(self.ranks[:index].sum())
+        return Skeleton.of(profile, self.pivots[start : start + self.ranks[index]])
+
+    def gather(
+        self, profile: Profile, x: np.ndarray, sites: np.ndarray, noise: np.ndarray, columns: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """The sums of the coarsest cells, and the ``"unexplained"`` and the whole Σ a²/σ² of the points."""
+        shape, width = self.shapes[-1], columns.shape[1]
+        place = (x - self.box[0]) / np.maximum(self.box[1] - self.box[0], 1e-300)
+        leaf = np.ravel_multi_index(tuple(np.clip(place * shape, 0, shape - 1).astype(int).T), shape)
+        order = np.argsort(leaf, kind="stable")
+        starts, unexplained = np.searchsorted(leaf[order], np.arange(shape.prod() + 1)), 0.0
+
+        def of_points(skeleton: Skeleton, members: np.ndarray) -> Sums:
+            nonlocal unexplained
+            rank = len(skeleton.pivots)
+            gram, data = np.zeros((rank, rank), order="F"), np.zeros((rank, width))
+            for start in range(0, len(members), _ROWS_AT_ONCE):
+                rows = members[start : start + _ROWS_AT_ONCE]
+                scaled = sites[rows]
+                scaled[:, AMPLITUDE] /= noise[rows]
+                features = skeleton.features(profile, scaled).T
+                unexplained += np.sum(scaled[:, AMPLITUDE] ** 2 - np.einsum("ij,ij->j", features, features))
+                gram, data = _add_squares(gram, features), data + features @ (columns[rows] / noise[rows, None])
+            return Sums(skeleton, gram, data)
+
+        def of_cell(level: int, cell: tuple[int, ...]) -> Sums | None:
+            if level == len(self.shapes) - 1:
+                index = np.ravel_multi_index(cell, shape)
+                members = order[starts[index] : starts[index + 1]]
+                return of_points(self.skeleton(profile, level, cell), members) if len(members) else None
+            split = self.shapes[level + 1] // self.shapes[level]
+            inside = itertools.product(
+                *(range(i * parts, (i + 1) * parts) for i, parts in zip(cell, split, strict=True))
+            )
+            children = [sums for child in inside if (sums := of_cell(level + 1, child)) is not None]
+            return merge(profile, self.skeleton(profile, level, cell), children, width) if children else None
+
+        arrays = {}
+        for index, (cell, rank) in enumerate(zip(self.cells(0), self.ranks, strict=False)):
+            sums = of_cell(0, cell)
+            arrays[f"gram{index}"] = np.zeros((rank, rank)) if sums is None else sums.gram
+            arrays[f"data{index}"] = np.zeros((rank, width)) if sums is None else sums.data
+        return arrays | {"unexplained": np.array([unexplained, np.sum((sites[:, AMPLITUDE] / noise) ** 2)])}
+
+    def coarsest(self, profile: Profile, arrays: dict[str, np.ndarray]) -> Iterator[Sums]:
+        """The sums that `gather` returned."""
+        for index, cell in enumerate(self.cells(0)):
+            yield Sums(self.skeleton(profile, 0, cell), arrays[f"gram{index}"], arrays[f"data{index}"])

@@ -1,0 +1,239 @@
+"""The streaming solver on pivots. With f = φ(x)ᵀβ, the posterior of β has the precision I + Σ φφᵀ/σ² = RᵀR."""
+
+import dataclasses
+import functools
+import math
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy import linalg
+
+from dnsgp.engine.graph import constant, task
+from dnsgp.engine.records import read_record, write_record
+from dnsgp.engine.runtime import compute
+from dnsgp.engine.store import Store
+from dnsgp.engine.workspace import Workspace
+from dnsgp.errors import AccuracyError, InputError
+from dnsgp.inputs.accumulate import Arrays, accumulate, add_arrays
+from dnsgp.inputs.source import Rows, Source
+from dnsgp.kernels.covariance import direct_product, kernel_matrix
+from dnsgp.kernels.profiles import Profile
+from dnsgp.solvers.dual import kernel_sum
+from dnsgp.solvers.lowrank.levels import Hierarchy, Sums, merge
+from dnsgp.solvers.lowrank.pivots import Skeleton
+from dnsgp.solvers.lowrank.sizing import block_rows, choose_pivots, estimate_low_rank, make_outline
+from dnsgp.solvers.prior import PriorDraws
+from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, TooCoarseError, detrending, probe_norm
+from dnsgp.spatial.sites import AMPLITUDE
+
+# The solve that checks the skeletons lets them leave this many times the variance, and is trusted to be so much worse.
+_COARSER, _TRUSTED_GROWTH = 30.0, 4.0
+_TARGETS_AT_ONCE, _REFINEMENTS = 1024, 2
+
+
+def _block_sums(rows: Rows, design: Design, cells: Hierarchy) -> Arrays:
+    sites, noise, columns = design.kernel.sites(rows.x, design.frame), design.noise(rows), design.columns(rows)
+    scaled = columns / noise[:, None]
+    sums = cells.gather(design.kernel.profile, rows.x, sites, noise, columns)
+    return sums | {"squares": scaled.T @ scaled, "log_noise": 2 * np.log(noise).sum()}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Summary:
+    """All that is kept of the data: the ``sums`` of the coarsest ``cells``, which leave the variance ``residual``."""
+
+    profile: Profile
+    cells: Hierarchy
+    root: np.ndarray
+    residual: float
+    sums: Arrays
+
+    @functools.cached_property
+    def posterior(self) -> Sums:
+        """The root's skeleton, R, and R⁻ᵀ Σ φy/σ²."""
+        children = self.cells.coarsest(self.profile, self.sums)
+        root, gram, data = merge(
+            self.profile, Skeleton.of(self.profile, self.root), children, len(self.sums["squares"])
+        )
+        np.fill_diagonal(gram, gram.diagonal() + 1)
+        upper, failed = linalg.lapack.dpotrf(gram, overwrite_a=True)
+        if failed:
+            raise AccuracyError("The noise is too small for a summary on pivots. Use solver='iterative'.")
+        return Sums(root, upper, linalg.solve_triangular(upper, data, trans="T", check_finite=False))
+
+    def solve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The pivots' weights for each column, those that coarser skeletons give, and Yᵀ(K + D)⁻¹Y."""
+        root, upper, half = self.posterior
+        weights = root.weights(linalg.solve_triangular(upper, half, check_finite=False))
+        return weights, self._coarser_weights(), self.sums["squares"] - half.T @ half
+
+    def _coarser_weights(self) -> np.ndarray:
+        """With every skeleton cut short. Its matrix is so close to the leading part of RᵀR that refinement solves it."""
+        whole = self.posterior.skeleton
+        root, upper, half = self.posterior.first(whole.rank_at(_COARSER * np.diag(whole.factor).min() ** 2))
+        upper, children = np.asfortranarray(upper), self.cells.coarsest(self.profile, self.sums)
+        cut = [child.first(child.skeleton.rank_at(_COARSER * self.residual)) for child in children]
+        beta = linalg.solve_triangular(upper, half, check_finite=False)
+        for _ in range(_REFINEMENTS):
+            weights, pull = root.weights(beta), np.zeros_like(beta)
+            for own, gram, data in cut:
+                cross = kernel_matrix(self.profile, own.pivots, root.pivots)
+                pull += cross.T @ own.weights(data - linalg.blas.dsymm(1.0, gram, own.whiten(cross @ weights)))
+            beta += linalg.cho_solve((upper, False), root.whiten(pull) - beta, check_finite=False)
+        return root.weights(beta)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "posterior"}
+
+    def doubt(self, features: np.ndarray) -> np.ndarray:
+        """R⁻ᵀφ ``(r, m)``, for features ``(m, r)``."""
+        return linalg.solve_triangular(self.posterior.gram, features.T, trans="T", check_finite=False)
+
+    def features(self, sites: np.ndarray) -> np.ndarray:
+        return self.posterior.skeleton.features(self.profile, sites)
+
+    def variance(self, sites: np.ndarray) -> np.ndarray:
+        variance = sites[:, AMPLITUDE] ** 2
+        for start in range(0, len(sites), _TARGETS_AT_ONCE):
+            rows = slice(start, start + _TARGETS_AT_ONCE)
+            doubt = self.doubt(features := self.features(sites[rows])).T
+            variance[rows] = np.maximum(variance[rows] - np.vecdot(features, features), 0) + np.vecdot(doubt, doubt)
+        return variance
+
+
+def _kernel_sum(sites: np.ndarray, profile: Profile, pivots: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return direct_product(profile, sites, pivots, weights)
+
+
+def _corrected(sites: np.ndarray, prior: PriorDraws, correction: SiteFunction) -> np.ndarray:
+    return prior(sites) + correction(sites)
+
+
+@dataclasses.dataclass(eq=False)
+class LowRankSolution:
+    """The posterior mean of each column as k(x, pivots) @ ``weights``."""
+
+    name: ClassVar[str] = "streaming"
+    stage: ClassVar[str] = "pivot-sums"
+    record_key: ClassVar[str] = "pivots"
+    estimate = staticmethod(estimate_low_rank)
+    local = True
+
+    problem: Problem
+    summary: _Summary
+    weights: np.ndarray
+    gram: np.ndarray
+    iterations: int
+    error: float
+
+    @classmethod
+    def fit(cls, problem: Problem, source: Source) -> Self:
+        workspace, caution, profile = problem.workspace(cls.name, None), 1.0, problem.design.kernel.profile
+        for stage in (cls.stage, f"finer-{cls.stage}"):
+            cells, root, residual = _sizing(problem, workspace, stage, caution)
+            summary = _Summary(profile, cells, root, residual, _gather(problem, source, cells, workspace, stage))
+            try:
+                return cls._solve(problem, summary)
+            except TooCoarseError as coarse:
+                reached, caution = coarse.error, 3 * coarse.caution
+            if estimate_low_rank(problem, caution).refusal is not None:
+                break
+        raise TooCoarseError.in_fit(reached, problem.tol)
+
+    @classmethod
+    def _solve(cls, problem: Problem, summary: _Summary) -> Self:
+        """Solve, and judge the skeletons by how far the mean moves without their last pivots."""
+        ((weights, coarser, gram),) = compute([task("solve", _Summary.solve, constant(summary))], "solve")
+        change = weights - np.pad(coarser, ((0, len(weights) - len(coarser)), (0, 0)))
+        moved = direct_product(summary.profile, problem.probes, summary.root, change)
+        # Points that the candidates missed, as where ℓ jumps, are explained less well than the check assumes.
+        missed = math.sqrt(max(np.divide(*summary.sums["unexplained"]) / (3 * summary.residual), 1.0))
+        error = (
+            max(probe_norm(moved @ detrending(gram, problem.design.fields)) / (_TRUSTED_GROWTH - 1), 0.05 * problem.tol)
+            * missed
+        )
+        if not error <= problem.tol:
+            raise TooCoarseError(error, error / problem.tol)
+        return cls(problem, summary, weights, gram, 0, error)
+
+    def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
+        own = self.summary
+        records: dict[str, Any] = {
+            self.record_key: own.cells._asdict() | {"root": own.root, "residual": own.residual},
+            "sums": own.sums,
+        }
+        return {name: write_record(store, name, record) for name, record in records.items()}, {"weights": self.weights}
+
+    @classmethod
+    def read(cls, problem: Problem, saved: Saved) -> Self:
+        own, sums = (read_record(saved.store, name, saved.record[name]) for name in (cls.record_key, "sums"))
+        cells = Hierarchy(*(own[name] for name in Hierarchy._fields))
+        summary = _Summary(problem.design.kernel.profile, cells, own["root"], own["residual"], sums)
+        return cls(problem, summary, saved.state["weights"], *saved.outcome)
+
+    def updated(self, problem: Problem, source: Source) -> Self:
+        """The solution of ``problem``, which is this one's data and then that of ``source``."""
+        cells, (low, high) = self.summary.cells, problem.scan.embedded
+        slack = 0.01 * np.ptp(cells.box, axis=0)
+        if np.any(low < cells.box[0] - slack) or np.any(high > cells.box[1] + slack):
+            raise InputError(
+                f"The new points leave the box of the first fit, {cells.box[0].round(6).tolist()} to "
+                f"{cells.box[1].round(6).tolist()}, which its pivots cover. Name the whole region in the first fit's "
+                "targets=. Fit again on all the data; this posterior is unchanged."
+            )
+        more = _gather(problem, source, cells, problem.workspace(self.name, None), self.stage)
+        try:
+            return self._solve(problem, dataclasses.replace(self.summary, sums=add_arrays([self.summary.sums, more])))
+        except TooCoarseError as coarse:
+            raise coarse.in_update("pivots", problem.tol) from None
+
+    def _field(self, weights: np.ndarray) -> SiteFunction:
+        return functools.partial(_kernel_sum, profile=self.summary.profile, pivots=self.summary.root, weights=weights)
+
+    def mean(self, mixing: np.ndarray) -> SiteFunction:
+        return self._field(self.weights @ mixing)
+
+    def variance(self) -> SiteFunction:
+        return self.summary.variance
+
+    def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        own = self.summary
+        left, right = own.features(first), own.features(second)
+        return kernel_matrix(own.profile, first, second) - left @ right.T + own.doubt(left).T @ own.doubt(right)
+
+    def variance_of_sum(self, sites: np.ndarray, weights: np.ndarray) -> float:
+        own = self.summary
+        features = own.posterior.skeleton.whiten(direct_product(own.profile, own.root, sites, weights[:, None])).T
+        prior = float(weights @ kernel_sum(self.problem, sites, weights, 1e-10)(sites, np.eye(1))[:, 0])
+        return float(np.sum(own.doubt(features) ** 2)) + max(prior - float(np.sum(features**2)), 0.0)
+
+    def draws(self, count: int, seed: int) -> SiteFunction:
+        """A prior draw, with its part in the span of the features replaced by a draw of β."""
+        (root, upper, _), profile = self.summary.posterior, self.summary.profile
+        prior = PriorDraws(profile, self.problem.design.frame.dim, self.problem.scan.lengths, count, seed)
+        beta = linalg.solve_triangular(upper, np.random.default_rng(seed).normal(size=(count, len(upper))).T)
+        weights = root.weights(beta - root.whiten(prior(root.pivots)))
+        return functools.partial(_corrected, prior=prior, correction=self._field(weights))
+
+    def log_determinant(self) -> float:
+        return float(self.summary.sums["log_noise"] + 2 * np.log(np.diag(self.summary.posterior.gram)).sum())
+
+
+def _sizing(problem: Problem, workspace: Workspace, stage: str, caution: float) -> tuple[Hierarchy, np.ndarray, float]:
+    """The pivots follow a random sample, so sums that are resumed must bring their own."""
+    names = [f"{stage}-pivots-{name}" for name in (*Hierarchy._fields, "root")]
+    if (residual := workspace.recall(f"{stage}-sizing")) is not None:
+        *cells, root = map(workspace.store.get, names)
+        return Hierarchy(*cells), root, residual
+    outline = make_outline(problem, caution)
+    hierarchy, root = choose_pivots(problem, outline)
+    if workspace.resumable:
+        for name, array in zip(names, (*hierarchy, root), strict=True):
+            workspace.store.put(name, array)
+        workspace.remember(f"{stage}-sizing", outline.residual)
+    return hierarchy, root, outline.residual
+
+
+def _gather(problem: Problem, source: Source, cells: Hierarchy, workspace: Workspace, stage: str) -> Arrays:
+    gather = functools.partial(_block_sums, design=problem.design, cells=cells)
+    return accumulate(workspace, stage, source, block_rows(problem), gather, label="features")
