@@ -68,7 +68,7 @@ class _Summary:
         return weights, self._coarser_weights(), self.sums["squares"] - half.T @ half
 
     def _coarser_weights(self) -> np.ndarray:
-        """With every skeleton cut short. Its matrix is so close to the leading part of RᵀR that refinement solves it."""
+        """With every skeleton cut short. Its matrix is so near the leading part of RᵀR that refinement solves it."""
         whole = self.posterior.skeleton
         root, upper, half = self.posterior.first(whole.rank_at(_COARSER * np.diag(whole.factor).min() ** 2))
         upper, children = np.asfortranarray(upper), self.cells.coarsest(self.profile, self.sums)
