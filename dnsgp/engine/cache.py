@@ -51,6 +51,7 @@ class Cache:
 
     def offer(self, key: Hashable, value: Any, size: float) -> None:
         with _lock:
+            _owners.get(self._owner, {}).pop(key, None)
             if self.has_room(size):
                 _owners.setdefault(self._owner, {})[key] = value, size
                 _owners.move_to_end(self._owner)

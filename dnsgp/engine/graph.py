@@ -4,8 +4,8 @@ import functools
 import itertools
 import operator
 import uuid
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
@@ -16,12 +16,17 @@ from dask.task_spec import Alias, List, Task, TaskRef
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A task with the nodes that it reads, or a chunk of a user's Dask ``array``."""
+    """A task with the nodes that it reads, a chunk of a user's Dask ``array``, or a key that a cluster holds."""
 
     key: Any
     task: Task | None = None
     inputs: tuple["Node", ...] = ()
     array: da.Array | None = None
+    place: float | None = None
+
+    def beside(self, part: float, parts: int) -> "Node":
+        """The task, preferring the worker that caches this ``part`` of the data. Any other may take it over."""
+        return replace(self, place=(part + 0.5) / parts)
 
 
 def _link(value: Any, found: list[Node]) -> Any:
@@ -78,18 +83,22 @@ def row_chunks(array: da.Array) -> list[Node]:
     return [Node((array.name, row, *[0] * (array.ndim - 1)), array=array) for row in range(array.numblocks[0])]
 
 
+def ancestors(outputs: Sequence[Node]) -> Iterator[Node]:
+    """The ``outputs`` and all that they read, once each."""
+    stack, seen = list(outputs), set()
+    while stack:
+        if (node := stack.pop()).key not in seen:
+            seen.add(node.key)
+            stack += node.inputs
+            yield node
+
+
 def graph_of(outputs: Sequence[Node], name: str, aliases: Sequence[Any] = ()) -> HighLevelGraph:
     """Everything that ``outputs`` need, as the layer ``name``. ``aliases`` are further keys for the outputs."""
     layer: dict[Any, Any] = {key: Alias(key, node.key) for key, node in zip(aliases, outputs, strict=False)}
-    arrays: dict[str, Any] = {}
-    stack = list(outputs)
-    while stack:
-        node = stack.pop()
-        if node.array is not None:
-            arrays[node.array.name] = node.array
-        elif node.key not in layer:
-            layer[node.key] = node.task
-            stack += node.inputs
+    nodes = list(ancestors(outputs))
+    layer |= {node.key: node.task for node in nodes if node.task is not None}
+    arrays: dict[str, Any] = {node.array.name: node.array for node in nodes if node.array is not None}
     return HighLevelGraph.from_collections(name, layer, dependencies=list(arrays.values()))
 
 

@@ -1,15 +1,17 @@
 """Running graphs: on the active client, on Dask's threads, or inside a task."""
 
+import collections
 import contextlib
 import functools
 import sys
 import threading
 import warnings
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
 import dask
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
@@ -17,7 +19,8 @@ from dask.utils import parse_bytes
 
 from dnsgp import checks
 from dnsgp.engine import progress
-from dnsgp.engine.graph import Node, constant, graph_of, task
+from dnsgp.engine.graph import Node, ancestors, constant, graph_of, task
+from dnsgp.engine.store import unique
 from dnsgp.errors import InputError
 
 # What an idle worker holds once NumPy, numba and FINUFFT are loaded.
@@ -78,6 +81,8 @@ class Resources:
         """What the active cluster or this machine offers, or ``memory_limit`` a worker."""
         client, threads, workers, limits = active_client(), 1, 1, []
         if client is not None:
+            if memory_limit is None and not client.nthreads():
+                _wait_for_a_worker(client)
             known = client.scheduler_info(n_workers=-1)["workers"].values()
             threads, workers = max((w["nthreads"] for w in known), default=1), max(len(known), 1)
             limits = [w["memory_limit"] for w in known if w["memory_limit"]]
@@ -112,6 +117,21 @@ class Resources:
     def cache_bytes(self) -> float:
         """What one worker may keep between products."""
         return 0.3 * self.usable
+
+
+def _wait_for_a_worker(client: Any) -> None:
+    warnings.warn(
+        "The cluster has no workers yet. Waiting for the first, whose memory sizes the job. "
+        "To plan without waiting, pass memory_limit.",
+        stacklevel=1,
+    )
+    # An adaptive cluster starts a worker only for a task.
+    client.submit(_nothing, None, pure=False).result()
+
+
+def cluster_slots() -> int:
+    """How many tasks the active cluster runs at once, counting on two while it has no workers; 0 without one."""
+    return 0 if (client := active_client()) is None else sum(client.nthreads().values()) or 2
 
 
 @functools.cache
@@ -177,6 +197,43 @@ def lasting_constant(value: Any, name: str) -> Node:
     return node
 
 
+_resident: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
+
+
+def resident(value: Any, name: str) -> Node:
+    """`constant`, sent once to the active cluster and kept there while ``value`` lives. A lost copy is made again."""
+    client, future = active_client(), _resident.get(value)
+    if future is None or future.client is not client or future.cancelled():
+        with _large_graphs():
+            future = _resident[value] = client.submit(cloudpickle.loads, cloudpickle.dumps(value), key=unique(name))
+    return Node(future.key)
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Exception | None]:
+    # Returned, not raised, since the caller may expect it and a worker would log it as a failure.
+    try:
+        with single_threaded_blas:
+            return function(*arguments), None
+    except Exception as error:
+        return None, error
+
+
+def on_workers(stage: str, function: Callable[..., Any], calls: Sequence[Sequence[Any]]) -> list[Any]:
+    """``function`` of each tuple of arguments: as tasks if there is a cluster, and otherwise right here."""
+    if active_client() is None:
+        return [function(*arguments) for arguments in calls]
+    inputs = [[a if isinstance(a, Node) else constant(a) for a in arguments] for arguments in calls]
+    results = compute([task(stage, _call, constant(function), *own) for own in inputs], stage)
+    if errors := [error for _, error in results if error is not None]:
+        raise errors[0]
+    return [value for value, _ in results]
+
+
+def on_worker(stage: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    """One call of `on_workers`."""
+    return on_workers(stage, function, [arguments])[0]
+
+
 def _nothing(_: Any) -> None:
     return None
 
@@ -226,14 +283,29 @@ def compute(
             return Delayed(result.key, dict(graph)).compute(optimize_graph=False, **options)[: len(outputs)]
 
 
+@contextlib.contextmanager
+def _large_graphs() -> Iterator[None]:
+    """NumPy input has to travel in the graph: scattered data would be lost with its worker."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
+def _preferences(client: Any, outputs: Sequence[Node]) -> dict[str, Any]:
+    """Annotations that give each of the present workers one run of neighbouring parts."""
+    places = {node.key: node.place for node in ancestors(outputs) if node.place is not None}
+    if not places or len(workers := sorted(client.nthreads())) < 2:
+        return {}
+    preferred = collections.defaultdict(list, {key: [workers[int(at * len(workers))]] for key, at in places.items()})
+    return {"workers": preferred.__getitem__, "allow_other_workers": True}
+
+
 def _compute_on_cluster(
     client: Any, graph: Any, outputs: Sequence[Node], ticks: list[Node], stage: str, bar: Any
 ) -> list[Any]:
     import distributed
 
-    with distributed.span("dnsgp", stage), warnings.catch_warnings():
-        # NumPy input has to travel in the graph: scattered data would be lost with its worker.
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with distributed.span("dnsgp", stage), _large_graphs(), dask.annotate(**_preferences(client, outputs)):
         futures = client.get(dict(graph), [node.key for node in (*outputs, *ticks)], sync=False)
     try:
         for tick in distributed.as_completed(futures[len(outputs) :]) if ticks else ():

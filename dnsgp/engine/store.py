@@ -2,10 +2,12 @@
 
 import contextlib
 import errno
+import io
 import math
 import os
 import shutil
 import tempfile
+import tokenize
 import uuid
 import weakref
 from collections.abc import Iterator
@@ -37,6 +39,8 @@ class MemoryStore:
     def delete(self, *keys: str) -> None:
         for key in keys:
             self._arrays.pop(key, None)
+
+    put_object, get_object, delete_objects = put, get, delete
 
     def keys(self) -> list[str]:
         return list(self._arrays)
@@ -131,10 +135,7 @@ class ZarrStore:
             if _checksum(array) != stored.attrs.get("crc32c"):
                 raise ValueError("its checksum is wrong, so a chunk is missing or altered")
         except (OSError, ValueError, KeyError, TypeError) as error:
-            raise StoreError(
-                f"The array {key!r} in {self.url} is missing or damaged ({error}). "
-                "Restore it from a copy, or delete the store and fit again."
-            ) from error
+            raise self._damaged(key, error) from error
         return array
 
     def delete(self, *keys: str) -> None:
@@ -142,6 +143,44 @@ class ZarrStore:
         for key in keys:
             with contextlib.suppress(FileNotFoundError):
                 filesystem.rm(f"{root}/{key}", recursive=True)
+
+    def put_object(self, key: str, array: np.ndarray) -> None:
+        """`put` in one request, for short-lived arrays: a ``.npy`` file followed by its checksum."""
+        np.save(buffer := io.BytesIO(), array, allow_pickle=False)
+        buffer.write(_checksum(array).to_bytes(4, "little"))
+        (filesystem, root), name = self.filesystem(), f"{key}.npy"
+        # An object store writes a whole object or none. A disk needs a rename for that.
+        first = f"{unique(name)}.partial" if "://" not in self.url else name
+        with _explained(f"write {key!r} to", self.url):
+            filesystem.pipe_file(f"{root}/{first}", buffer.getvalue())
+            if first != name:
+                os.replace(f"{root}/{first}", f"{root}/{name}")
+
+    def get_object(self, key: str) -> np.ndarray:
+        filesystem, root = self.filesystem()
+        try:
+            content = filesystem.cat_file(f"{root}/{key}.npy")
+            array = np.load(io.BytesIO(content), allow_pickle=False)
+            if _checksum(array) != int.from_bytes(content[-4:], "little"):
+                raise ValueError("its checksum is wrong")
+        except FileNotFoundError:
+            # Workspace formats 1 and 2 kept these as Zarr arrays.
+            return self.get(key)
+        except (OSError, ValueError, EOFError, SyntaxError, tokenize.TokenError) as error:
+            raise self._damaged(key, error) from error
+        return np.asarray(array)
+
+    def delete_objects(self, *keys: str) -> None:
+        filesystem, root = self.filesystem()
+        for key in keys:
+            with contextlib.suppress(FileNotFoundError):
+                filesystem.rm_file(f"{root}/{key}.npy")
+
+    def _damaged(self, key: str, error: Exception) -> StoreError:
+        return StoreError(
+            f"The array {key!r} in {self.url} is missing or damaged ({error}). "
+            "Restore it from a copy, or delete the store and fit again."
+        )
 
     def entries(self) -> list[str]:
         """Everything directly inside the store, whoever wrote it."""

@@ -44,6 +44,16 @@ def check_shared(store: ZarrStore) -> None:
         )
 
 
+def is_shared(store: Store) -> bool:
+    """Whether tasks on any worker can write to ``store``."""
+    try:
+        if isinstance(store, ZarrStore):
+            check_shared(store)
+    except StoreError:
+        return False
+    return not store.in_memory
+
+
 def stored_part(url: Any, name: str) -> dict[str, Any]:
     """The ``"identity"`` or the ``"stages"`` of the job in a user's store; empty if there is none."""
     part = (ZarrStore(normalise_url(url)).read_attributes() or {}).get(name)
@@ -137,6 +147,20 @@ class Workspace:
     def delete(self, *prefixes: str) -> None:
         """Remove the arrays whose keys start with any of ``prefixes``."""
         self.store.delete(*[key for key in self.store.keys() if key.startswith(prefixes)])  # noqa: SIM118
+
+    def put_version(self, name: str, number: int, tile: int, array: np.ndarray) -> None:
+        """Store an iterate. The process that made it keeps it too, in place of the one before."""
+        self.store.put_object(f"{name}{number}.{tile}", array)
+        if not self.store.in_memory:
+            self.cache.offer((name, tile), (number, array), array.nbytes)
+
+    def get_version(self, name: str, number: int, tile: int) -> np.ndarray:
+        held, array = self.cache.find((name, tile)) or (None, np.empty(0))
+        if held != number:
+            array = self.store.get_object(f"{name}{number}.{tile}")
+            if not self.store.in_memory:
+                self.cache.offer((name, tile), (number, array), array.nbytes)
+        return array
 
     def compute(self, outputs: Sequence[Node], stage: str, watch: Sequence[Node] = ()) -> list[Any]:
         """Run tasks that use this workspace, where they can reach it."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from dnsgp.engine import progress
 from dnsgp.engine.graph import add, map_nodes, tree_reduce
-from dnsgp.engine.runtime import compute
+from dnsgp.engine.runtime import cluster_slots, compute
 from dnsgp.engine.workspace import Workspace
 from dnsgp.inputs.source import Rows, Source
 
@@ -43,9 +43,10 @@ def accumulate(
     total = {name: workspace.store.get(f"{stage}-{saved['done']}-{name}") for name in saved["names"]}
     if saved["finished"]:
         return total
-    blocks, width = source.blocks(saved["rows"]), _BLOCKS_PER_SLOT * workspace.resources.slots
+    blocks, start = source.blocks(saved["rows"]), saved["done"]
     with progress.bar("statistics", len(blocks)) as bar:
-        for start in range(saved["done"], len(blocks), width):
+        while start < len(blocks):
+            width = _BLOCKS_PER_SLOT * (cluster_slots() or workspace.resources.slots)
             parts = map_nodes(label, function, blocks[start : start + width])
             (summed,) = compute([tree_reduce(parts, combine)], "statistics", watch=parts, bar=bar)
             total, done = combine([total, summed]) if total else summed, start + len(parts)
@@ -56,4 +57,5 @@ def accumulate(
                     stage, {**saved, "done": done, "names": list(total), "finished": done == len(blocks)}
                 )
                 workspace.delete(f"{stage}-{start}-")
+            start = done
     return total

@@ -7,7 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from dnsgp.engine.graph import constant, lazy_array, row_chunks, task
+from dnsgp.engine.graph import Node, constant, lazy_array, row_chunks, task
 from dnsgp.engine.runtime import Resources, compute, lasting_constant, synchronous
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import (
@@ -105,16 +105,15 @@ class TargetPoints:
         result = task(stage, _apply_jointly, inputs, lasting_constant(function, "model"), calendars=sets[0]._calendars)
         return lazy_array(stage, [result], shape[:1], shape[1])
 
-    def map(self, stage: str, function: PointFunction, width: int, here: bool) -> Any:
-        """``function`` at every target, with shape ``(m, width)``. ``here`` keeps eager work in this process."""
-        node = (lasting_constant if self.lazy else constant)(function, "model")
+    def map(self, stage: str, node: Node, width: int, here: bool) -> Any:
+        """The `PointFunction` in ``node`` at every target, ``(m, width)``. ``here`` keeps eager work here."""
 
         def evaluate(x: Any, covariates: Any) -> Any:
             return task(stage, _evaluate, node, x, covariates, calendars=self._calendars, width=width)
 
         if not self.lazy:
             points, extra = self.arrays()
-            groups = _compact_groups(points, 1 if here and len(points) < _SMALLEST_BLOCK else Resources.find().slots)
+            groups = _compact_groups(points, 1 if len(points) < _SMALLEST_BLOCK else Resources.find().slots)
             tasks = [evaluate(constant(points[rows]), constant(extra[rows])) for rows in groups]
             out = np.empty((len(points), width))
             for rows, values in zip(groups, compute(tasks, stage, here=here, watch=tasks), strict=True):

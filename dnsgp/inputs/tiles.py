@@ -1,24 +1,22 @@
-"""Shuffling unsorted blocks of points into compact spatial tiles, kept in the workspace."""
+"""Points in compact spatial tiles, kept in the workspace."""
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dnsgp.engine.graph import Node, constant, task
+from dnsgp.engine.graph import constant, task
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import MemoryStore, Store
 from dnsgp.engine.workspace import Workspace, stored_part
-from dnsgp.inputs.source import Rows
 from dnsgp.kernels.geometry import Frame
 from dnsgp.kernels.kernel import Kernel
 from dnsgp.spatial.sites import LENGTH, POSITION, bounds, union, without_padding
 from dnsgp.spatial.tree import build_tree
 
-Prepare = Callable[[Rows], dict[str, np.ndarray]]
 # A leaf's number, or (axis, threshold, below, above).
 Splits = Any
 
@@ -164,7 +162,7 @@ class Tiles:
         return self.workspace.compute(tasks, stage, watch=tasks)
 
 
-def _put_tile(store: Store, tile: int, arrays: dict[str, np.ndarray]) -> tuple[int, list[list[float]]]:
+def put_tile(store: Store, tile: int, arrays: dict[str, np.ndarray]) -> tuple[int, list[list[float]]]:
     """Store a tile's ``arrays`` in a spatial order; return its size and its box."""
     order = build_tree(arrays["sites"][:, POSITION]).order
     for name, array in arrays.items():
@@ -178,60 +176,6 @@ def local_tiles(arrays: dict[str, np.ndarray], frame: Frame, resources: Resource
         MemoryStore(),
         partition(arrays["sites"], choose_splits(arrays["sites"][:, POSITION], count)).values(),
     )
-    made = [_put_tile(store, i, {name: a[rows] for name, a in arrays.items()}) for i, rows in enumerate(parts)]
+    made = [put_tile(store, i, {name: a[rows] for name, a in arrays.items()}) for i, rows in enumerate(parts)]
     sizes, boxes = zip(*made, strict=True)
     return Tiles(Workspace(store, resources), frame, sizes, np.array(boxes))
-
-
-def _scatter(
-    rows: Rows, block: int, prepare: Prepare, splits: Splits, store: Store
-) -> tuple[list[int], dict[str, int]]:
-    """Write one piece for each tile that the block touches; return those tiles and the pieces' layout."""
-    arrays = prepare(rows)
-    table = np.hstack(list(arrays.values()))
-    parts = partition(arrays["sites"], splits)
-    for part, chosen in parts.items():
-        store.put(f"piece.{part}.{block}", table[chosen])
-    return list(parts), {name: array.shape[1] for name, array in arrays.items()}
-
-
-def _assemble(tile: int, pieces: list[str], widths: dict[str, int], store: Store) -> tuple[int, list[list[float]]]:
-    table = np.concatenate([store.get(piece) for piece in pieces])
-    arrays = dict(zip(widths, np.split(table, np.cumsum(list(widths.values()))[:-1], axis=1), strict=True))
-    return _put_tile(store, tile, arrays)
-
-
-def build_tiles(
-    workspace: Workspace,
-    blocks: Callable[[], Sequence[Node]],
-    prepare: Prepare,
-    pilot: np.ndarray,
-    frame: Frame,
-    count: int,
-) -> Tiles:
-    """Sort ``blocks()`` of rows into about ``count`` tiles, whose arrays ``prepare`` makes, all ``(n, columns)``."""
-    store = workspace.store
-
-    def shuffle() -> list[Any]:
-        splits = choose_splits(pilot[:, POSITION], count)
-        scatters = [
-            task("shuffle", _scatter, rows, i, prepare=prepare, splits=splits, store=store)
-            for i, rows in enumerate(blocks())
-        ]
-        return workspace.compute(scatters, "shuffle", watch=scatters)
-
-    def assemble() -> list[Any]:
-        written = workspace.once("shuffle", shuffle)
-        pieces: dict[int, list[str]] = {}
-        for block, (parts, _) in enumerate(written):
-            for part in parts:
-                pieces.setdefault(part, []).append(f"piece.{part}.{block}")
-        tasks = [
-            task("tile", _assemble, tile, pieces=pieces[part], widths=written[0][1], store=store)
-            for tile, part in enumerate(sorted(pieces))
-        ]
-        return workspace.compute(tasks, "tile", watch=tasks)
-
-    sizes, boxes = zip(*workspace.once("tiles", assemble), strict=True)
-    workspace.delete("piece.")
-    return Tiles(workspace, frame, sizes, np.array(boxes))

@@ -12,6 +12,7 @@ import psutil
 import xarray as xr
 
 from dnsgp import checks
+from dnsgp.engine.runtime import active_client
 from dnsgp.errors import InputError, TooLargeError
 from dnsgp.kernels import transforms
 from dnsgp.kernels.coordinates import check_calendars, read_points
@@ -110,8 +111,10 @@ class Model:
         """The mean and std ``(2, s, m)``."""
         observed, include_noise = self.observed, checks.flag("include_noise", include_noise)
         small = observed is not None and not observed.is_large and len(targets) <= slices.TASK_CELLS
-        if self.groups is None and observed and observed.is_lazy and small:
-            return slices.predict_in_tasks(self.fitting, observed.arrays, targets, wanted, include_noise)
+        spread = self.labels.n_slices > 1 and active_client() is not None
+        if self.groups is None and observed and small and (observed.is_lazy or spread):
+            estimate = slices.predict_in_tasks(self.fitting, observed.arrays, targets, wanted, include_noise)
+            return estimate if observed.is_lazy or dask.is_dask_collection(targets) else estimate.compute()
         return slices.predict_groups(
             self.fitting, self.fitted(targets, wanted), self.labels.n_slices, targets, wanted, include_noise
         )

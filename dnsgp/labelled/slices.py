@@ -1,6 +1,7 @@
 """Independent slices on the same points. Those with the same gaps share one fit."""
 
 import hashlib
+import math
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -11,6 +12,7 @@ import dask.array
 import numpy as np
 from tqdm.auto import tqdm
 
+from dnsgp.engine.runtime import cluster_slots
 from dnsgp.labelled import angles
 from dnsgp.learning.scales import ScalePrior
 from dnsgp.model.posterior import Posterior
@@ -218,6 +220,9 @@ def _fit_and_predict(
 def predict_in_tasks(fitting: Fitting, data: Slices, targets: Any, wanted: Any, include_noise: bool) -> Any:
     """As `fit_groups` and then `predict_groups`, but wholly lazy: a task for each chunk of slices."""
     most = max(8 * TASK_CELLS // max(len(data.points), len(targets)), 1)
+    if slots := cluster_slots():
+        # Slices differ in cost, so each slot gets a few chunks.
+        most = min(most, math.ceil(len(data.values) / (4 * slots)))
     values = dask.array.asarray(data.values)
     values = values.rechunk((values.chunks[0] if values.chunksize[0] <= most else most, -1))
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dnsgp import checks
-from dnsgp.engine.runtime import single_threaded_blas
+from dnsgp.engine.runtime import on_worker, on_workers, single_threaded_blas
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows, Source, open_array
 from dnsgp.kernels import transforms
@@ -135,6 +135,16 @@ def _says_something(rows: Rows, trend: str | None) -> bool:
     return len(rows.x) >= terms + 2 and bool(np.ptp(rows.y, axis=0).max() > 1e-12 * np.abs(rows.y).max())
 
 
+def _search(posing: tuple[Any, ...], *options: Any) -> tuple[Matern, Any, ScalePrior | None]:
+    """The kernel, the noise and the prior of the slices' scales."""
+    problem = LearningProblem(*posing)
+    with single_threaded_blas:
+        kernel, noise, widening = search(problem, *options)
+    if "amplitude" in problem.given or problem.noise_variance is not None:
+        return kernel, noise, None
+    return kernel, noise, ScalePrior(max(2 * float(np.log(problem.scales).std()), LEAST_SPREAD), widening)
+
+
 def learn_shared(
     slices: Sequence[tuple[tuple[Any, ...], Any]],
     *,
@@ -164,7 +174,8 @@ def learn_shared(
     noise = None if noise_std is None else fixed.noise_std
     cleaning = {"noise_at": fixed.noise_field and fixed.noise_at, "transform": transform}
 
-    cleaned = [clean(draw(Source(*data, **cleaning), geometry, seed), geometry, seed, trend) for data, _ in slices]
+    drawn = [draw(Source(*data, **cleaning), geometry, seed) for data, _ in slices]
+    cleaned = on_workers("screen", clean, [(rows, geometry, seed, trend) for rows in drawn])
     outliers = Rows.join([c.outliers for c in cleaned])
     warn_of(
         outliers._replace(y=transforms.inverse(outliers.y, transform)),
@@ -185,9 +196,8 @@ def learn_shared(
         *(one.rows.x for one in cleaned),
         *(one.outliers.x for one in cleaned),
     ]
-    problem = LearningProblem(sample, given, noise, trend, geometry, seed, labels[order], covered)
-    with single_threaded_blas:
-        kernel, learned_noise, widening = search(problem, nu, stationary, targets)
+    posing = sample, given, noise, trend, geometry, seed, labels[order], covered
+    kernel, learned_noise, prior = on_worker("learn", _search, posing, nu, stationary, targets)
     gp = GaussianProcess(
         kernel,
         learned_noise if noise is None else fixed.noise_field or noise,
@@ -195,6 +205,4 @@ def learn_shared(
         geometry=geometry,
         transform=transform,
     )
-    if "amplitude" in given or problem.noise_variance is not None:
-        return gp, None
-    return gp, ScalePrior(max(2 * float(np.log(problem.scales).std()), LEAST_SPREAD), widening)
+    return gp, prior

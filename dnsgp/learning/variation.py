@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 _TRIAL_TERMS, _TRIAL_TERMS_PER_CELL, _TRIAL_LEVELS = 6000, 40, (1, 2, 3, 4)
 _TERMS_PER_CELL, _MOST_COEFFICIENTS = 12, 300_000
 # From this many points, the extra Fourier channels of a varying length scale are a cost worth avoiding.
-_COSTLY = 20_000
+_COSTLY = 8000
 # The least gain in log likelihood per term that pays for them, or for a second field.
 _WORTHWHILE = 0.005
 # Finer cells are tried only while the last step lowered the score in the gaps by this share.

@@ -4,6 +4,7 @@ With H the trend's terms, C = K + D and r(x) = h(x) − HᵀC⁻¹k(x), the tren
 r(x)ᵀ(HᵀC⁻¹H)⁻¹r(x') to the covariance (Rasmussen and Williams 2006, section 2.7).
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -107,6 +108,20 @@ class Predictor:
         sites, means, doubt = self.parts(x, covariates)
         deviation = doubt @ normal + (0 if self.extra is None else self.extra(sites))
         return np.repeat(means, len(scales) // self.design.fields, axis=1) + scales * deviation
+
+
+def mean_function(solution: Solution) -> Any:
+    return Predictor.of(solution, False).mean_and_std
+
+
+def uncertain_function(solution: Solution, method: Any, **fixed: Any) -> Any:
+    """A ``method`` of the `Predictor` that has the variance."""
+    return functools.partial(method, Predictor.of(solution, True, solution.variance()), **fixed)
+
+
+def sample_function(solution: Solution, seed: int, normal: np.ndarray, scales: np.ndarray) -> Any:
+    predictor = Predictor.of(solution, True, solution.draws(len(scales), seed))
+    return functools.partial(predictor.samples, normal=normal, scales=scales)
 
 
 def misfit(solution: Solution) -> np.ndarray:

@@ -54,5 +54,6 @@ def load(
             f"The model at {path} lacks or does not know the entry {error}. Upgrade dnsgp, or save it again."
         ) from error
     # Made now, so that predicting at Dask targets computes nothing.
-    posterior._solution.mean(np.eye(len(posterior._solution.gram)))
+    if not posterior._must_travel():
+        posterior._solution.mean(np.eye(len(posterior._solution.gram)))
     return posterior

@@ -15,6 +15,7 @@ from dnsgp.engine.runtime import Resources, lasting_constant
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import AccuracyError, InputError
 from dnsgp.inputs.scan import choose_frame, scan_source
+from dnsgp.inputs.shuffle import build_tiles
 from dnsgp.inputs.source import (
     BLOCK_ROWS,
     Rows,
@@ -25,7 +26,7 @@ from dnsgp.inputs.source import (
     open_array,
     with_known_rows,
 )
-from dnsgp.inputs.tiles import Tiles, build_tiles, resumed_frame, tile_count
+from dnsgp.inputs.tiles import Tiles, resumed_frame, tile_count
 from dnsgp.kernels.coordinates import as_floats
 from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.geometry import GEOMETRIES, Frame

@@ -56,6 +56,9 @@ def choose_layout(
     spreading = points * cost.spreading_seconds(precision, grid.dim)
     fewest = math.ceil(Transform.bytes_held(points, columns * band.basis.channels) / resources.task_bytes)
     groups = int(np.clip(spreading / (2 * transform), min(fewest, len(sizes)), len(sizes)))
+    if columns * band.basis.channels * spreading > 20 * costs.GRAPH and resources.workers > 2:
+        # On a wide cluster, an FFT repeated by a worker that would stand idle costs nothing.
+        groups = max(groups, min(len(sizes), round(share * resources.slots), math.ceil(4 * spreading / transform)))
     if columns * band.basis.channels * transform > 2 * costs.GRAPH:
         slabs = max(slabs, math.ceil(round(share * resources.slots) / groups))
     stored = 16 * lanes * grid.size > 0.2 * resources.usable
@@ -109,6 +112,11 @@ class Pipeline:
         if self.disk is not None:
             self.disk.delete(*keys)
 
+    def _placed(self, node: Node, group: int, slab: int) -> Node:
+        """Both transforms of a group and a slab use one cached plan. Stored grids are left to flow freely."""
+        slabs = len(self.layout.slabs)
+        return node if self.layout.stored else node.beside(group * slabs + slab, len(self.layout.groups) * slabs)
+
     def coefficients(self, vectors: Sequence[Node], name: str, node: Node | None = None) -> list[Node]:
         """For each slab, the contracted grid or its key in Zarr, which starts with ``name``."""
         node = constant(self) if node is None else node
@@ -118,7 +126,9 @@ class Pipeline:
             # Waiting for an earlier slab to reach the store bounds the partial grids in memory.
             gate = done[slab - window] if self.layout.stored and slab >= window else None
             partial = [
-                task("type1", Pipeline._type1, node, [vectors[tile] for tile in members], gate, group, slab)
+                self._placed(
+                    task("type1", Pipeline._type1, node, [vectors[i] for i in members], gate, group, slab), group, slab
+                )
                 for group, members in enumerate(self.layout.groups)
             ]
             done.append(task("contract", Pipeline._contract, node, tree_reduce(partial), slab, key=f"{name}.{slab}"))
@@ -130,9 +140,8 @@ class Pipeline:
         slabs = self.coefficients(vectors, name, node)
         shares, sums = [], []
         for group, members in enumerate(self.layout.groups):
-            sums.append(
-                tree_reduce([task("type2", Pipeline._type2, node, c, group, i) for i, c in enumerate(slabs)], fan=4)
-            )
+            parts = [task("type2", Pipeline._type2, node, c, group, i) for i, c in enumerate(slabs)]
+            sums.append(tree_reduce([self._placed(part, group, i) for i, part in enumerate(parts)], fan=4))
             ends = np.cumsum([0] + [self.tiles.sizes[tile] for tile in members]).tolist()
             spans = itertools.pairwise(ends)
             shares += [task("type2", _rows, sums[-1], *span) for span in spans] if len(members) > 1 else sums[-1:]

@@ -21,13 +21,14 @@ def workload(
     """What the planner needs to know about products among the tiled points."""
     resources = tiles.workspace.resources
     extent = tiles.largest_extent if local else None
-    # Any worker may be given any tile, so each has to keep them all to be sure of a hit.
+    # Tiles stay with their workers, but for the few that an idle worker takes over.
+    keepers = 1 if tiles.workspace.store.in_memory else max(0.75 * min(resources.workers, len(tiles)), 1)
     return Workload(
         tiles.box,
         tiles.lengths,
         neighbour_count,
         resources.task_bytes,
-        0.6 * resources.cache_bytes,
+        0.6 * resources.cache_bytes * keepers,
         products,
         columns,
         len(tiles),
@@ -127,7 +128,8 @@ class Product:
         if self.plan.short_reach > 0 or not terms:
             node = constant(self._short)
             halos = [[vectors[j] for j in self._short.neighbours(tile)] for tile in range(len(vectors))]
-            terms.append([task("near-field", _ShortRange.apply, node, i, v, halos[i]) for i, v in enumerate(vectors)])
+            near = [task("near-field", _ShortRange.apply, node, i, v, halos[i]) for i, v in enumerate(vectors)]
+            terms.append([own.beside(i, len(near)) for i, own in enumerate(near)])
         if len(terms) == 1 and not cleanups:
             return terms[0]
         return [task("reduce", _total, list(parts), cleanups) for parts in zip(*terms, strict=True)]

@@ -15,12 +15,13 @@ from dnsgp import costs
 from dnsgp.engine.runtime import single_threaded_blas
 from dnsgp.errors import AccuracyError
 from dnsgp.inputs.source import Rows, Source
-from dnsgp.inputs.tiles import local_tiles
+from dnsgp.inputs.tiles import Tiles, local_tiles
 from dnsgp.kernels.covariance import direct_product, kernel_matrix
 from dnsgp.kernels.profiles import Profile
 from dnsgp.product.predictor import DualPredictor
 from dnsgp.solvers.dual import WEIGHTS, DualSolution, check_noise_free
 from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.remote import solved
 from dnsgp.spatial.sites import AMPLITUDE
 
 # The error of an entry of the matrix, relative to the squared amplitude.
@@ -68,6 +69,10 @@ class DenseSolution(DualSolution):
         tiles = local_tiles(design.tile_arrays(rows), design.frame, problem.resources)
         if scan.least_noise == 0:
             check_noise_free(tiles, 0, rows.x.shape[1])
+        return solved(cls._fitted, problem, tiles)
+
+    @classmethod
+    def _fitted(cls, problem: Problem, tiles: Tiles) -> Self:
         self = cls(problem, tiles)
         self.fit_weights()
         return self

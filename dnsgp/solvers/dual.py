@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dnsgp.engine.graph import Node, constant, task
+from dnsgp.engine.runtime import compute
 from dnsgp.engine.store import MemoryStore, Store, unique
-from dnsgp.engine.workspace import Workspace, shared_temporary
+from dnsgp.engine.workspace import Workspace, is_shared, shared_temporary
 from dnsgp.errors import InputError
 from dnsgp.inputs.scan import mix
 from dnsgp.inputs.source import Rows
@@ -79,6 +80,11 @@ def _stored_rows(tiles: Tiles, tile: int, calendars: Calendars, fields: int, dro
     return Rows(x, y, noise, covariates, index, 0 if tile else dropped, calendars)
 
 
+def _copy(tiles: Tiles, tile: int, names: tuple[str, ...], to: Store) -> None:
+    for name in names:
+        to.put(f"{name}.{tile}", tiles.get(name, tile))
+
+
 def _conditioned(sites: np.ndarray, parts: list[tuple[PriorDraws, DualPredictor]], unit: float) -> np.ndarray:
     return np.hstack([prior(sites) - fitted(sites, unit * np.eye(fitted.columns)) for prior, fitted in parts])
 
@@ -104,8 +110,10 @@ class DualSolution:
         return self.tiles.workspace.store.in_memory
 
     def write(self, store: Store, names: tuple[str, ...] = _TILE) -> tuple[dict[str, Any], dict[str, Any]]:
-        for tile, name in itertools.product(range(len(self.tiles)), names):
-            store.put(f"{name}.{tile}", self.tiles.get(name, tile))
+        node, here = constant(self.tiles), self.local or not is_shared(store)
+        compute(
+            [task("save", _copy, node, i, names=names, to=store) for i in range(len(self.tiles))], "save", here=here
+        )
         return {}, {"squares": self.squares, "boxes": self.tiles.boxes, "sizes": np.array(self.tiles.sizes)}
 
     @classmethod

@@ -16,32 +16,53 @@ _FINE_CELLS, _COARSE_CELLS = 16_384, 512
 _MARGIN = 0.05
 
 
+def _coarse_cells(tiles: Tiles, tile: int) -> np.ndarray:
+    """Rows of a site, its noise variance and the tile's number."""
+    sites, noise = summarise(tiles.get("sites", tile), tiles.get("noise", tile)[:, 0], _COARSE_CELLS)
+    return np.column_stack([sites, noise, np.full(len(sites), tile)])
+
+
 class TiledVariance:
     """Variances ``(m,)`` at a block of sites, inside one task."""
 
     def __init__(self, tiles: Tiles, profile: Profile) -> None:
         self._tiles, self._profile, self._name = tiles, profile, unique("variance")
+        self._is_summarised = False
         self._whole = _BYTES_PER_POINT * tiles.count <= min(tiles.workspace.resources.task_bytes, 4e8)
 
     def _observations(self, tile: int) -> tuple[np.ndarray, np.ndarray]:
         return self._tiles.get("sites", tile), self._tiles.get("noise", tile)[:, 0]
 
-    def _coarse(self, tile: int) -> tuple[np.ndarray, np.ndarray]:
-        return self._tiles.workspace.cache.get(
-            (self._name, "coarse", tile),
-            lambda: summarise(*self._observations(tile), _COARSE_CELLS),
-            lambda _: 48 * _COARSE_CELLS,
-        )
+    def summarise_tiles(self) -> None:
+        """Store the coarse cells of all the tiles together, so that a target reads only the tiles near it."""
+        if not (self._whole or self._tiles.workspace.store.in_memory):
+            self._tiles.workspace.once("summary", self._store_summary)
+            self._is_summarised = True
+
+    def _store_summary(self) -> bool:
+        self._tiles.workspace.store.put("summary", np.vstack(self._tiles.map("summarise", _coarse_cells)))
+        return True
+
+    def _summary(self) -> np.ndarray:
+        tiles = self._tiles
+
+        def read() -> np.ndarray:
+            if self._is_summarised:
+                return tiles.workspace.store.get("summary")
+            return np.vstack([_coarse_cells(tiles, tile) for tile in range(len(tiles))])
+
+        return tiles.workspace.cache.get((self._name, "summary"), read, lambda summary: summary.nbytes)
 
     def _around(self, centre: int) -> LocalVariance:
         tiles, box = self._tiles, self._tiles.extent(centre)
         diagonal = float(np.linalg.norm(box[1] - box[0]))
-        parts = []
-        for tile, gap in enumerate(tiles.gaps(box)):
+        parts, is_far = [], (tiles.gaps(box) > diagonal / 2) & (not self._whole)
+        if is_far.any():
+            far = (summary := self._summary())[is_far[summary[:, -1].astype(int)]]
+            parts.append((far[:, :-2], far[:, -2]))
+        for tile in np.flatnonzero(~is_far).tolist():
             if self._whole or tile == centre:
                 parts.append(self._observations(tile))
-            elif gap > diagonal / 2:
-                parts.append(self._coarse(tile))
             else:
                 sites, noise = self._observations(tile)
                 close = distance_to_box(sites, box) <= _MARGIN * diagonal

@@ -20,7 +20,7 @@ from support import assert_within, holed_data
 import dnsgp
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import StoreError
-from dnsgp.inputs import accumulate, tiles
+from dnsgp.inputs import accumulate, shuffle
 from dnsgp.solvers.grid import solution as streaming
 from dnsgp.solvers.iterative import krylov
 from dnsgp.vecchia import preconditioner
@@ -63,7 +63,7 @@ def test_a_killed_client_resumes_without_repeating_finished_stages(solver, tmp_p
     assert killed.returncode == -signal.SIGKILL
     repeated = [
         count_calls(monkeypatch, *where)
-        for where in ((tiles, "_scatter"), (tiles, "_assemble"), (preconditioner, "_factorise"))
+        for where in ((shuffle, "_cut_block"), (shuffle, "_assemble"), (preconditioner, "_factorise"))
     ]
     steps, blocks = (
         count_calls(monkeypatch, krylov.TiledSystem, "step"),

@@ -141,8 +141,8 @@ def block_rows(problem: Problem) -> int:
     return int(max(1000, min(wanted, 0.5 * problem.resources.task_bytes / _row_bytes(problem))))
 
 
-def in_client(problem: Problem, count: int) -> Problem:
-    """The problem of ``count`` pseudo-observations, which this process solves in its own memory."""
+def in_one_process(problem: Problem, count: int) -> Problem:
+    """The problem of ``count`` pseudo-observations, which one process solves in its own memory."""
     return dataclasses.replace(
         problem,
         scan=dataclasses.replace(problem.scan, count=count),
@@ -153,7 +153,7 @@ def in_client(problem: Problem, count: int) -> Problem:
 
 
 class Room(NamedTuple):
-    """The ``usable`` bytes of the client, and what ``each`` pseudo-observation takes there in the solve."""
+    """The ``usable`` bytes of one process, and what ``each`` pseudo-observation takes there in the solve."""
 
     usable: float
     each: float
@@ -183,7 +183,7 @@ def estimate_condensed(problem: Problem, caution: float = 1.0) -> Estimate:
     count, coarser = model.count(cells), model.count(cells._replace(side=2 * cells.side, step=2 * cells.step))
     if refusal := Room.of(problem).refusal(count):
         return Estimate("streaming", math.inf, math.inf, refusal)
-    solve, rows = estimate_solve(in_client(problem, count)), block_rows(problem)
+    solve, rows = estimate_solve(in_one_process(problem, count)), block_rows(problem)
     busy = min(problem.resources.slots, math.ceil(scan.count / rows))
     in_pass = _row_bytes(problem) * (min(busy, problem.resources.threads) * min(rows, scan.count) + 3 * count)
     solving = solve.seconds * (1 + coarser / count)

@@ -22,7 +22,7 @@ from dnsgp.solvers.condensed.sizing import (
     block_rows,
     estimate_condensed,
     estimate_solve,
-    in_client,
+    in_one_process,
     size_cells,
 )
 from dnsgp.solvers.dense import DenseSolution
@@ -38,6 +38,7 @@ from dnsgp.solvers.problem import (
     detrending,
     probe_norm,
 )
+from dnsgp.solvers.remote import solved
 from dnsgp.spatial.sites import without_padding
 
 DUAL_SOLUTIONS: dict[str, type[DualSolution]] = {kind.name: kind for kind in (DenseSolution, IterativeSolution)}
@@ -72,7 +73,7 @@ class _CondensedProblem(Problem):
 
 def condensed_problem(problem: Problem, sites: np.ndarray) -> Problem:
     """What ``problem`` becomes for the pseudo-observations at ``sites``."""
-    inner, size = in_client(problem, len(sites)), min(len(sites), len(problem.scan.pilot.x))
+    inner, size = in_one_process(problem, len(sites)), min(len(sites), len(problem.scan.pilot.x))
     sample = sites[np.random.default_rng(0).choice(len(sites), size, replace=False)]
     return _CondensedProblem(inner.design, inner.scan, inner.tol, inner.resources, sample=sample, original=problem)
 
@@ -181,7 +182,8 @@ class CondensedSolution:
         for stage in (cls.stage, f"finer-{cls.stage}"):
             cells = Cells(*workspace.once(f"{stage}-sizing", functools.partial(size_cells, problem, model, caution)))
             try:
-                return cls._solve(
+                return solved(
+                    cls._solve,
                     problem,
                     model,
                     cells,
@@ -201,7 +203,7 @@ class CondensedSolution:
     @classmethod
     def read(cls, problem: Problem, saved: Saved) -> Self:
         own = read_record(saved.store, cls.record_key, saved.record[cls.record_key])
-        dual = DUAL_SOLUTIONS[own["name"]].read(in_client(problem, 0), saved, _TILE, resident=True)
+        dual = DUAL_SOLUTIONS[own["name"]].read(in_one_process(problem, 0), saved, _TILE, resident=True)
         dual.problem, dual.residual = condensed_problem(problem, whole_array(dual.tiles, "sites")), own["residual"]
         return cls(problem, Cells(*(own[name] for name in Cells._fields)), dual, own["log_noise"], *saved.outcome)
 
@@ -221,7 +223,7 @@ class CondensedSolution:
         more = _gather(problem, source, cells, problem.workspace(self.name, None), self.stage)
         points = PseudoObservations(**_merge([points._asdict(), more], cells, dim, Room.of(problem)))
         try:
-            return self._solve(problem, model, cells, points)
+            return solved(self._solve, problem, model, cells, points)
         except TooCoarseError as coarse:
             raise coarse.in_update("cells", problem.tol) from None
 

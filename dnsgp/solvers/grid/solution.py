@@ -34,6 +34,7 @@ from dnsgp.solvers.grid.statistics import Domain, Statistics
 from dnsgp.solvers.grid.system import FeatureSystem, Solved, strong_factor
 from dnsgp.solvers.prior import PriorDraws
 from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, TooCoarseError, detrending, probe_norm
+from dnsgp.solvers.remote import solved
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH
 from dnsgp.variance.local import LocalVariance
 
@@ -156,7 +157,7 @@ class FourierSolution:
             gather = functools.partial(_block_sums, design=problem.design, sizing=sizing)
             sums = accumulate(workspace, stage, source, block_rows(problem, sizing.domain), gather)
             try:
-                return cls._solve(problem, sizing, sums, caution)
+                return solved(cls._solve, problem, sizing, sums, caution)
             except TooCoarseError as coarse:
                 reached, caution = coarse.error, 1.5 * coarse.caution
             if estimate_fourier(problem, caution).refusal:
@@ -202,7 +203,7 @@ class FourierSolution:
         gather = functools.partial(_block_sums, design=problem.design, sizing=self.sizing)
         more = accumulate(problem.workspace(self.name, None), "statistics", source, block_rows(problem, domain), gather)
         try:
-            return self._solve(problem, self.sizing, add_arrays([self.sums, more]), 1.0)
+            return solved(self._solve, problem, self.sizing, add_arrays([self.sums, more]), 1.0)
         except TooCoarseError as coarse:
             raise coarse.in_update("grid", problem.tol) from None
 
@@ -319,8 +320,8 @@ class FourierSolution:
         for start in range(0, len(second), _COLUMNS_AT_ONCE):
             rows = _feature_rows(self.sizing.domain, system.features, second[start : start + _COLUMNS_AT_ONCE])
 
-            def explained(solved: np.ndarray, rows: np.ndarray = rows) -> np.ndarray:
-                return self._field(system.features.grid, system.features.synthesise(rows - solved))(first).T
+            def explained(beta: np.ndarray, rows: np.ndarray = rows) -> np.ndarray:
+                return self._field(system.features.grid, system.features.synthesise(rows - beta))(first).T
 
             matrix[:, start : start + len(rows)] -= system.solve(rows, explained, tol).watched.T
         return matrix
@@ -333,9 +334,9 @@ class FourierSolution:
         )
         row = system.features.analyse(transform.spread(weights[inside, None]), grid.modes)
         # Relative changes of the variance are what must settle.
-        solved = system.solve(row, lambda beta: np.log(np.abs(row @ beta.T) + 1e-300), 2e-3)
+        result = system.solve(row, lambda beta: np.log(np.abs(row @ beta.T) + 1e-300), 2e-3)
         prior = float(weights @ kernel_sum(self.problem, sites, weights, 1e-10)(sites, np.eye(1))[:, 0])
-        return float(np.sum(row * solved.beta)) + max(prior - float(np.sum(row**2)), 0.0)
+        return float(np.sum(row * result.beta)) + max(prior - float(np.sum(row**2)), 0.0)
 
     def draws(self, count: int, seed: int) -> SiteFunction:
         system, domain, features = self._system, self.sizing.domain, self._system.features

@@ -49,10 +49,13 @@ class TiledSystem:
 
     def _save(self, tile: int, number: int, factor: Factor, x: np.ndarray, t: np.ndarray, p: np.ndarray) -> Sums:
         z, spill = self.preconditioner.spread(tile, factor, t)
-        self.tiles.put(f"{self.name}-state{number}", tile, np.stack([x, t, p, z]))
-        self.tiles.put(f"{self.name}-spill{number}", tile, spill)
+        self.tiles.workspace.put_version(f"{self.name}-state", number, tile, np.stack([x, t, p, z]))
+        self.tiles.workspace.put_version(f"{self.name}-spill", number, tile, spill)
         solution = (x if number else x + z) * self.tiles.kept("sites", tile)[:, AMPLITUDE, None]
         return Sums(_dots(t, t), self.tiles.kept(self.rhs, tile).T @ x, solution.T @ solution)
+
+    def _load(self, kind: str, number: int, tile: int) -> np.ndarray:
+        return self.tiles.workspace.get_version(f"{self.name}-{kind}", number, tile)
 
     def _with_noise(self, tile: int, vector: np.ndarray, product: np.ndarray) -> np.ndarray:
         return product + self.tiles.kept("noise", tile) * vector
@@ -75,12 +78,15 @@ class TiledSystem:
             products = guess[1](solution, self.columns)
             residuals = [task("update", TiledSystem._residual, node, i, x[i], products[i]) for i in range(count)]
         halos = [None if whitened else [residuals[j] for j in near] for near in self.preconditioner.neighbours]
-        sums = [task("precondition", TiledSystem._begin, node, i, x[i], residuals[i], halos[i]) for i in range(count)]
+        sums = [
+            task("precondition", TiledSystem._begin, node, i, x[i], residuals[i], halos[i]).beside(i, count)
+            for i in range(count)
+        ]
         return self.tiles.workspace.compute([tree_reduce(sums, _add_sums, _FANOUT)], "solve")[0]
 
     def _direction(self, tile: int, number: int, momentum: np.ndarray) -> np.ndarray:
-        _, _, p, z = self.tiles.get(f"{self.name}-state{number}", tile)
-        spills = [self.tiles.get(f"{self.name}-spill{number}", other) for other in self.preconditioner.followers[tile]]
+        _, _, p, z = self._load("state", number, tile)
+        spills = [self._load("spill", number, other) for other in self.preconditioner.followers[tile]]
         return self.preconditioner.collect(tile, z + momentum * p, spills)
 
     def _update(
@@ -93,8 +99,8 @@ class TiledSystem:
         others: list[np.ndarray],
     ) -> Sums:
         for kind in ("state", "spill") if number else ():
-            self.tiles.delete(f"{self.name}-{kind}{number - 1}", tile)
-        x, t, _, _ = self.tiles.get(f"{self.name}-state{number}", tile)
+            self.tiles.workspace.store.delete_objects(f"{self.name}-{kind}{number - 1}.{tile}")
+        x, t, _, _ = self._load("state", number, tile)
         factor = self.preconditioner.factor(tile)
         change = self.preconditioner.whiten(tile, factor, own, others)
         return self._save(tile, number + 1, factor, x + step * p, t - step * change, p)
@@ -104,21 +110,27 @@ class TiledSystem:
     ) -> tuple[np.ndarray, Sums]:
         """Go from state ``number`` to the next; return the step lengths and the new sums."""
         node, tiles = constant(self), range(len(self.tiles))
-        p = [task("direction", TiledSystem._direction, node, i, number, momentum=momentum) for i in tiles]
+        p = [
+            task("direction", TiledSystem._direction, node, i, number, momentum=momentum).beside(i, len(tiles))
+            for i in tiles
+        ]
         q = [
-            task("update", TiledSystem._with_noise, node, i, p[i], kp) for i, kp in enumerate(product(p, self.columns))
+            task("update", TiledSystem._with_noise, node, i, p[i], kp).beside(i, len(tiles))
+            for i, kp in enumerate(product(p, self.columns))
         ]
         curvature = tree_reduce([task("update", _dots, p[i], q[i]) for i in tiles], fan=_FANOUT)
         step = task("update", step_length, curvature, residual=residual)
         sums = [
-            task("precondition", TiledSystem._update, node, i, number, step, p[i], q[i], [q[j] for j in near])
+            task("precondition", TiledSystem._update, node, i, number, step, p[i], q[i], [q[j] for j in near]).beside(
+                i, len(tiles)
+            )
             for i, near in enumerate(self.preconditioner.neighbours)
         ]
         lengths, total = self.tiles.workspace.compute([step, tree_reduce(sums, _add_sums, _FANOUT)], "solve")
         return lengths, total
 
     def _keep(self, tile: int, number: int, output: str) -> None:
-        self.tiles.put(output, tile, self.tiles.get(f"{self.name}-state{number}", tile)[0].copy())
+        self.tiles.put(output, tile, self._load("state", number, tile)[0].copy())
 
     def keep_solution(self, number: int, output: str) -> None:
         """Store the solution of state ``number`` as the tiles' array ``output``."""

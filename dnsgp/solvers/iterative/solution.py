@@ -15,8 +15,9 @@ from dnsgp.engine import progress
 from dnsgp.engine.graph import constant
 from dnsgp.engine.store import unique
 from dnsgp.errors import AccuracyError
+from dnsgp.inputs.shuffle import build_tiles
 from dnsgp.inputs.source import Source
-from dnsgp.inputs.tiles import Tiles, build_tiles, tile_count
+from dnsgp.inputs.tiles import Tiles, tile_count
 from dnsgp.product.exact_rows import choose_rows, exact_sums, rows_of, stored
 from dnsgp.product.planner import automatic_plan, row_norm
 from dnsgp.product.predictor import DualPredictor
@@ -106,6 +107,7 @@ class IterativeSolution(DualSolution):
         workspace.delete(f"{WEIGHTS}-grid")
         # Made now, so that predicting at Dask targets computes nothing.
         self.mean(np.eye(design.width))
+        self._variance.summarise_tiles()
 
     def _mixing(self, state: _Progress, fields: int) -> np.ndarray:
         """The combinations of columns whose means must be right. Only the design's own columns have a trend."""

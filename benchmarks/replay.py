@@ -1,0 +1,169 @@
+"""How a job would scale on many workers, simulated on one core.
+
+The job is planned for W workers and run here, a task at a time. Each task's CPU time, bytes and dependencies are then
+scheduled on W simulated workers. Every graph is a barrier, the client's own time is serial, the scheduler takes a
+fixed time for each task, and results cross a network. With ``--real``, the job also runs on real worker processes.
+
+    python benchmarks/replay.py streaming --points 1e7 --workers 1 2 16 64 256 --real 1 2
+"""
+
+import argparse
+import contextlib
+import heapq
+import tempfile
+import time
+from collections import defaultdict
+from typing import NamedTuple
+from unittest import mock
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.callbacks import Callback
+from dask.core import get_deps
+from dask.sizeof import sizeof
+from threadpoolctl import threadpool_limits
+
+import dnsgp
+from dnsgp.engine import runtime
+from dnsgp.labelled import slices
+
+# The scheduler's time for one task, a graph's round trip, the network, and a worker's memory: all assumed.
+TASK_SECONDS, GRAPH_SECONDS, BYTES_PER_SECOND, MEMORY = 5e-4, 0.01, 1e9, 3e9
+
+
+class Step(NamedTuple):
+    seconds: float
+    size: int
+    needs: set
+
+
+class Recorder(Callback):
+    """The steps of each graph that the client runs. Graphs inside a task are part of that task."""
+
+    def __init__(self):
+        super().__init__()
+        self.graphs, self._depth = [], 0
+
+    def _start(self, graph):
+        self._depth += 1
+        if self._depth == 1:
+            self._needs = get_deps(graph)[0]
+            self.graphs.append({})
+
+    def _pretask(self, key, graph, state):
+        if self._depth == 1:
+            self._began = time.process_time()
+
+    def _posttask(self, key, result, graph, state, worker):
+        if self._depth == 1:
+            self.graphs[-1][key] = Step(time.process_time() - self._began, sizeof(result), self._needs[key])
+
+    def _finish(self, graph, state, failed):
+        self._depth -= 1
+
+
+def makespan(steps, workers):
+    """The seconds of one graph, when each ready task goes to the worker on which it can start first."""
+    waiting = {key: len(step.needs & steps.keys()) for key, step in steps.items()}
+    followers, order = defaultdict(list), {key: index for index, key in enumerate(steps)}
+    for key, step in steps.items():
+        for need in step.needs:
+            followers[need].append(key)
+    ready = [(0.0, order[key], key) for key, count in waiting.items() if not count]
+    free, scheduler, ended, holders = np.zeros(workers), 0.0, {}, {}
+    while ready:
+        since, _, key = heapq.heappop(ready)
+        scheduler = max(scheduler, since) + TASK_SECONDS
+        needs = steps[key].needs & steps.keys()
+        fetching = sum((~holders[need] * steps[need].size / BYTES_PER_SECOND for need in needs), np.zeros(workers))
+        starts = np.maximum(free, scheduler) + fetching
+        worker = int(starts.argmin())
+        free[worker] = ended[key] = starts[worker] + steps[key].seconds
+        holders[key] = np.zeros(workers, dtype=bool)
+        for held in (key, *needs):
+            holders[held][worker] = True
+        for follower in followers[key]:
+            waiting[follower] -= 1
+            if not waiting[follower]:
+                inputs = steps[follower].needs & steps.keys()
+                heapq.heappush(ready, (max(ended[need] for need in inputs), order[follower], follower))
+    return GRAPH_SECONDS + free.max()
+
+
+def _points(count):
+    random = da.random.default_rng(0)
+    x = random.random((count, 2), chunks=(250_000, 2))
+    return x, da.sin(9 * x[:, 0]) * da.cos(7 * x[:, 1]) + 0.1 * random.normal(size=count, chunks=250_000)
+
+
+def iterative(count, store):
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=0.01), 0.1)
+    gp.fit(*_points(count), tol=1e-3, solver="iterative", store=store)
+
+
+def streaming(count, store):
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(2.5, length_scale=0.2), 0.1)
+    gp.fit(*_points(count), tol=1e-3, solver="streaming")
+
+
+def fill(count, store):
+    random, axis = np.random.default_rng(0), np.linspace(0, 1, round((count / 64) ** 0.5))
+    values = np.sin(9 * axis) * np.cos(7 * axis)[:, None] + 0.1 * random.normal(size=(64, len(axis), len(axis)))
+    cube = xr.DataArray(values, {"y": axis, "x": axis}, ("time", "y", "x")).where(random.random(values.shape) < 0.7)
+    cube.chunk().dnsgp.fill(dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=0.3), 0.1)).compute()
+
+
+JOBS = {job.__name__: job for job in (iterative, streaming, fill)}
+
+
+def simulate(job, count, workers):
+    """The simulated seconds, and those of them that the client takes alone."""
+    find = runtime.Resources.find
+
+    def planned(memory_limit=None):
+        return find(MEMORY) if recorder._depth else runtime.Resources(MEMORY, 1, workers)
+
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(dask.config.set(scheduler="synchronous", num_workers=1))
+        stack.enter_context(threadpool_limits(1))
+        stack.enter_context(mock.patch.object(runtime.Resources, "find", planned))
+        stack.enter_context(mock.patch.object(slices, "cluster_slots", return_value=workers))
+        store, recorder = stack.enter_context(tempfile.TemporaryDirectory()), stack.enter_context(Recorder())
+        began = time.process_time()
+        job(count, store)
+        alone = time.process_time() - began - sum(s.seconds for steps in recorder.graphs for s in steps.values())
+    return alone + sum(makespan(steps, workers) for steps in recorder.graphs), alone
+
+
+def measure(job, count, workers):
+    """The seconds on real worker processes, after a small run that loads the compiled code."""
+    from distributed import Client
+
+    options = {"threads_per_worker": 1, "memory_limit": MEMORY, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=workers, **options), tempfile.TemporaryDirectory() as folder:
+        job(min(count, 100_000), f"{folder}/small")
+        began = time.perf_counter()
+        job(count, f"{folder}/whole")
+        return time.perf_counter() - began
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("job", choices=JOBS)
+    parser.add_argument("--points", type=float, default=1e6)
+    parser.add_argument("--workers", type=int, nargs="+", default=[1, 2, 16, 64, 256])
+    parser.add_argument("--real", type=int, nargs="*", default=[])
+    options = parser.parse_args(arguments)
+    job, count, first = JOBS[options.job], int(options.points), None
+    simulate(job, min(count, 20_000), 1)
+    for workers in options.workers:
+        seconds, alone = simulate(job, count, workers)
+        first = first or seconds
+        real = f", real {measure(job, count, workers):.1f} s" if workers in options.real else ""
+        print(f"{workers:>4} workers: {seconds:.1f} s, {first / seconds:.1f}×, serial {alone:.1f} s{real}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
