@@ -1,14 +1,34 @@
 """One set of numba options for the whole package."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Serial and nogil, because Dask supplies the threads. The fast-math flags keep NaN and infinity.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+
+
+class _Notice(event.Listener):
+    """Says once, on a terminal, why a first run is slow. Code that comes from the disk cache raises no event."""
+
+    said = False
+
+    def on_start(self, compiling: Any) -> None:
+        is_ours = compiling.data["dispatcher"].py_func.__module__.startswith("dnsgp.")
+        if is_ours and not self.said and sys.stderr is not None and sys.stderr.isatty():
+            self.said = True
+            print("dnsgp is compiling its inner loops, once for this installation.", file=sys.stderr)
+
+    def on_end(self, compiling: Any) -> None:
+        """Required of a listener."""
+
+
+event.register("numba:compile", _Notice())
 
 
 def jit(function: Function) -> Function:

@@ -35,6 +35,7 @@ _CLEARLY_WORSE = 20.0
 _FELT_NOISE = 0.15
 # The powers of the fields that are tried, and the factor by which they may raise the squared error in the gaps.
 _SHARES, _MEAN_SLACK = (1.0, 0.65, 0.35), 1.01
+_TIME_FACTORS = (2, 3, 4, 6)
 
 
 def settle_metric(
@@ -116,6 +117,34 @@ def _field_names(objective: Objective, estimate: Parameters) -> list[str]:
     )
 
 
+def _lengthened(estimate: Parameters, like: Parameters, problem: LearningProblem) -> Parameters:
+    """With the range of ``like``, and the same roughness as before. The likelihood is nearly flat that way."""
+    scalars = estimate.scalars.copy()
+    if problem.lengths and free_scalars(problem)[LOG_AMPLITUDE]:
+        step = (like.scalars - scalars)[LOG_LENGTHS][0]
+        scalars[LOG_LENGTHS][: problem.lengths] += step
+        scalars[LOG_AMPLITUDE] += estimate.nu * step
+    return replace(estimate, scalars=scalars)
+
+
+def _lengthen_time(probes: Objective, estimate: Parameters) -> Parameters:
+    """The longest length along the third axis that predicts the gaps no worse than the likeliest.
+
+    The likelihood sees the finest features, which fade soonest. A gap is filled from broad ones, which last longer.
+    """
+    problem, best = probes.problem, estimate
+    if problem.x.shape[1] < 3 or problem.lengths < 2 or len(problem.x) <= _SMOOTHNESS_TERMS:
+        return estimate
+    allowed = _gap_scores(probes, estimate).mean(axis=1) * [1, _MEAN_SLACK]
+    for factor in _TIME_FACTORS:
+        scalars = estimate.scalars.copy()
+        scalars[LOG_LENGTHS][problem.lengths - 1] += np.log(factor)
+        if np.any(_gap_scores(probes, longer := replace(estimate, scalars=scalars)).mean(axis=1) > allowed):
+            break
+        best = longer
+    return best
+
+
 def _temper(objective: Objective, probes: Objective, varying: Parameters, stationary: Parameters) -> Parameters | None:
     """As much of the fields as does not spoil the mean in the gaps, or None.
 
@@ -126,7 +155,8 @@ def _temper(objective: Objective, probes: Objective, varying: Parameters, statio
     for share in _SHARES:
         layers = {name: [share * layer for layer in own] for name, own in varying.layers.items()}
         # Equal weights suit the fields, but only the weighted terms give the whole likelihood's range.
-        tempered = objective.optimise(replace(varying, layers=layers), 15, gain=0.1, fields=False)
+        start = _lengthened(replace(varying, layers=layers), stationary, objective.problem)
+        tempered = objective.optimise(start, 15, gain=0.1, fields=False)
         after = _gap_scores(probes, tempered)
         is_spoiled = after[1].mean() > _MEAN_SLACK * before[1].mean() and advantage(before[1], after[1]) > 1
         if not is_spoiled and advantage(before[0], after[0]) < SIGNIFICANT:
@@ -209,5 +239,6 @@ def search(
         )
     estimate = whole.optimise(estimate, 30, gain=0.1)
     estimate = (varying and _temper(whole, probes, varying, estimate)) or estimate
+    estimate = _lengthen_time(probes, estimate)
     estimate, widening = _widen(probes, estimate) if free_scalars(problem)[LOG_AMPLITUDE] else (estimate, 1.0)
     return *to_model(estimate, problem, splines), widening

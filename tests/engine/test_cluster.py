@@ -1,12 +1,15 @@
 """The same answers on worker processes, also when one of them dies."""
 
+import contextlib
 import io
+import threading
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import get_task_stream
+import xarray as xr
+from distributed import Client, LocalCluster, get_task_stream
 from oracle import DenseGP, Spec, rms, varying
 from support import SOLVERS, DieOnce, assert_within, condensed_only, holed_data, local_client
 
@@ -58,7 +61,7 @@ def test_fit_with_a_lambda_on_workers(client, solver, monkeypatch):
     assert post.sample(da.from_array(targets, (90, 2)), seed=0).compute().shape == (len(targets), 1)
 
 
-def test_pseudo_observations_solved_in_the_client_predict_on_workers(client, monkeypatch):
+def test_pseudo_observations_are_solved_and_predict_on_workers(client, monkeypatch):
     condensed_only(monkeypatch)
     monkeypatch.setattr(condensed, "estimate_solve", estimate_iterative)
     (x, y, targets), spec = holed_data(1200), Spec(1.5, lambda p: 0.3 + 0.1 * p[:, 0])
@@ -96,7 +99,12 @@ def test_a_store_that_workers_cannot_see_is_named(client):
 
 @pytest.mark.parametrize(
     ("solver", "stage", "nth"),
-    [("iterative", "precondition", 4), ("streaming", "type1", 2), ("streaming", "condense", 2)],
+    [
+        ("iterative", "precondition", 4),
+        ("streaming", "type1", 2),
+        ("streaming", "condense", 2),
+        ("streaming", "solve", 1),
+    ],
 )
 def test_a_worker_killed_in_mid_fit_changes_nothing(client, tmp_path, monkeypatch, solver, stage, nth):
     if stage == "condense":
@@ -111,3 +119,68 @@ def test_a_worker_killed_in_mid_fit_changes_nothing(client, tmp_path, monkeypatc
         client.unregister_worker_plugin(DieOnce.name)
     assert (tmp_path / "died").exists()
     assert_within(post.predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-4)
+
+
+def _stages(stream):
+    return {str(entry["key"]).strip("('").split("-")[0] for entry in stream.data}
+
+
+@contextlib.contextmanager
+def _killing(client, stage, marker):
+    client.wait_for_workers(2)
+    client.register_plugin(DieOnce(stage, 1, marker))
+    try:
+        yield
+    finally:
+        client.wait_for_workers(2)
+        client.unregister_worker_plugin(DieOnce.name)
+    assert marker.exists()
+
+
+def test_a_dense_model_is_factorised_on_workers_and_sent_once(client):
+    (x, y, targets), spec = holed_data(1200), Spec(1.5, 0.3)
+    post, exact = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(x, y, solver="dense"), DenseGP(spec, x, y, 0.1)
+    np.testing.assert_allclose(post.predict(targets, return_std=True)[1], exact.std(targets), rtol=1e-6)
+    held = set(client.futures)
+    np.testing.assert_allclose(post.covariance(targets[:5]), exact.covariance(targets[:5]), atol=1e-9)
+    assert post.log_marginal_likelihood() == pytest.approx(exact.log_likelihood())
+    assert {key for key in client.futures if "model" in key} == {key for key in held if "model" in key} != set()
+    assert "_factor" not in vars(post._solution)
+
+
+def test_tiles_are_saved_by_workers(client, tmp_path):
+    x, y, targets = holed_data(1200)
+    post = dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=0.3), 0.1).fit(x, y, solver="iterative")
+    with get_task_stream(client) as stream:
+        post.save(tmp_path / "model")
+    assert "save" in _stages(stream)
+    assert_within(dnsgp.load(tmp_path / "model").predict(targets), post.predict(targets), y, 1e-4)
+
+
+def test_learning_and_filling_survive_a_killed_worker(client, tmp_path, random):
+    x, y, _ = holed_data(400)
+    cube = xr.DataArray(y + random.normal(0, 0.1, (6, len(y))), dims=("day", "point"), name="t")
+    cube = cube.where(random.random(cube.shape) < 0.8).assign_coords(x=("point", x[:, 0]), y=("point", x[:, 1]))
+    with _killing(client, "learn", tmp_path / "learn"):
+        gp = dnsgp.learn(x, y, nu=1.5, stationary=True)
+    with _killing(client, "fit", tmp_path / "fill"), get_task_stream(client) as stream:
+        filled = cube.dnsgp.fill(gp)
+    assert sum("fit-slices" in str(entry["key"]) or "fit" in str(entry["key"]) for entry in stream.data) >= 5
+    with dask.config.set(scheduler="threads"):
+        assert gp.noise_std == pytest.approx(dnsgp.learn(x, y, nu=1.5, stationary=True).noise_std)
+        xr.testing.assert_allclose(filled, cube.dnsgp.fill(gp))
+
+
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_a_fit_waits_for_its_first_worker(adaptive):
+    (x, y, targets), spec = holed_data(1000), Spec(0.5, 0.05)
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, threads_per_worker=1, memory_limit="1GB", **loopback) as cluster, Client(cluster):
+        if adaptive:
+            cluster.adapt(minimum=0, maximum=2, interval="200ms", wait_count=25)
+        else:
+            threading.Timer(1.0, cluster.scale, [2]).start()
+        with pytest.warns(UserWarning, match="no workers yet"):
+            post = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(x, y, solver="iterative", tol=1e-3)
+        assert post._solution.problem.resources.memory == 1e9
+        assert_within(post.predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-3)

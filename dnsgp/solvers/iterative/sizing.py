@@ -13,7 +13,7 @@ from dnsgp.product.workload import PAIR_BYTES, Workload
 from dnsgp.solvers.dual import MEAN_SHARE
 from dnsgp.solvers.problem import Estimate, Problem
 
-_MANY_ITERATIONS = 35
+_MANY_ITERATIONS, MANY_POINTS = 35, 20_000
 # The tightest relative error of a product, and the tightest that leaves room for a check by a tighter one.
 FLOOR, FIRST_FLOOR = 3e-14, 1e-12
 _PRODUCT_SHARE = 0.3
@@ -22,9 +22,9 @@ _PRODUCT_SHARE = 0.3
 def factor_width(problem: Problem) -> int:
     """How many earlier points each row of the factor conditions on. More pay where products are dear or many."""
     dim = problem.design.frame.dim
-    if dim == 1 or is_constant(problem.scan.lengths):
-        return 30
-    return 60 if dim >= 3 or expected_iterations(problem, problem.innovation_std()) > _MANY_ITERATIONS else 30
+    varies = not is_constant(problem.scan.lengths)
+    is_slow = expected_iterations(problem, problem.innovation_std()) > _MANY_ITERATIONS
+    return 60 if (dim >= 3) + varies + is_slow >= 2 and dim > 1 else 30
 
 
 def stored_bytes(count: int, problem: Problem) -> float:
@@ -43,6 +43,8 @@ def expected_iterations(problem: Problem, innovation_std: float) -> int:
 def product_budget(problem: Problem, tol: float, size: float, lebesgue: float, contrast: float) -> float:
     """The error allowed in a row of the matrix, for weights whose ``size`` times the amplitude is given."""
     gain = max(problem.typical_amplitude * lebesgue / _PRODUCT_SHARE, 1.5 * problem.scan.amplitude / MEAN_SHARE)
+    # Among many points the errors of a row mostly cancel, and the check that follows is cheap beside the solve.
+    gain /= 4.0 if problem.scan.count >= MANY_POINTS else 1.0
     # The second bound keeps the matrix positive definite when the weights happen to be small.
     return min(tol / max(size * gain, 1e-300), 0.1 / max(contrast, 1e-300), 1e-3)
 

@@ -28,6 +28,7 @@ from dnsgp.solvers.iterative.lebesgue import lebesgue_function
 from dnsgp.solvers.iterative.sizing import (
     FIRST_FLOOR,
     FLOOR,
+    MANY_POINTS,
     estimate_iterative,
     expected_iterations,
     factor_width,
@@ -40,6 +41,13 @@ from dnsgp.variance.tiled import TiledVariance
 from dnsgp.vecchia.preconditioner import Preconditioner
 
 _MOST_ITERATIONS, _PATIENCE = 5000, 600
+# With many points, the mean is first probed when the bound is this far above its aim. It is never trusted to be
+# more than the last factor too high.
+_FIRST_SLACK, _MOST_SLACK = 400.0, 100.0
+# While the bound falls by this factor, the error is taken to fall to this share of the mean's movement.
+_FALL, _REMAINING = 4.0, 0.7
+# How much looser the product becomes, and after how many iterations at least.
+_RELAXATION, _LONG_SOLVE = 100.0, 15
 _REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
 
 
@@ -84,6 +92,7 @@ class IterativeSolution(DualSolution):
 
     name, estimate = "iterative", staticmethod(estimate_iterative)
     _product: Product | None = None
+    _is_relaxed = False
 
     @classmethod
     def fit(cls, problem: Problem, source: Source) -> Self:
@@ -162,6 +171,16 @@ class IterativeSolution(DualSolution):
         mixing = np.abs(self._mixing(state, fields))
         return float((self.problem.scan.amplitude * state.recurrence.error_energy() @ mixing).max())
 
+    def _product_for_step(self, state: _Progress, columns: int, error: float, tol: float, is_fit: bool) -> Product:
+        """Late steps are short, so in a long solve they do with a looser product (Simoncini and Szyld 2003)."""
+        loose = min(_RELAXATION * state.budget, 0.05 / self._preconditioner.contrast)
+        is_short = error < self.problem.scan.amplitude * math.sqrt(self.tiles.count) * state.budget / loose
+        is_long = state.recurrence.iterations >= _LONG_SOLVE and self.tiles.count >= MANY_POINTS
+        may_relax = is_fit and not state.attempt and loose > 10 * state.budget
+        if may_relax and is_short and is_long and error > 3 * tol and not self._is_relaxed:
+            self._is_relaxed, self._product = True, None
+        return self._product_within(loose if may_relax and self._is_relaxed else state.budget, columns)
+
     def _iterate(self, system: TiledSystem, state: _Progress, fields: int, tol: float, stage: str | None) -> bool:
         """Run conjugate gradients to ``tol``. False means negative curvature: the product is too coarse."""
         recurrence, best = state.recurrence, (math.inf, 0)
@@ -173,7 +192,7 @@ class IterativeSolution(DualSolution):
                         f"After {recurrence.iterations} iterations the mean's error had only reached {best[0]:.1e}, "
                         f"above tol={self.problem.tol:g}: the noise is tiny for points this dense. {_REMEDY}"
                     )
-                product = self._product_within(state.budget, system.columns)
+                product = self._product_for_step(state, system.columns, error, tol, is_fit=stage is not None)
                 step, sums = system.step(product, recurrence.iterations, recurrence.residuals[-1], recurrence.momentum)
                 if np.any(step < 0):
                     return False
@@ -185,6 +204,32 @@ class IterativeSolution(DualSolution):
                     bar.set_postfix_str(f"error {error:.0e}, aiming for {tol:.0e}", refresh=False)
                     bar.update()
         return True
+
+    def _at_probes(self, output: str) -> np.ndarray:
+        return self.tiles.workspace.compute([self._exact(output, constant(self.problem.probes[::4]))], "verify")[0][0]
+
+    def _settle(
+        self, system: TiledSystem, state: _Progress, output: str, fields: int, tol: float, stage: str | None
+    ) -> float | None:
+        """Iterate until ``output`` is within ``tol``. Returns its error, or None for negative curvature.
+
+        The bound holds at the worst point, and often overstates the mean square a hundredfold. So where iterations are
+        dear, the error is measured: by how far the mean moves at the probes while the bound falls severalfold.
+        """
+        is_dear = self.tiles.count >= MANY_POINTS and output == WEIGHTS and not state.attempt
+        aim, before = tol * (_FIRST_SLACK if is_dear else 1), None
+        while self._iterate(system, state, fields, aim, stage):
+            system.keep_solution(state.recurrence.iterations, output)
+            if (bound := self._solver_error(state, fields)) <= tol:
+                return bound
+            means, aim = self._at_probes(output), max(bound / _FALL, tol)
+            if before is not None:
+                mixing = self._mixing(state, fields)
+                error = max(probe_norm((means - before) @ mixing) * _REMAINING, bound / _MOST_SLACK)
+                if error <= tol:
+                    return error
+            before = means
+        return None
 
     def _exact(self, weights: str, targets: Any) -> Any:
         return exact_sums(self.tiles, self.profile, targets, stored(self.tiles, weights))
@@ -201,13 +246,14 @@ class IterativeSolution(DualSolution):
         (exact, _), wanted, alpha, noise = compute([self._exact(output, sites), *chosen], "verify")
         residual = size(wanted - exact - noise * alpha)
         error = residual * self._lebesgue
-        if error > tol >= residual:
-            # The residual may be what conjugate gradients left, which their own bound covers.
+        is_one_product = not self._is_relaxed or state.attempt > 0 or output != WEIGHTS
+        if error > tol and is_one_product and residual <= max(tol, self._solver_error(state, fields)):
+            # The residual may be what conjugate gradients left, which their own error covers.
             fast = self._product_within(state.budget, len(mixing))(stored(self.tiles, output), len(mixing))
             error = size(compute([rows_of(rows, fast)], "verify")[0] - exact) * self._lebesgue
         if error > tol:
             # How far a tighter product has moved the mean is a direct measure.
-            ((probed, _),) = compute([self._exact(output, constant(self.problem.probes[::4]))], "verify")
+            probed = self._at_probes(output)
             error = error if state.probed is None else min(error, probe_norm((probed - state.probed) @ mixing))
             state.probed = probed
         return error
@@ -239,12 +285,11 @@ class IterativeSolution(DualSolution):
         while state.error is None:
             attempt, error = state.attempt, math.inf
             # Later attempts are compared with each other, so their own errors must be small.
-            converged = self._iterate(system(attempt), state, fields, tol / (8 if attempt else 2), stage)
-            if converged:
-                system(attempt).keep_solution(state.recurrence.iterations, output)
+            left = self._settle(system(attempt), state, output, fields, tol / (8 if attempt else 2), stage)
+            if converged := left is not None:
                 error = self._product_error(rhs, output, state, fields, tol / 2)
             if error <= tol / 2:
-                state.error = error + self._solver_error(state, fields)
+                state.error = error + (left or 0.0)
             else:
                 budget = self._tighter(state.budget, error, tol)
                 sums = system(attempt + 1).start((output, self._product_within(budget, columns)) if converged else None)
