@@ -235,6 +235,11 @@ class SquaredExponential(Kernel):
     ----------
     length_scale, amplitude, anisotropy, warp
         As for `Matern`.
+
+    Examples
+    --------
+    >>> SquaredExponential(length_scale=2.0, amplitude=3.0)([0.0], [0.0, 2.0]).round(2)
+    array([[9.  , 5.46]])
     """
 
     def __init__(
@@ -254,6 +259,13 @@ class ScaleMixture(Kernel):
         One per scale, not negative. They are scaled to sum to 1.
     length_scale, amplitude, anisotropy, warp
         As for `Matern`.
+
+    Examples
+    --------
+    Half of the variance is in fine detail, which a distance of 1 leaves behind.
+
+    >>> ScaleMixture(scales=[0.1, 10.0], weights=[1, 1])([0.0], [0.0, 1.0]).round(2)
+    array([[1. , 0.5]])
     """
 
     scales: tuple[float, ...]

@@ -160,6 +160,15 @@ def cross_validate(
     -------
     Validation
         With ``rmse``, ``mae``, ``crps`` and ``coverage``.
+
+    Examples
+    --------
+    >>> import numpy as np, dnsgp
+    >>> x = np.linspace(0, 6, 300)
+    >>> y = np.sin(x) + np.random.default_rng(0).normal(0, 0.1, 300)
+    >>> gp = dnsgp.GaussianProcess(dnsgp.Matern(2.5, length_scale=2.0), noise_std=0.1)
+    >>> round(cross_validate(gp, x, y, block_size=0.1).rmse, 1)
+    0.1
     """
     if not isinstance(gp, GaussianProcess):
         raise InputError(f"gp must be a GaussianProcess, such as dnsgp.learn returns; received a {type(gp).__name__}.")

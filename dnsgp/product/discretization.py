@@ -31,6 +31,15 @@ class Discretization:
         (t_min, t_max). The default leaves out the same mixture weight as the paper does for ν = 3/2.
     spacing : float, optional
         Δω. The default is the paper's, min(1/8, 1 / (4 ρ_max √(ln 10⁶))).
+
+    Examples
+    --------
+    >>> import numpy as np, dnsgp
+    >>> x, v = np.linspace(-1, 1, 200), np.ones(200)
+    >>> kernel = dnsgp.SquaredExponential(length_scale=lambda x: 0.3 + 0.1 * x[:, 0])
+    >>> matrix = dnsgp.KernelOperator(kernel, x, discretization=Discretization(n_sigma=10, modes=50))
+    >>> np.allclose(matrix @ v, kernel(x) @ v, rtol=1e-4)
+    True
     """
 
     n_sigma: int
