@@ -1,30 +1,36 @@
-"""Turn a table of stations into a map with error bars.
-
-python examples/stations_to_map.py [STATIONS]
-
-The stations are drawn from a Met Office climate run (iris-sample-data), so that the map can be checked.
-With a real table, start at `pd.read_csv`, or run: dnsgp grid stations.csv --value t --spacing 1 -o map.nc
-"""
+"""Map station temperatures, with elevation as a covariate. Usage: stations_to_map.py [STATIONS]"""
 
 import sys
 
-import iris_sample_data
+import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
+from matplotlib.cbook import get_sample_data
 
 import dnsgp  # noqa: F401  (registers da.dnsgp)
 
-count = int(sys.argv[1]) if len(sys.argv) > 1 else 600
-with xr.open_dataset(f"{iris_sample_data.path}/A1B_north_america.nc", decode_timedelta=False) as run:
-    truth = run.air_temperature.isel(time=0).reset_coords(drop=True).load()
-table = truth.to_dataframe().reset_index().sample(count, random_state=0, ignore_index=True)
+# Real terrain, which matplotlib ships, and a made-up temperature that falls by 6.5 °C a kilometre.
+heights = get_sample_data("jacksboro_fault_dem.npz")["elevation"][::-5, ::5].astype(float)
+axes = {"y": 0.46 * np.arange(heights.shape[0]), "x": 0.37 * np.arange(heights.shape[1])}
+elevation = xr.DataArray(heights, axes, name="elevation")
+truth = 15 - 0.0065 * elevation + np.sin(elevation.x / 6) * np.cos(elevation.y / 8)
 
-stations = table.to_xarray().set_coords(["longitude", "latitude"]).air_temperature
-model = stations.assign_attrs(units="K").dnsgp.fit()
-grid = model.grid(spacing=1.0)
+# With your own stations, start from pandas.read_csv.
+count = int(sys.argv[1]) if len(sys.argv) > 1 else 120
+table = truth.to_dataframe("temperature").reset_index().sample(count, random_state=0, ignore_index=True)
+table["temperature"] += np.random.default_rng(0).normal(0, 0.1, count)
+stations = table.to_xarray().set_coords(["x", "y"]).temperature
 
-error = model.grid(like=truth).air_temperature - truth
-print(model)
-print(f"RMSE against the whole field: {float(np.sqrt((error**2).mean())):.3f} K")
-grid.to_netcdf("stations.nc")
-model.plot(grid).savefig("stations.png")
+plain = stations.dnsgp.grid(like=elevation).temperature
+aided = stations.dnsgp.grid(like=elevation, covariates=elevation).temperature
+
+figure, panels = plt.subplots(1, 3, figsize=(10, 3.2), layout="constrained", sharey=True)
+maps = {"Truth, and the stations": truth, "Stations alone": plain, "With elevation": aided}
+for panel, (title, field) in zip(panels, maps.items(), strict=True):
+    image = panel.pcolormesh(field.x, field.y, field.transpose("y", "x"), vmin=8, vmax=14, cmap="RdYlBu_r")
+    panel.set(title=title, xlabel="km", aspect="equal")
+panels[0].plot(table.x, table.y, "k.", markersize=3)
+figure.colorbar(image, ax=panels, label="°C")
+figure.savefig("stations_to_map.png")
+print(f"RMSE without elevation: {np.sqrt(((plain - truth) ** 2).mean()):.3f}")
+print(f"RMSE with elevation: {np.sqrt(((aided - truth) ** 2).mean()):.3f}")

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -13,25 +14,34 @@ from nbclient import NotebookClient
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
+# For each script: its size here, and the most that the last error it prints may be.
+GALLERY = {
+    "area_mean": ("4", 0.3),
+    "cloud_gaps": ("3", 0.5),
+    "cluster": ("3000", 0.03),
+    "global_tracks": ("700", 0.2),
+    "non_stationary": ("1200", 0.08),
+    "positive_data": ("60", 0.8),
+    "raster": ("100", 6.0),
+    "stations_to_map": ("60", 0.15),
+}
+
+
 def printed_error(text):
-    return float(re.search(r"RMSE .*: ([\d.]+)", text)[1])
+    return float(re.findall(r"RMSE.*: ([\d.]+)", text)[-1])
 
 
-@pytest.mark.parametrize(
-    ("name", "size", "error", "files"),
-    [
-        ("fill_sea_temperature", "2", 0.4, {"sea_temperature.nc", "sea_temperature.png"}),
-        ("stations_to_map", "250", 2.0, {"stations.nc", "stations.png"}),
-        ("large_job_on_a_cluster", "3000", 0.03, {"large_job.zarr"}),
-    ],
-)
-def test_program(tmp_path, monkeypatch, capsys, name, size, error, files):
+@pytest.mark.parametrize("script", sorted(EXAMPLES.glob("*.py")), ids=lambda script: script.stem)
+def test_gallery(script, tmp_path, monkeypatch, capsys):
+    size, error = GALLERY[script.stem]
     matplotlib.use("agg")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "argv", [name, size])
-    runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+    monkeypatch.setattr(sys, "argv", [script.name, size])
+    runpy.run_path(str(script), run_name="__main__")
+    plt.close("all")
     assert printed_error(capsys.readouterr().out) < error
-    assert {path.name for path in tmp_path.iterdir()} == files
+    assert (tmp_path / f"{script.stem}.png").exists()
+    assert f'--8<-- "examples/{script.name}"' in (EXAMPLES.parent / "docs" / "gallery.md").read_text()
 
 
 def test_notebook(monkeypatch):
