@@ -1,10 +1,13 @@
-"""The Python examples of the manual run, and its links lead somewhere."""
+"""The Python examples of the manual run, its links lead somewhere, and it keeps up with the code."""
 
+import ast
 import re
 from pathlib import Path
 
 import matplotlib
 import pytest
+
+import dnsgp
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -35,3 +38,17 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs/reference.md").read_text(), re.M)
+    assert set(dnsgp.__all__) - set(listed) == {"Error"}
+    assert "errors" in listed
+
+
+def test_troubleshooting_quotes_real_messages():
+    nodes = (node for file in ROOT.glob("dnsgp/**/*.py") for node in ast.walk(ast.parse(file.read_text())))
+    strings = "\n".join(str(node.value) for node in nodes if isinstance(node, ast.Constant))
+    quoted = re.findall(r"^\| `(.*?)` \|", (ROOT / "docs/troubleshooting.md").read_text(), re.M)
+    assert quoted
+    assert [words for words in quoted if words not in strings] == []
