@@ -185,7 +185,8 @@ class DatasetAccessor:
         from dnsgp.labelled.variables import merge_results
 
         merged = merge_results(results)
-        merged = merged.reset_coords([n for n in merged.coords if n in self._dataset.data_vars and merged[n].ndim])
+        were_variables = [n for n in merged.coords if n in self._dataset.data_vars and n not in merged.indexes]
+        merged = merged.reset_coords([name for name in were_variables if merged[name].ndim])
         rest = rest.drop_vars(list(merged.variables), errors="ignore")
         return merged.merge(rest, compat="override", join="override").assign_attrs(rest.attrs | merged.attrs)
 

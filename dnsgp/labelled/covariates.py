@@ -32,7 +32,8 @@ def read_covariates(given: Any) -> list[Covariate]:
         bounds = {v.attrs.get("bounds") for v in given.variables.values()}
         return read_covariates([array for name, array in given.data_vars.items() if array.ndim and name not in bounds])
     if isinstance(given, xr.DataArray) and given.dtype.kind in "biuf":
-        return [Covariate(str(given.name or "covariate"), georeference.referenced(decode(given)))]
+        # A fixed field often comes with one time, or one band.
+        return [Covariate(str(given.name or "covariate"), georeference.referenced(decode(given)).squeeze(drop=True))]
     if given is None or isinstance(given, str | Covariate):
         return [] if given is None else [Covariate(given) if isinstance(given, str) else given]
     raise InputError(
@@ -70,6 +71,9 @@ class _Raster:
             except InputError:
                 continue
             dims = [dim for variable in layout.variables.values() for dim in variable.dims]
+            # A list of stations has a longitude for each row too, but is no function of that alone.
+            if len(columns) == 1 < len(axes) and list(layout.variables) != dims:
+                continue
             if len(dims) != len(columns) or set(dims) != set(array.dims) or min(array.shape) < 2:
                 continue
             lines = [Layout({n: v}, dict(v.sizes), "euclidean").points()[:, 0] for n, v in layout.variables.items()]

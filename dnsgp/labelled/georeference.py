@@ -2,6 +2,7 @@
 
 import functools
 import re
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -31,7 +32,10 @@ def mapping_variable(crs: Any) -> xr.Variable:
     import pyproj
 
     try:
-        return xr.Variable((), np.int32(0), pyproj.CRS.from_user_input(crs).to_cf())
+        with warnings.catch_warnings():
+            # What CF's own attributes cannot say is kept in crs_wkt.
+            warnings.filterwarnings("ignore", ".*lost in conversion to CF")
+            return xr.Variable((), np.int32(0), pyproj.CRS.from_user_input(crs).to_cf())
     except pyproj.exceptions.CRSError as error:
         raise InputError(f"{crs!r} is no coordinate reference system. Give one such as EPSG:32632.") from error
 

@@ -190,6 +190,17 @@ class Model:
             )
         return self.observed
 
+    def _averaged_cells(self, like: Any, where: Any) -> Targets:
+        if like is None and isinstance(where, xr.DataArray):
+            try:
+                return Targets.choose(self.labels, self.gp.geometry, self, where, None, None)
+            except InputError:
+                # A mask such as lat > 30 has no cells of its own.
+                if self.observed is None:
+                    raise
+        like = self._observations("an average without like").data if like is None else like
+        return Targets.choose(self.labels, self.gp.geometry, self, like, None, None)
+
     def average(self, like: Any = None, where: Any = None) -> xr.Dataset:
         """The field's mean over an area, and its standard deviation, for each slice.
 
@@ -207,17 +218,17 @@ class Model:
         xarray.Dataset
             ``<name>`` and ``<name>_std``, with the slices' dimensions.
         """
-        labels = self.labels
-        if like is None and not isinstance(like := where, xr.DataArray):
-            like = self._observations("an average without like").data
-        targets = Targets.choose(labels, self.gp.geometry, self, like, None, None)
+        labels, targets = self.labels, self._averaged_cells(like, where)
         weights = np.broadcast_to(coverage.cell_sizes(targets.layout), (labels.n_slices, targets.layout.size))
         if where is not None:
             weights = weights * targets.mask(where, labels)
+        if not weights.any():
+            raise InputError("An average needs at least one cell, but where selects none. Check its region.")
         table, both = targets.table(labels, self.covariates, lazy=False), np.full((2, labels.n_slices), np.nan)
         for group in self.fitted(table[weights.any(axis=0)]):
             own, which = np.unique(weights[group.slices], axis=0, return_inverse=True)
-            averages = [self.fitting.average(group, table, row) for row in own]
+            missing = np.full((2, len(group.slices)), np.nan)
+            averages = [self.fitting.average(group, table, row) if row.any() else missing for row in own]
             both[:, group.slices] = np.transpose([averages[i][:, column] for column, i in enumerate(which.ravel())])
         mean, std = (xr.Variable(list(labels.slice_sizes), v.reshape(tuple(labels.slice_sizes.values()))) for v in both)
         attrs = labels.attrs | {"cell_methods": f"{labels.attrs.get('cell_methods', '')} area: mean".strip()}

@@ -59,7 +59,7 @@ def cloudy():
 @pytest.mark.parametrize("output", ["out.nc", "out.zarr", "out.csv"])
 def test_grid(dense, output):
     summary = run(f"grid in.csv --value t --spacing 1 -o {output} {FIXED}").stdout
-    assert re.search(r"39 observations.*dropped 1 without a value\n.*Matern.*\n.*estimated error", summary)
+    assert re.search(r"39 observations.*dropped 1 without a value\n.*Matern.*\n.*nugget.*\n.*estimated error", summary)
     rows = pd.read_csv(output) if output == "out.csv" else xr.load_dataset(output).to_dataframe().reset_index()
     assert len(rows) == 11 * 6
     np.testing.assert_allclose(rows.t, dense.mean(rows[["lon", "lat"]].to_numpy()), atol=1e-4)
@@ -194,7 +194,7 @@ def test_plot(cloudy, line):
         ("fill in.csv --value t -o out.nc --memory-limit lots", 1, "4GB"),
         ("fill in.csv --value t -o out.nc --nu -1", 2, "--nu"),
         ("fill in.csv --value t -o out.nc --encoding rot13", 2, "no text encoding"),
-        ("fill in.csv -o out.nc", 2, "--value"),
+        ("fill in.csv -o out.nc", 1, "--value"),
         ("predict none.zarr in.csv -o out.nc", 1, "none.zarr"),
         ("krige", 2, "No such command"),
     ],

@@ -59,11 +59,8 @@ def assert_gaps_match(rows, exact, noise=0.0, gaps=~SEEN):
 
 def test_every_flag_has_a_test():
     here = Path(__file__)
-    # The tests that draw pictures or need a cluster are in the other two files.
-    text = "".join(
-        p.read_text()
-        for p in (here, here.with_name("test_commands.py"), here.parents[1] / "inputs/test_dask_inputs.py")
-    )
+    others = ("test_commands.py", "test_maps.py", "../inputs/test_dask_inputs.py")
+    text = "".join(path.read_text() for path in (here, *(here.parent / name for name in others)))
     flags = {flag for command in main.commands.values() for option in command.params for flag in option.opts}
     assert not {flag for flag in flags if flag.startswith("--")} - set(re.findall(r"--[a-z-]+", text))
 

@@ -233,8 +233,8 @@ def test_time_beside_longitude_and_latitude_bridges_an_empty_day():
     gp = dnsgp.GaussianProcess(dnsgp.Matern(2.5, length_scale=[600, 600, 30]), 0.01, geometry="sphere")
     filled = data.rename("sst").dnsgp.fill(gp, coords=["time", "lat", "lon"])
     np.testing.assert_allclose(filled.sst[1, 0], data[0, 0], atol=0.02)
-    with pytest.raises(InputError, match="slice"):
-        regular(np.arange(0.0, 360, 30), 2).dnsgp.fill(gp, coords=["lon", "lat", "time"])
+    globe = regular(np.arange(0.0, 360, 30), 2)
+    assert globe.dnsgp.fill(gp, coords=["lon", "lat", "time"]).sst.notnull().all()
 
 
 def test_impossible_positions_and_sentinels_are_reported():
