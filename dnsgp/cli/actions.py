@@ -242,6 +242,20 @@ def fill(run: Run) -> None:
     _finish(run, [_filled(run, *one) for one in prepared], list(first.source) if first.is_table else ())
 
 
+def _picture_grid(job: Job) -> Targets:
+    extent = job.observed.extent
+    steps = np.ptp(extent, axis=1) / min(_PICTURE_CELLS ** (1 / len(extent)), 2000)
+    targets = job.targets(None, np.where(steps > 0, steps, 1), None)
+    try:
+        job.check_targets(targets, None)
+    except InputError as error:
+        raise InputError(
+            "--plot draws a grid, but a covariate is known only at the data. "
+            "Give it as a grid (--covariate FILE:NAME), or leave --plot out."
+        ) from error
+    return targets
+
+
 def fit(run: Run) -> None:
     """``dnsgp fit``."""
     if "://" not in run["output"]:
@@ -250,16 +264,15 @@ def fit(run: Run) -> None:
     if len(set(run["value"])) > 1:
         raise InputError(f"A saved model holds one variable; received {list(run['value'])}. Run fit once for each.")
     ((_, job),) = _prepare(run)
+    picture = _picture_grid(job) if run["plot"] else None
     model = _make_model(job)
     if job.labels.n_slices == 1:
         model.groups = list(model.fitted())
     model.save(run["output"], overwrite=run["overwrite"])
     describe_fits(model)
     say("wrote", run["output"])
-    if run["plot"]:
-        steps = np.ptp(model.extent, axis=1) / min(_PICTURE_CELLS ** (1 / len(model.extent)), 2000)
-        result = model.grid(spacing=np.where(steps > 0, steps, 1))
-        save_picture(model.plot(result), run["plot"], run["overwrite"])
+    if picture is not None:
+        save_picture(model.plot(model.at(picture)), run["plot"], run["overwrite"])
 
 
 def predict(run: Run) -> None:

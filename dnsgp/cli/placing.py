@@ -38,7 +38,10 @@ def other_system(job: Job, crs: str | None) -> str | None:
 
 def refuse_other_system(job: Job, crs: str | None) -> None:
     if other_system(job, crs):
-        raise InputError(f"The input is not in --crs {crs}. Only dnsgp grid --spacing makes cells in another system.")
+        raise InputError(
+            f"The input is not in --crs {crs}, and only dnsgp grid --spacing makes cells in another system. "
+            "Leave --crs out; a template (--like) brings its own."
+        )
 
 
 def projected_grid(jobs: Sequence[Job], crs: str, spacing: Any, region: Any) -> xr.Dataset:

@@ -29,9 +29,10 @@ def is_tiff(start: bytes) -> bool:
 
 def open_geotiff(path: str, name: str) -> xr.Dataset:
     """A variable for each band: ``name`` for the only one, and otherwise its description or its number."""
-    with warnings.catch_warnings():
+    with georeference.quietly_to_cf(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Dataset has no geotransform")
-        raster = require_rioxarray().open_rasterio(path, mask_and_scale=True, chunks=True, driver="GTiff")
+        chunks = {"band": 1, "y": "auto", "x": -1}
+        raster = require_rioxarray().open_rasterio(path, mask_and_scale=True, chunks=chunks, driver="GTiff")
     if "x" not in raster.indexes:
         raise InputError("This raster is rotated. Warp it to a north-up grid first, for example with gdalwarp.")
     described, count = raster.attrs.get("long_name"), raster.sizes["band"]
@@ -60,9 +61,18 @@ def raster_axes(holder: xr.Dataset | xr.DataArray) -> list[str]:
     return names
 
 
+def _around_greenwich(result: xr.Dataset, x: str, y: str) -> xr.Dataset:
+    """With longitudes from −180 to 180, where GIS draws the world, unless that would cut the grid in two."""
+    turned = result.assign_coords({x: result[x].copy(data=(result[x].values + 180.0) % 360 - 180).variable}).sortby(x)
+    is_outside = abs(result[x].values).max() > 180
+    return turned if is_outside and georeference.geotransform(turned[x].variable, turned[y].variable) else result
+
+
 def write_geotiff(result: xr.Dataset, path: str) -> None:
     """North up, with the mean and then the std of each variable as bands. Slices and levels repeat them."""
     x, y = raster_axes(result)
+    if not georeference.is_native(result[x].attrs, cf.role(x, result[x].attrs)):
+        result = _around_greenwich(result, x, y)
     result = result.sortby(x).sortby(y, ascending=False)
     fields = {name: array for name, array in result.data_vars.items() if {x, y} <= set(array.dims)}
     bands, names = [], []
@@ -78,7 +88,8 @@ def write_geotiff(result: xr.Dataset, path: str) -> None:
         warnings.warn("The GeoTIFF has no reference system, so GIS cannot place it. Name it with --crs.", stacklevel=1)
     else:
         unit = georeference.unit_in_crs(crs, result[x].attrs.get("units"))
-        raster = raster.assign_coords(x=raster.x * unit, y=raster.y * unit).rio.write_crs(crs)
+        with georeference.quietly_to_cf():
+            raster = raster.assign_coords(x=raster.x * unit, y=raster.y * unit).rio.write_crs(crs)
     tags = {key: value for key, value in result.attrs.items() if key in ("source", "dnsgp_model")}
     raster.rio.write_nodata(np.nan).rio.to_raster(
         path, driver="GTiff", tags=tags, compress="deflate", BIGTIFF="IF_SAFER", windowed=bool(raster.chunks)

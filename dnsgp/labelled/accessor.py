@@ -179,6 +179,10 @@ class DatasetAccessor:
         if isinstance(where, xr.DataArray) and where.name in held and held[where.name].isnull().any():
             roles.remove(where.name)
         dataset, names, spanned = find_variables(self._dataset, coords, geometry, roles)
+        empty = [name for name in names if not dataset[name].chunks and dataset[name].isnull().all()]
+        if 0 < len(empty) < len(names):
+            warnings.warn(f"Every value of {empty} is missing, so only the other variables are modelled.", stacklevel=3)
+            names = [name for name in names if name not in empty]
         return [Accessor(dataset[name])._job(gp, coords, geometry, options) for name in names], spanned
 
     def _beside(self, results: list[xr.Dataset], rest: xr.Dataset) -> xr.Dataset:

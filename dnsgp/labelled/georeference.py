@@ -3,7 +3,8 @@
 import functools
 import re
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -27,14 +28,20 @@ def is_backwards(units: Any) -> bool:
     return _BACKWARDS.fullmatch(str(units).strip()) is not None
 
 
+@contextmanager
+def quietly_to_cf() -> Iterator[None]:
+    """pyproj warns of what CF's own attributes cannot say, though crs_wkt keeps it."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*lost in conversion to CF")
+        yield
+
+
 def mapping_variable(crs: Any) -> xr.Variable:
     """The CF grid mapping of anything that pyproj takes for a CRS, such as ``"EPSG:32632"``."""
     import pyproj
 
     try:
-        with warnings.catch_warnings():
-            # What CF's own attributes cannot say is kept in crs_wkt.
-            warnings.filterwarnings("ignore", ".*lost in conversion to CF")
+        with quietly_to_cf():
             return xr.Variable((), np.int32(0), pyproj.CRS.from_user_input(crs).to_cf())
     except pyproj.exceptions.CRSError as error:
         raise InputError(f"{crs!r} is no coordinate reference system. Give one such as EPSG:32632.") from error

@@ -9,9 +9,9 @@ import xarray as xr
 
 from dnsgp.errors import Error, InputError
 from dnsgp.kernels.geometry import canonical
-from dnsgp.labelled import cf, grids
+from dnsgp.labelled import cf, georeference, grids
 from dnsgp.labelled.labels import Labels
-from dnsgp.labelled.layout import Axis, Layout
+from dnsgp.labelled.layout import Axis, Layout, match_layout
 from dnsgp.labelled.observations import Observations
 from dnsgp.model.process import GaussianProcess
 
@@ -176,7 +176,8 @@ def _draw_maps(figure: Any, model: Subject, mean: xr.DataArray, std: xr.DataArra
             panels.append(("Length scale", cells, lengths, unit, {"cmap": "cividis", "norm": scale}))
     if model.gp.noise_field is not None:
         noise = np.where(np.isfinite(mean.values.ravel()), model.gp.noise_at(points), np.nan)
-        panels.append(("Noise", cells, noise, "" if model.gp.transform else units, {"cmap": "magma"}))
+        unit = f"of the {model.gp.transform} of the values" if model.gp.transform else units
+        panels.append(("Noise", cells, noise, unit, {"cmap": "magma"}))
     stretch = 1 / max(np.cos(np.radians(region[1].mean())), 0.2) if geometry == "sphere" else 1
     width, height = np.ptp(region[:2], axis=1)
     shape = stretch * height / width if width else 1
@@ -199,6 +200,20 @@ def _draw_maps(figure: Any, model: Subject, mean: xr.DataArray, std: xr.DataArra
             _draw_ellipses(axes, model.gp, cells, np.isfinite(mean.values.ravel()))
 
 
+def _in_model_system(model: Subject, result: xr.Dataset) -> xr.Dataset:
+    """A result in another reference system, with its cells placed among the observations."""
+    axes = model.labels.axes[:2]
+    if len(axes) < 2 or georeference.find_mapping(result.coords) is None:
+        return result
+    layout = match_layout(result, axes, model.gp.geometry, model.labels.slice_coords.coords)
+    if layout.to_model is None:
+        return result
+    dims = {dim: f"{dim}_index" for dim in layout.sizes}
+    columns = layout.points().T.reshape(2, *layout.sizes.values())
+    placed = {axis.name: (list(dims.values()), own, axis.attrs) for axis, own in zip(axes, columns, strict=True)}
+    return result.drop_vars(list(layout.variables)).rename_dims(dims).assign_coords(placed)
+
+
 def plot(model: Subject, result: xr.Dataset, indices: Mapping[str, int]) -> Any:
     """The figure that `Model.plot` describes."""
     require_matplotlib()
@@ -208,6 +223,7 @@ def plot(model: Subject, result: xr.Dataset, indices: Mapping[str, int]) -> Any:
     if not isinstance(result, xr.Dataset) or f"{labels.name}_std" not in result:
         raise InputError(f"result must be a Dataset with {labels.name!r} and its std, from this model.")
     chosen = _choose_slice(model, result, indices)
+    result = _in_model_system(model, result)
     candidates = {str(name): result[name].attrs for name in [*result.coords, *result.dims]}
     names = cf.match_coordinates([(axis.name, axis.role) for axis in labels.axes], candidates)
     result = result.isel(chosen)

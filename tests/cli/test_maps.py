@@ -1,6 +1,7 @@
 """From a table to a map that GIS can place: several values, covariates, masks, transforms and GeoTIFF."""
 
 import os
+import re
 
 import numpy as np
 import pandas as pd
@@ -76,12 +77,24 @@ def test_a_masked_geotiff_lies_where_its_values_belong():
 def test_longitude_and_latitude_onto_either_kind_of_grid(flags, code):
     places = np.column_stack(TO_DEGREES.transform(*POINTS.T))
     pd.DataFrame({"lat": places[:, 1], "lon": places[:, 0], "rain": RAIN}).to_csv("degrees.csv", index=False)
-    run(f"grid degrees.csv {flags} {FIXED.replace('30000', '30')} -o out.tif")
+    run(f"grid degrees.csv {flags} {FIXED.replace('30000', '30')} -o out.tif --plot out.png")
     centres, bands, found = read_raster("out.tif")
     centres = centres if code == 4326 else np.column_stack(TO_DEGREES.transform(*centres.T))
     assert found == code
     exact = DenseGP(Spec(1.5, 30.0, geometry="sphere"), places, RAIN, 0.1)
     np.testing.assert_allclose(bands["rain"], exact.mean(centres), atol=1e-5)
+
+
+@pytest.mark.parametrize(("west", "east", "written"), [(240, 280, -120), (0, 340, -180), (160, 220, 160)])
+def test_longitudes_are_written_where_gis_draws_them(west, east, written):
+    lon, times = np.arange(west, east + 1, 20), pd.date_range("2020", periods=2)
+    values = np.sin(np.radians(lon)) + np.arange(2)[:, None, None] + np.zeros((2, 1))
+    xr.DataArray(values, {"time": times, "lat": [0.0, 10], "lon": lon}, name="v").to_netcdf("in.nc")
+    run(f"fill in.nc {FIXED} -o out.tif")
+    centres, bands, code = read_raster("out.tif")
+    assert (centres[0, 0], code, len(bands)) == (written, 4326, 4)
+    (second,) = (band for name, band in bands.items() if name.startswith("v time=2020-01-02"))
+    np.testing.assert_allclose(second, np.sin(np.radians(centres[:, 0])) + 1, atol=1e-12)
 
 
 def test_a_raster_without_a_reference_system_says_so():
@@ -91,7 +104,7 @@ def test_a_raster_without_a_reference_system_says_so():
 
 def test_a_geotiff_is_filled_in_place():
     centres, seen = write_heights("dem.tif", hole=True), np.arange(108) % 7 != 3
-    run(f"fill dem.tif {FIXED} -o out.tif")
+    assert not re.search("lost in conversion|deprecated", run(f"fill dem.tif {FIXED} -o out.tif"))
     found, bands, code = read_raster("out.tif")
     np.testing.assert_allclose(found, centres)
     mean = DenseGP(SPEC, centres[seen], height(centres)[seen], 0.1).mean(centres)
@@ -158,6 +171,7 @@ def test_a_negative_map_of_positive_data_names_the_remedy():
         ("grid rain.csv --spacing 9000 --transform log -o out.nc", "sqrt"),
         ("grid rain.csv --spacing 9000 --max-distance 0 -o out.nc", "max_distance"),
         ("fill rain.csv -o out.tif", "evenly spaced"),
+        ("fit both.csv --covariate height -o out.zarr --plot out.png", "leave --plot out"),
         ("fit both.csv --value rain --value height -o out.zarr", "one variable"),
     ],
 )

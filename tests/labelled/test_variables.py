@@ -63,6 +63,12 @@ def test_a_mask_made_from_a_variable_does_not_hide_it():
     assert {"a_std", "b_std"} <= set(DATA.dnsgp.fill(GP, where=DATA.a.notnull()))
 
 
+def test_an_empty_variable_does_not_stop_the_others():
+    with pytest.warns(UserWarning, match="'b'.* is missing"):
+        filled = DATA.assign(b=DATA.b * np.nan).dnsgp.fill(GP)
+    assert set(filled) == {*DATA, "a_std"}
+
+
 def test_a_dataset_without_numbers_is_refused():
     with pytest.raises(InputError, match="no numeric variable"):
         DATA[["label"]].dnsgp.fill(GP)
@@ -93,6 +99,16 @@ def test_a_noise_field_shows_in_a_fill(field, lazy):
     filled = data.dnsgp.fill(dnsgp.GaussianProcess(SPEC.kernel(), field), include_noise=True)
     std = np.hypot(np.where(seen, 0, exact("a", noise(CELLS[seen])).std(CELLS)), noise(CELLS))
     np.testing.assert_allclose(filled.a_std.values.ravel(), std, rtol=1e-5)
+
+
+def test_a_result_in_another_reference_system_is_drawn_over_the_data():
+    data = DATA.a.assign_attrs(crs="EPSG:3857")
+    model, degrees = data.dnsgp.fit(GP), np.degrees(np.arange(1.0, 6) / 6_378_137)
+    figure = model.plot(model.grid(like=xr.Dataset(coords={"y": degrees, "x": degrees}, attrs={"crs": "EPSG:4326"})))
+    dots = next(axes for axes in figure.axes if axes.get_title() == "Mean").collections[0]
+    pyplot.close(figure)
+    np.testing.assert_allclose(np.unique(dots.get_offsets().round(3)), np.arange(1, 6))
+    np.testing.assert_allclose(dots.get_array(), exact("a").mean(dots.get_offsets()), atol=1e-5)
 
 
 def test_a_picture_shows_the_noise_and_the_anisotropy():
