@@ -17,12 +17,13 @@ class Spec:
     amplitude: Any = 1.0
     anisotropy: Any = None
     geometry: str = "euclidean"
+    warp: Any = None
 
     def kernel(self):
         """The same kernel, as dnsgp spells it."""
         import dnsgp
 
-        options = {k: getattr(self, k) for k in ("length_scale", "amplitude", "anisotropy")}
+        options = {k: getattr(self, k) for k in ("length_scale", "amplitude", "anisotropy", "warp")}
         if self.shape == "se":
             return dnsgp.SquaredExponential(**options)
         if isinstance(self.shape, tuple):
@@ -45,17 +46,17 @@ class Spec:
 
     def _prepare(self, x):
         x = np.asarray(x, dtype=float).reshape(len(x), -1)
-        position = x
+        position = x if self.warp is None else self.warp(x)
         if self.geometry == "sphere":
             x = np.column_stack([(x[:, 0] + 180) % 360 - 180, x[:, 1:]])
-            lon, lat = np.radians(x[:, :2]).T
+            lon, lat = np.radians(position[:, :2]).T
             position = 6371 * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
             if x.shape[1] == 3:
                 across, _, along = np.sqrt(np.diag(self.anisotropy))
                 position = np.column_stack([position / across, x[:, 2] / along])
         elif self.anisotropy is not None:
             values, vectors = np.linalg.eigh(self.anisotropy)
-            position = x @ vectors / np.sqrt(values)
+            position = position @ vectors / np.sqrt(values)
         fields = (f(x) if callable(f) else np.full(len(x), f) for f in (self.length_scale, self.amplitude))
         return position, *fields
 
