@@ -12,6 +12,8 @@ import dnsgp
 
 X = np.linspace(0, 1, 40)
 TARGETS = X[:-1] + 0.01
+CUBE = np.arange(1, 41)[:, None] * np.sqrt([2, 3, 5]) % 1
+CUBE_VALUES, CUBE_TARGETS = np.sin(3 * CUBE.sum(axis=1)), (CUBE[1:] + CUBE[:-1]) / 2
 
 
 @pytest.fixture
@@ -20,7 +22,14 @@ def stored(request, tmp_path):
     return tmp_path
 
 
+def assert_predicts(post, targets, exact):
+    mean, std = post.predict(targets, return_std=True)
+    assert_within(mean, exact.mean(targets), exact.y, 1e-3)
+    np.testing.assert_allclose(std, exact.std(targets), rtol=0.06)
+
+
 MODELS = ["model-1-dense", "model-1-iterative", "model-1-streaming", "model-2-stand-ins"]
+MODELS += ["model-2-dense", "model-2-iterative"]
 WORKSPACES = ["workspace-1-iterative", "workspace-1-streaming", "workspace-2-stand-ins"]
 
 
@@ -40,6 +49,50 @@ def test_labelled_models(stored):
     exact = DenseGP(Spec(2.5, 0.3), X[5:], np.cos(6 * X[5:]), 0.1)
     assert result.attrs["units"] == "K"
     assert_within(result.values, exact.mean(result.x.values), exact.y, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("stored", "spec"),
+    [
+        ("model-2-grid", Spec(2.5, 0.3)),
+        ("model-2-fields", Spec(2.5, lambda p: 0.3 * np.exp(p[:, 0]), lambda p: 1 + p[:, 0])),
+    ],
+    indirect=["stored"],
+)
+def test_a_grid_and_stored_fields(stored, spec):
+    assert_predicts(dnsgp.load(stored), TARGETS, DenseGP(spec, X, np.sin(6 * X), 0.1))
+
+
+@pytest.mark.parametrize("stored", ["model-2-anisotropic"], indirect=True)
+def test_anisotropy_in_three_dimensions(stored):
+    spec = Spec(1.5, 0.5, anisotropy=[[2, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 0.5]])
+    assert_predicts(dnsgp.load(stored), CUBE_TARGETS, DenseGP(spec, CUBE, CUBE_VALUES, 0.1))
+
+
+@pytest.mark.parametrize("stored", ["model-2-sphere-time"], indirect=True)
+def test_a_region_of_the_sphere_with_time(stored):
+    """Over two degrees, its projection and the chord agree."""
+    x, targets = (points * [2, 2, 10] + [179, 40, 0] for points in (CUBE, CUBE_TARGETS))
+    spec = Spec(1.5, anisotropy=np.diag([100, 100, 5.0]) ** 2, geometry="sphere")
+    assert_predicts(dnsgp.load(stored), targets, DenseGP(spec, x, CUBE_VALUES, 0.1))
+
+
+@pytest.mark.parametrize("stored", ["model-4-warp"], indirect=True)
+def test_a_warp_a_noise_field_and_a_transform(stored):
+    x, targets, spec = CUBE[:, :2], CUBE_TARGETS[:, :2], Spec(1.5, 0.5, warp=lambda p: p @ [[1, 0], [0.5, 1]])
+    exact = DenseGP(spec, x, CUBE_VALUES, 0.1 + 0.2 * x[:, 0])
+    variance = exact.std(targets) ** 2 + (0.1 + 0.2 * targets[:, 0]) ** 2
+    found = dnsgp.load(stored).predict(targets, include_noise=True)
+    np.testing.assert_allclose(found, np.exp(exact.mean(targets) + variance / 2), rtol=1e-6)
+
+
+@pytest.mark.parametrize("stored", ["labelled-2"], indirect=True)
+def test_a_labelled_model_with_a_gridded_covariate(stored):
+    x, targets = CUBE[:, :2], CUBE_TARGETS[:, :2]
+    exact = DenseGP(Spec(1.5, 0.5), x, CUBE_VALUES, 0.1, covariates=x.prod(axis=1))
+    model = dnsgp.load(stored)
+    assert_within(model.predict(targets), exact.mean(targets, targets.prod(axis=1)), CUBE_VALUES, 1e-4)
+    assert model.grid(spacing=0.5).t.attrs["units"] == "K"
 
 
 @pytest.mark.parametrize("stored", WORKSPACES, indirect=True)
