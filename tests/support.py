@@ -9,9 +9,11 @@ import numpy as np
 from distributed import Client, LocalCluster, WorkerPlugin
 from oracle import rms
 
+from dnsgp.model import posterior
 from dnsgp.solvers import choice
 
-SOLUTIONS = dict(choice.SOLUTIONS)
+# Through posterior, so that it is never first imported while a test has narrowed the choice.
+SOLUTIONS = dict(posterior.SOLUTIONS)
 SOLVERS = ("dense", "iterative", "streaming")
 
 
@@ -29,6 +31,13 @@ def assert_within(found, exact, y, tol):
     """The promise on the mean."""
     assert np.shape(found) == np.shape(exact)
     assert rms(found - exact) <= tol * np.std(y)
+
+
+def assert_honest(post, targets, exact, tol):
+    """The promise on the mean, and a report that does not understate the error."""
+    error = rms(post.predict(targets) - exact.mean(targets)) / np.std(exact.y)
+    rounding = 1e-10
+    assert error - rounding <= post.report.estimated_error <= tol
 
 
 def streaming_only(monkeypatch, kind):

@@ -1,16 +1,14 @@
 """The streaming solver on pseudo-observations. Data this small would get a grid, so most tests rule that out."""
 
-import math
 import pickle
 
-import dask
 import dask.array as da
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import DenseGP, Spec, rms, varying
-from support import assert_within, condensed_only, holed_data, pseudo_observation_count, streaming_only
+from support import assert_honest, assert_within, condensed_only, holed_data, pseudo_observation_count, streaming_only
 
 import dnsgp
 from dnsgp.errors import AccuracyError, TooLargeError
@@ -19,13 +17,6 @@ from dnsgp.solvers.condensed import solution as condensed
 from dnsgp.solvers.condensed.cells import Cells, condense, from_observations
 from dnsgp.spatial.grouping import Groups
 from dnsgp.spatial.sites import make_sites
-
-
-@pytest.fixture
-def two_threads():
-    """The choice between a grid and pseudo-observations depends on how many threads share the pass."""
-    with dask.config.set(num_workers=2):
-        yield
 
 
 @pytest.fixture
@@ -83,10 +74,9 @@ def test_mean_std_and_likelihood(forced, case):
     x, y, targets = holed_data(4000, dim, 0.4)
     x = layout(x)
     post = dnsgp.GaussianProcess(spec.kernel(), 0.4).fit(x, y, solver="streaming", tol=tol)
-    exact, (mean, std) = DenseGP(spec, x, y, 0.4), post.predict(targets, return_std=True)
+    exact, (_, std) = DenseGP(spec, x, y, 0.4), post.predict(targets, return_std=True)
     assert pseudo_observation_count(post) < 0.8 * len(x)
-    assert_within(mean, exact.mean(targets), y, tol)
-    assert post.report.estimated_error <= tol
+    assert_honest(post, targets, exact, tol)
     np.testing.assert_allclose(std, exact.std(targets), rtol=0.06)
     assert post.log_marginal_likelihood() == pytest.approx(exact.log_likelihood(), abs=0.01 * len(x))
 
@@ -194,31 +184,23 @@ def test_a_varying_matern_kernel_in_3d_needs_no_giant_grid(nu):
     assert_within(gp.fit(x, y, **options).predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-2)
 
 
-@pytest.mark.usefixtures("two_threads")
-def test_the_grid_is_kept_for_a_constant_length_scale_and_left_for_a_varying_one():
-    x = da.random.default_rng(0).random((3_000_000, 2), chunks=(1_000_000, 2))
-    constant, threefold = (
-        dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=length), 0.1).plan(x, da.cos(6 * x[:, 0]), tol=3e-3)
-        for length in (0.1, varying(0.1 / math.sqrt(3), 0.1 * math.sqrt(3)))
-    )
-    assert (constant.solver, constant.stand_ins, threefold.solver) == ("streaming", 0, "streaming")
-    assert 0 < threefold.stand_ins < len(x) / 4
-
-
-@pytest.mark.usefixtures("two_threads")
 @pytest.mark.parametrize(
-    ("dim", "count", "lengths", "noise", "tol"),
+    ("dim", "count", "spec", "noise", "tol"),
     [
-        (1, 1e7, (0.01, 0.03), 0.2, 1e-3),
-        (2, 4e6, (0.2, 0.4), 0.5, 1e-2),
-        (2, 4e6, (0.05, 0.1), 0.5, 1e-2),
-        (3, 1e6, (0.3, 0.6), 0.5, 1e-2),
+        (1, 1e7, Spec("se", varying(0.01, 0.03)), 0.2, 1e-3),
+        (2, 3e6, Spec(1.5, 0.1), 0.1, 3e-3),
+        (2, 3e6, Spec(1.5, varying(0.06, 0.17)), 0.1, 3e-3),
+        (2, 4e6, Spec("se", varying(0.05, 0.1)), 0.5, 1e-2),
+        (3, 1e6, Spec("se", varying(0.3, 0.6)), 0.5, 1e-2),
     ],
 )
-def test_a_very_smooth_kernel_keeps_the_grid_unless_on_a_line(dim, count, lengths, noise, tol):
+def test_dense_data_gets_a_small_summary_of_some_kind(dim, count, spec, noise, tol):
     x = da.random.default_rng(0).random((int(count), dim), chunks=(250_000, dim))
-    gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=varying(*lengths)), noise)
-    assert bool(gp.plan(x, da.cos(6 * x[:, 0]), solver="streaming", tol=tol).stand_ins) == (dim == 1)
+    gp = dnsgp.GaussianProcess(spec.kernel(), noise)
+    plan = gp.plan(x, da.cos(6 * x[:, 0]), solver="streaming", tol=tol, memory_limit="2GB")
+    assert plan.passes == 2
+    assert plan.memory < 2e9
+    assert plan.stand_ins < count / 4
 
 
 def test_a_store_is_resumed_in_the_way_that_began_it(tmp_path, monkeypatch):

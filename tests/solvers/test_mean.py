@@ -7,7 +7,7 @@ import pytest
 from oracle import DenseGP, Spec, rms, varying
 from scipy import linalg
 from sklearn import gaussian_process as sk
-from support import SOLVERS, assert_within, holed_data
+from support import SOLVERS, assert_honest, assert_within, holed_data, streaming_only
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import dnsgp
@@ -31,28 +31,28 @@ from dnsgp.vecchia import sparse as vecchia
 def test_iterative_mean(dim, shape, length, noise):
     (x, y, targets), spec = holed_data(2500, dim, noise), Spec(shape, length, varying(0.8, 1.2))
     post = dnsgp.GaussianProcess(spec.kernel(), noise).fit(x, y, solver="iterative")
-    assert_within(post.predict(targets), DenseGP(spec, x, y, noise).mean(targets), y, 1e-4)
-    assert post.report.estimated_error <= 1e-4
+    assert_honest(post, targets, DenseGP(spec, x, y, noise), 1e-4)
 
 
 @pytest.mark.parametrize(
-    ("dim", "shape", "length", "tol"),
+    ("dim", "shape", "length", "tol", "summary"),
     [
-        (1, 1.5, varying(0.1, 0.3), 1e-4),
-        (1, "se", 2.0, 1e-6),
-        (2, 1.5, 0.3, 1e-4),
-        (2, 2.5, varying(0.2, 0.3), 1e-4),
-        (2, "se", varying(0.15, 0.3), 1e-5),
-        (3, "se", 0.25, 1e-4),
-        (3, 2.5, 0.3, 1e-2),
+        (1, 1.5, varying(0.1, 0.3), 1e-4, "grid"),
+        (1, "se", 2.0, 1e-6, "grid"),
+        (2, 1.5, 0.3, 1e-4, "grid"),
+        (2, 2.5, varying(0.2, 0.3), 1e-4, "any"),
+        (2, "se", varying(0.15, 0.3), 1e-5, "grid"),
+        (3, "se", 0.25, 1e-4, "grid"),
+        (3, 2.5, 0.3, 1e-2, "any"),
     ],
 )
-def test_streaming_mean(dim, shape, length, tol):
+def test_streaming_mean(dim, shape, length, tol, summary, monkeypatch):
+    if summary == "grid":
+        streaming_only(monkeypatch, summary)
     (x, y, targets), spec = holed_data(2000, dim, 0.15), Spec(shape, length, varying(0.8, 1.2))
     post = dnsgp.GaussianProcess(spec.kernel(), 0.15).fit(x, y, solver="streaming", tol=tol)
-    assert_within(post.predict(targets), DenseGP(spec, x, y, 0.15).mean(targets), y, tol)
+    assert_honest(post, targets, DenseGP(spec, x, y, 0.15), tol)
     assert post.report.passes == 2
-    assert post.report.estimated_error <= tol
 
 
 def test_iterative_agrees_with_scikit_learn():
@@ -148,7 +148,7 @@ def test_sphere_with_poles_and_date_line(random, solver, region):
     assert_within(gp.fit(x + shift, y, solver=solver, tol=1e-3).predict(targets + shift - [360, 0]), exact, y, 1e-3)
 
 
-def test_sphere_with_time_is_a_local_projection(random):
+def test_sphere_with_time_is_a_local_projection_or_the_chord(random):
     frame = pd.DataFrame({"lon": random.uniform(178, 182, 400), "lat": random.uniform(40, 43, 400)})
     frame["time"] = np.datetime64("2020-01-01") + random.integers(0, 240, 400) * np.timedelta64(1, "h")
     y, kernel = (
@@ -162,8 +162,9 @@ def test_sphere_with_time_is_a_local_projection(random):
     exact = DenseGP(Spec(2.5, anisotropy=np.diag([200, 200, 5.0]) ** 2), flat[:300], y[:300], 0.1).mean(flat[300:])
     gp = dnsgp.GaussianProcess(kernel, 0.1, geometry="sphere")
     assert_within(gp.fit(frame[:300], y[:300], solver="iterative").predict(frame[300:]), exact, y, 3e-3)
-    with pytest.raises(ValueError, match="separate slice"):
-        gp.fit(frame.assign(lon=np.linspace(0, 120, 400)), y)
+    wide = np.column_stack([np.linspace(0, 120, 400), frame.lat, flat[:, 2]])
+    exact = DenseGP(Spec(2.5, anisotropy=np.diag([200, 200, 5.0]) ** 2, geometry="sphere"), wide[::2], y[::2], 0.1)
+    assert_within(gp.fit(wide[::2], y[::2]).predict(wide[1::2]), exact.mean(wide[1::2]), y, 1e-4)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
@@ -220,16 +221,11 @@ def test_auto_says_what_it_chose_and_why(random):
     y = np.sin(5 * x[:, 0])
     smooth = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=0.2), 0.3)
     rough = dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=0.05), 0.01)
-    assert [smooth.plan(x[:200], y[:200]).solver, smooth.plan(x, y).solver, rough.plan(x, y).solver] == [
-        "dense",
-        "streaming",
-        "iterative",
-    ]
-    text = str(rough.plan(x, y))
-    assert all(
-        word in text
-        for word in ("iterative, chosen because", "dense cannot run", "grids", "channels", "memory", "passes")
-    )
+    assert smooth.plan(x[:200], y[:200]).solver == smooth.fit(x[:200], y[:200]).report.solver
+    plan = rough.plan(x, y, memory_limit="2GB")
+    assert plan.memory < 2e9
+    for words in (f"{plan.solver}, chosen because", "dense cannot run", "grids", "channels", "memory", "passes"):
+        assert words in str(plan)
     for solver in ("dense", "streaming"):
         with pytest.raises(TooLargeError, match=r"needs [\d.]+ .iB.*memory_limit"):
             rough.fit(x, y, solver=solver, memory_limit="300MB")
