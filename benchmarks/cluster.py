@@ -1,12 +1,17 @@
 """Jobs on worker processes: grids and tiles beyond their memory, the cost of each stage, and scaling.
 
-Usage: python benchmarks/cluster.py {grid | grid-fit | tiles | tiling | scaling} [--points N] [--rounds R]
+Usage: python benchmarks/cluster.py {grid | grid-fit | tiles | tiling | scaling | client | late | requests | pieces}
+       [--points N] [--rounds R]
 """
 
 import argparse
 import collections
 import contextlib
+import itertools
+import logging
+import os
 import tempfile
+import threading
 from pathlib import Path
 from unittest import mock
 
@@ -14,6 +19,8 @@ import dask
 import dask.array as da
 import finufft
 import numpy as np
+import psutil
+import xarray as xr
 import zarr
 from dask.utils import key_split
 from distributed import Client, LocalCluster, get_task_stream
@@ -21,7 +28,9 @@ from fields import holed_data, lazy_data, peak_memory, varying
 from measuring import distance, fastest, relative_error, say, timed
 
 import dnsgp
-from dnsgp.inputs import tiles
+from dnsgp.engine.runtime import Resources
+from dnsgp.inputs import shuffle, tiles
+from dnsgp.solvers.iterative import krylov
 from dnsgp.solvers.iterative import solution as iterative
 
 LOOPBACK = {
@@ -112,6 +121,82 @@ def tiling(options):
         say(f"{count} tile(s): {post.report.iterations} iterations, {seconds:.0f} s")
 
 
+def client_share(options):
+    """The share of all CPU time that the client and the scheduler take, in jobs on two workers."""
+    scale, kernel = (options.points or 4e6) / 4e6, dnsgp.Matern(1.5, length_scale=0.1)
+    uneven = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=varying(0.1, 3)), 0.1)
+    gp, targets, kept = dnsgp.GaussianProcess(kernel, 0.1), np.random.default_rng(0).random((int(2e5 * scale), 2)), {}
+    jobs = {
+        "streaming fit": lambda: kept.update(
+            post=gp.fit(*lazy_data(int(4e6 * scale), 500_000), solver="streaming", tol=1e-3)
+        ),
+        "std": lambda: kept["post"].predict(targets, return_std=True),
+        "varying fit": lambda: uneven.fit(*lazy_data(int(2e6 * scale), 500_000), tol=1e-3),
+        "learn": lambda: dnsgp.learn(*lazy_data(int(4e5 * scale), 100_000)),
+    }
+    if options.data:
+        cube = xr.open_dataset(options.data / "netcdf/alboran_sst.nc").chunk(-1)
+        jobs["fill"] = lambda: cube.SST.dnsgp.fill(where=cube.mask == 1).compute()
+
+    def seconds():
+        own = psutil.Process()
+        return np.array([sum(own.cpu_times()[:2]), sum(sum(child.cpu_times()[:2]) for child in own.children())])
+
+    with workers(2):
+        for name, job in jobs.items():
+            before = seconds()
+            with peak_memory() as peak:
+                job()
+            own, others = seconds() - before
+            say(f"{name}: {own / (own + others):.0%} of {own + others:.0f} CPU s, {peak.own:.2f} GB")
+
+
+def late(options):
+    """A fit that starts before its two small workers arrive."""
+    cluster = LocalCluster(n_workers=0, threads_per_worker=1, memory_limit="1GB", **LOOPBACK)
+    with cluster, Client(cluster) as client:
+        threading.Timer(3, cluster.scale, [2]).start()
+        post, seconds = timed(lambda: ROUGH.fit(*lazy_data(int(options.points or 1.5e6), 250_000), tol=1e-3))
+        joined = sum(event[1].get("action") == "add-worker" for event in client.get_events("all"))
+        say(f"{seconds:.0f} s, {joined - 2} restart(s), {post.report}")
+
+
+def requests(options):
+    """What one iteration asks of a mock S3 server."""
+    import fsspec
+    from moto.server import ThreadedMotoServer
+
+    server, counts, heard = ThreadedMotoServer("127.0.0.1", 0, verbose=False), [], []
+    log, step = logging.getLogger("werkzeug"), krylov.TiledSystem.step
+    log.addFilter(heard.append)
+    log.setLevel(logging.INFO)
+    server.start()
+    address = "http://{}:{}".format(*server.get_host_and_port())
+    settings = {"AWS_ENDPOINT_URL": address, "AWS_ACCESS_KEY_ID": "mock", "AWS_SECRET_ACCESS_KEY": "mock"}
+
+    def counted(*arguments):
+        counts.append(len(heard))
+        return step(*arguments)
+
+    with (
+        mock.patch.dict(os.environ, settings | {"AWS_EC2_METADATA_DISABLED": "true"}),
+        mock.patch.object(krylov.TiledSystem, "step", counted),
+        mock.patch.object(iterative, "tile_count", return_value=16),
+        workers(2),
+    ):
+        fsspec.filesystem("s3").mkdir("bucket")
+        ROUGH.fit(*lazy_data(int(options.points or 1e5), 50_000), solver="iterative", store="s3://bucket/job")
+    server.stop()
+    say(f"requests a tile, by iteration: {(np.diff(counts) / 16).round(1).tolist()}")
+
+
+def pieces(options):
+    """The shuffle's pieces for unsorted points, in blocks as large as tiles, on workers of 3 GB."""
+    count = tiles.tile_count(int(options.points or 1e9), Resources(3e9, 1, 64))
+    spans = [count, *shuffle.round_spans(count)]
+    say(f"{count:,} tiles: {sum(count * -(-wide // narrow) for wide, narrow in itertools.pairwise(spans)):,} pieces")
+
+
 def seconds_on(number, count):
     """The seconds of each job on ``number`` workers. The bare transforms show what the machine's cores can gain."""
     gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=varying(0.2, 2)), 0.5, trend=None)
@@ -149,8 +234,10 @@ def scaling(options):
 def main():
     runs = {"grid": grid, "grid-fit": grid_fit, "tiles": tiled, "tiling": tiling, "scaling": scaling}
     parser = argparse.ArgumentParser(description=__doc__)
+    runs |= {"client": client_share, "late": late, "requests": requests, "pieces": pieces}
     parser.add_argument("run", choices=runs)
     parser.add_argument("--points", type=float)
+    parser.add_argument("--data", type=Path, help="the folder of public data, for the fill")
     parser.add_argument("--rounds", type=int, default=7, help="how often scaling repeats its comparison")
     options = parser.parse_args()
     runs[options.run](options)

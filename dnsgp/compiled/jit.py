@@ -11,6 +11,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Serial and nogil, because Dask supplies the threads. The fast-math flags keep NaN and infinity.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+# A wrapper for C would take a good share of the time to compile, and nothing calls it.
+_OPTIONS["no_cfunc_wrapper"] = True
 
 
 class _Notice(event.Listener):

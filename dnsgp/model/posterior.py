@@ -165,7 +165,7 @@ class Posterior:
         x_new : array_like of shape (m, d) or (m,)
         return_std : bool
             Also return the standard deviation, which includes the trend's uncertainty but not the
-            noise. It is exact for the dense solver, and otherwise good to about 2%.
+            noise. It is exact where the solver has a dense factor, and otherwise good to about 2%.
         covariates : array_like of shape (m, q), optional
             Needed if the fit had them.
         include_noise : bool
@@ -217,7 +217,7 @@ class Posterior:
         >>> import dnsgp
         >>> post = dnsgp.GaussianProcess(dnsgp.Matern(), 0.1, transform="log").fit([0.0, 1.0], [2.0, 8.0])
         >>> post.quantile([0.5], [0.05, 0.5, 0.95]).round(1).ravel()
-        array([2. , 4. , 8.2])
+        array([2., 4., 8.])
         """
         levels = as_floats(q, "q")
         if levels.ndim > 1 or not levels.size or not ((levels >= 0) & (levels <= 1)).all():

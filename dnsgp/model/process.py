@@ -108,7 +108,11 @@ class GaussianProcess(Immutable):
     def variogram(self) -> dict[str, str]:
         """The nugget, sill and range, in words. The range is where the correlation has fallen to 5%."""
         kernel = self.kernel
-        lengths = np.ones(1) if kernel.anisotropy is None else np.sqrt(np.diag(kernel.anisotropy))
+        matrix = np.eye(1) if kernel.anisotropy is None else kernel.anisotropy
+        lengths = np.sqrt(np.diag(matrix))
+        if len(matrix) > 1 and matrix[0, 1]:
+            # A turned ellipse is given by its own axes.
+            lengths[:2] = np.sqrt(np.linalg.eigvalsh(matrix[:2, :2]))[::-1]
         ranges = (describe(kernel.length_scale, 1, reach(kernel.profile, 0.05) * length) for length in lengths)
         return {
             "nugget": describe(self.noise_field or self.noise_std, 2),

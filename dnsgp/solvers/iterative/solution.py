@@ -174,7 +174,7 @@ class IterativeSolution(DualSolution):
     def _product_for_step(self, state: _Progress, columns: int, error: float, tol: float, is_fit: bool) -> Product:
         """Late steps are short, so in a long solve they do with a looser product (Simoncini and Szyld 2003)."""
         loose = min(_RELAXATION * state.budget, 0.05 / self._preconditioner.contrast)
-        is_short = error < self.problem.scan.amplitude * math.sqrt(self.tiles.count) * state.budget / loose
+        is_short = 3 * error < self.problem.scan.amplitude * math.sqrt(self.tiles.count) * state.budget / loose
         is_long = state.recurrence.iterations >= _LONG_SOLVE and self.tiles.count >= MANY_POINTS
         may_relax = is_fit and not state.attempt and loose > 10 * state.budget
         if may_relax and is_short and is_long and error > 3 * tol and not self._is_relaxed:
@@ -286,9 +286,10 @@ class IterativeSolution(DualSolution):
             attempt, error = state.attempt, math.inf
             # Later attempts are compared with each other, so their own errors must be small.
             left = self._settle(system(attempt), state, output, fields, tol / (8 if attempt else 2), stage)
-            if converged := left is not None:
-                error = self._product_error(rhs, output, state, fields, tol / 2)
-            if error <= tol / 2:
+            converged, allowed = left is not None, tol - (left or 0.0) if self.tiles.count >= MANY_POINTS else tol / 2
+            if converged:
+                error = self._product_error(rhs, output, state, fields, allowed)
+            if error <= allowed:
                 state.error = error + (left or 0.0)
             else:
                 budget = self._tighter(state.budget, error, tol)

@@ -27,7 +27,7 @@ from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, TooCoars
 from dnsgp.spatial.sites import AMPLITUDE
 
 # The solve that checks the skeletons lets them leave this many times the variance, and is trusted to be so much worse.
-_COARSER, _TRUSTED_GROWTH = 30.0, 4.0
+_COARSER, _TRUSTED_GROWTH = 30.0, 6.0
 _TARGETS_AT_ONCE, _REFINEMENTS = 1024, 2
 
 
