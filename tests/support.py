@@ -75,6 +75,8 @@ def local_client(**options):
         "worker_dashboard_address": "127.0.0.1:0",
     }
     with (
+        # Or the cluster closes, for good, a worker that is away again when it checks on an earlier loss.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(n_workers=2, threads_per_worker=1, **loopback, **options) as cluster,
         Client(cluster) as client,
     ):

@@ -35,6 +35,8 @@ _CLEARLY_WORSE = 20.0
 _FELT_NOISE = 0.15
 # The powers of the fields that are tried, and the factor by which they may raise the squared error in the gaps.
 _SHARES, _MEAN_SLACK = (1.0, 0.65, 0.35), 1.01
+# A CRPS below this share of the stationary one outweighs a few large errors.
+_DECISIVE = 0.8
 _TIME_FACTORS = (2, 3, 4, 6)
 
 
@@ -120,7 +122,8 @@ def _field_names(objective: Objective, estimate: Parameters) -> list[str]:
 def _lengthened(estimate: Parameters, like: Parameters, problem: LearningProblem) -> Parameters:
     """With the range of ``like``, and the same roughness as before. The likelihood is nearly flat that way."""
     scalars = estimate.scalars.copy()
-    if problem.lengths and free_scalars(problem)[LOG_AMPLITUDE]:
+    # With few points every term is used, and the range is settled already.
+    if problem.lengths and free_scalars(problem)[LOG_AMPLITUDE] and len(problem.x) > _FEWEST_TERMS:
         step = (like.scalars - scalars)[LOG_LENGTHS][0]
         scalars[LOG_LENGTHS][: problem.lengths] += step
         scalars[LOG_AMPLITUDE] += estimate.nu * step
@@ -159,6 +162,8 @@ def _temper(objective: Objective, probes: Objective, varying: Parameters, statio
         tempered = objective.optimise(start, 15, gain=0.1, fields=False)
         after = _gap_scores(probes, tempered)
         is_spoiled = after[1].mean() > _MEAN_SLACK * before[1].mean() and advantage(before[1], after[1]) > 1
+        if after[0].mean() < _DECISIVE * before[0].mean():
+            return tempered
         if not is_spoiled and advantage(before[0], after[0]) < SIGNIFICANT:
             return tempered
     return None

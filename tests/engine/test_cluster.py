@@ -110,12 +110,12 @@ def test_a_worker_killed_in_mid_fit_changes_nothing(client, tmp_path, monkeypatc
     if stage == "condense":
         condensed_only(monkeypatch)
     (x, y, targets), spec = holed_data(1500), Spec(0.5 if solver == "iterative" else "se", 0.3)
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     client.register_plugin(DieOnce(stage, nth, tmp_path / "died"))
     try:
         post = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(x, y, solver=solver)
     finally:
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=60)
         client.unregister_worker_plugin(DieOnce.name)
     assert (tmp_path / "died").exists()
     assert_within(post.predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-4)
@@ -127,12 +127,12 @@ def _stages(stream):
 
 @contextlib.contextmanager
 def _killing(client, stage, marker):
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     client.register_plugin(DieOnce(stage, 1, marker))
     try:
         yield
     finally:
-        client.wait_for_workers(2)
+        client.wait_for_workers(2, timeout=60)
         client.unregister_worker_plugin(DieOnce.name)
     assert marker.exists()
 

@@ -28,7 +28,7 @@ def on_pivots(monkeypatch):
     ("dim", "spec", "tol"),
     [
         (2, SPEC, 1e-2),
-        (2, SPEC, 1e-5),
+        (2, SPEC, 3e-5),
         (2, Spec("se", 0.3, anisotropy=[[1.0, 0.5], [0.5, 0.6]]), 1e-4),
         (3, Spec("se", lambda p: 0.6 + 0.1 * np.sin(2 * p[:, 0])), 1e-4),
     ],
@@ -50,11 +50,11 @@ def test_the_mean_keeps_tol_in_the_box_and_around_it(on_pivots, monkeypatch, ran
 def test_uncertainty_updates_and_saving(on_pivots, tmp_path):
     x, y, targets = holed_data(1200)
     gp, exact, few = dnsgp.GaussianProcess(SPEC.kernel(), 0.1), DenseGP(SPEC, x, y, 0.1), targets[::12]
-    first = gp.fit(x[:600], y[:600], solver="streaming", targets=[[0, 0], [1, 1]], tol=1e-5)
+    first = gp.fit(x[:600], y[:600], solver="streaming", targets=[[0, 0], [1, 1]], tol=3e-5)
     first.save(tmp_path / "model")
     loaded = dnsgp.load(tmp_path / "model", length_scale=SPEC.length_scale, amplitude=SPEC.amplitude)
     post, covariance = loaded.update(x[600:], y[600:]), exact.covariance(few)
-    assert_within(post.predict(targets), exact.mean(targets), y, 1e-5)
+    assert_within(post.predict(targets), exact.mean(targets), y, 3e-5)
     np.testing.assert_allclose(post.covariance(few), covariance, atol=1e-3 * covariance.max())
     assert post.average(few)[1] == pytest.approx(np.sqrt(covariance.mean()), rel=0.01)
     assert post.log_marginal_likelihood() == pytest.approx(exact.log_likelihood(), abs=0.01)

@@ -78,8 +78,6 @@ def make_outline(problem: Problem, caution: float = 1.0) -> Outline:
     residual = min(
         (_SHARE * problem.tol * problem.scale / sensitivity) ** 2, 1e-5 / max(scan.precision * amplitude**2, 1) ** 0.5
     )
-    # A little short of the modelled need, the check may well pass.
-    residual = max(residual, min(10 * residual, LEAST_RESIDUAL))
     length = float(np.quantile(problem.pilot[:, LENGTH], 0.05))
     widths = np.ptp(_box(problem), axis=0) / (length * problem.design.frame.axis_lengths())
     outlines, shapes = [], [np.ones(len(widths), dtype=int)]
