@@ -1,7 +1,7 @@
 """The solvers: the satellite fit, their errors against the dense GP, and the choice among them.
 
-Usage: python benchmarks/solvers.py {satellite DATA | iterative | streaming | large | pseudo_observations | auto}
-[--every K] [--first K]
+Usage: python benchmarks/solvers.py {satellite DATA | iterative | streaming | large | pseudo_observations | pivots |
+measured_stop | auto} [--every K] [--first K] [--points N]
 """
 
 import argparse
@@ -41,14 +41,22 @@ def satellite(options):
         )
 
 
+def around(dim, length):
+    """Targets up to one ``length`` outside the unit cube."""
+    random = np.random.default_rng(1)
+    points, side = random.random((200, dim)), random.integers(2, size=200)
+    points[np.arange(200), random.integers(dim, size=200)] = side + (2 * side - 1) * length * random.random(200)
+    return points
+
+
 def compare(cases, solver, reference, count, options):
-    """An iterative reference takes the same ``tol``, since its error is under a twentieth of that."""
+    """The worse of the errors in the box and around it."""
     shares = []
     for dim, nu, length, ratio, noise, tol in list(cases)[options.first :: options.every]:
         (x, y, targets), gp = holed_data(count, dim, noise), process(nu, length, ratio, noise)
-        exact = gp.fit(x, y, solver=reference, tol=tol / (10 if reference == "dense" else 1)).predict(targets)
+        exact, outside = gp.fit(x, y, solver=reference, tol=tol / 10), around(dim, length)
         post, seconds = timed(lambda gp=gp, x=x, y=y, tol=tol: gp.fit(x, y, solver=solver, tol=tol))
-        shares.append(distance(post.predict(targets), exact, y) / tol)
+        shares.append(max(distance(post.predict(at), exact.predict(at), y) for at in (targets, outside)) / tol)
         dual = getattr(post._solution, "dual", None)
         kept = f", {dual.tiles.count:,} pseudo-observations for {len(x):,} points" if dual else ""
         say(
@@ -91,16 +99,38 @@ def pseudo_observations(options):
         compare([(d, nu, *rest, tol) for (d, tol), nu, rest in grid], "streaming", "iterative", 150_000, options)
 
 
+def pivots(options):
+    grid = itertools.product(((2, 0.15), (3, 0.5)), (1, 1.5), (0.5, 0.05), (1e-2, 1e-4))
+    with mock.patch.object(choice, "SOLUTIONS", {k: choice.SOLUTIONS[k] for k in ("dense", "lowrank")}):
+        cases = [
+            (d, np.inf, length, ratio, noise, tol) for (d, length), ratio, noise, tol in grid if d == 2 or ratio == 1
+        ]
+        compare(cases, "streaming", "dense", 4000, options)
+
+
+def measured_stop(options):
+    """Enough points that the iterative solver measures its error, in place of bounding it."""
+    grid = itertools.product((2, 3), (0.5, 1.5), (0.3, 0.02))
+    compare([(d, nu, 0.2, 1, noise, 1e-4) for d, nu, noise in grid], "iterative", "iterative", 24_000, options)
+
+
 def seconds_to_predict(gp, x, y, targets, solver):
     return fastest(lambda: gp.fit(x, y, solver=solver).predict(targets), 3, budget=1)[1]
 
 
 def auto(options):
     worst = 0.0
-    for count, nu, noise in list(itertools.product((1000, 3000, 10_000, 100_000), (0.5, 1.5, np.inf), (0.03, 0.5)))[
-        :: options.every
-    ]:
-        (x, y, targets), gp, seconds = holed_data(count, 2, noise), process(nu, 0.15, 1, noise), {}
+    kernels = (0.5, 1.5, np.inf)
+    cases = list(itertools.product([2], (1000, 3000, 10_000, 100_000), kernels, (0.03, 0.5)))
+    cases += itertools.product((3, "sphere"), (3000, 30_000), kernels, [0.5])
+    cases += itertools.product((2, 3, "sphere"), [1_000_000], kernels, [0.5])
+    for space, count, nu, noise in cases[options.first :: options.every]:
+        if count > options.points:
+            continue
+        (x, y, targets), gp, seconds = holed_data(count, 3 if space == 3 else 2, noise), process(nu, 0.15, 1, noise), {}
+        if space == "sphere":
+            x, targets = ((points.clip(0, 1) - 0.5) * [360, 170] for points in (x, targets))
+            gp = dnsgp.GaussianProcess(process(nu, 3000, 1, noise).kernel, noise, geometry="sphere")
         for solver in ("auto", "dense", "iterative", "streaming"):
             try:
                 # A plan that needs gigabytes is not going to be the quickest at these sizes.
@@ -110,17 +140,21 @@ def auto(options):
                 continue
         worst = max(worst, seconds["auto"] / min(seconds.values()))
         times = ", ".join(f"{name} {value:.2f} s" for name, value in seconds.items())
-        say(f"n={count} nu={nu} noise={noise}: chose {gp.plan(x, y).solver}; {times}")
+        say(f"{space}, n={count} nu={nu} noise={noise}: chose {gp.plan(x, y).solver}; {times}")
     say(f"auto is at worst {worst:.2f} times slower than the best")
 
 
 def main():
-    runs = {run.__name__: run for run in (satellite, iterative, streaming, large, pseudo_observations, auto)}
+    runs = {
+        run.__name__: run
+        for run in (satellite, iterative, streaming, large, pseudo_observations, pivots, measured_stop, auto)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("run", choices=runs)
     parser.add_argument("data", type=Path, nargs="?", help="the folder with heaton_satellite.csv.gz")
     parser.add_argument("--every", type=int, default=1, help="run every K-th case")
     parser.add_argument("--first", type=int, default=0, help="skip this many cases of a comparison")
+    parser.add_argument("--points", type=float, default=np.inf, help="auto: leave out larger cases")
     options = parser.parse_args()
     for solver in ("dense", "iterative", "streaming"):
         process(2.5, 0.3, 1, 0.1).fit(*holed_data(500, 2, 0.1)[:2], solver=solver).predict([[0.5, 0.5]])

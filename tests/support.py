@@ -92,7 +92,7 @@ class DieOnce(WorkerPlugin):
         self.stage, self.remaining, self.marker = stage, nth, marker
 
     def transition(self, key, start, finish, **kwargs):
-        if finish == "executing" and str(key).startswith(self.stage):
+        if finish == "executing" and str(key).lstrip("('").startswith(self.stage):
             self.remaining -= 1
             if self.remaining == 0 and not self.marker.exists():
                 self.marker.touch()

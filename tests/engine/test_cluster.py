@@ -165,7 +165,7 @@ def test_learning_and_filling_survive_a_killed_worker(client, tmp_path, random):
         gp = dnsgp.learn(x, y, nu=1.5, stationary=True)
     with _killing(client, "fit", tmp_path / "fill"), get_task_stream(client) as stream:
         filled = cube.dnsgp.fill(gp)
-    assert sum("fit-slices" in str(entry["key"]) or "fit" in str(entry["key"]) for entry in stream.data) >= 5
+    assert sum("fit" in str(entry["key"]) for entry in stream.data) >= 5
     with dask.config.set(scheduler="threads"):
         assert gp.noise_std == pytest.approx(dnsgp.learn(x, y, nu=1.5, stationary=True).noise_std)
         xr.testing.assert_allclose(filled, cube.dnsgp.fill(gp))
