@@ -243,7 +243,13 @@ def search(
             problem, members, splines, estimate, names, lambda one: _gap_scores(probes, one)[0].mean()
         )
     estimate = whole.optimise(estimate, 30, gain=0.1)
-    estimate = (varying and _temper(whole, probes, varying, estimate)) or estimate
-    estimate = _lengthen_time(probes, estimate)
+    tempered, lasting = varying and _temper(whole, probes, varying, estimate), _lengthen_time(probes, estimate)
+    if tempered is not None:
+        tempered = _lengthen_time(probes, tempered)
+        if lasting is not estimate:
+            # Fields have seen the probes' own points, so the stationary model may judge time better.
+            own, plain = (one.scalars[LOG_LENGTHS][: problem.lengths] for one in (tempered, lasting))
+            own[-1] = max(own[-1], own[0] + plain[-1] - plain[0])
+    estimate = tempered or lasting
     estimate, widening = _widen(probes, estimate) if free_scalars(problem)[LOG_AMPLITUDE] else (estimate, 1.0)
     return *to_model(estimate, problem, splines), widening
