@@ -119,3 +119,19 @@ def test_the_peers_reference_is_the_exact_mean(load, nu, shape, trend):
 def test_a_run_over_the_memory_cap_is_stopped(load):
     worker = load("capped").Worker(load("peer_methods").with_dnsgp, [], memory=1e6)
     assert "over 0.001 GB" in worker(None, {}, 10).failure
+
+
+def test_the_replay_knows_parallel_from_serial(load):
+    replay = load("replay")
+    apart = {index: replay.Step(1.0, 0, set()) for index in range(8)}
+    chain = {index: replay.Step(1.0, 0, {index - 1}) for index in range(8)}
+    assert [round(replay.makespan(steps, 4)) for steps in (apart, chain)] == [2, 8]
+    seconds, alone = replay.simulate(replay.streaming, 5000, 2)
+    assert seconds > alone > 0
+
+
+def test_calibration_measures_constants_that_exist(load):
+    calibrate = load("calibrate")
+    measured = calibrate.dense(0.1)
+    assert measured
+    assert all(np.all(np.asarray(value) >= 0) and hasattr(calibrate.costs, name) for name, value in measured.items())

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dnsgp.engine.graph import Node, constant, task
-from dnsgp.engine.runtime import compute
 from dnsgp.engine.store import MemoryStore, Store, unique
 from dnsgp.engine.workspace import Workspace, is_shared, shared_temporary
 from dnsgp.errors import InputError
@@ -110,10 +109,11 @@ class DualSolution:
         return self.tiles.workspace.store.in_memory
 
     def write(self, store: Store, names: tuple[str, ...] = _TILE) -> tuple[dict[str, Any], dict[str, Any]]:
-        node, here = constant(self.tiles), self.local or not is_shared(store)
-        compute(
-            [task("save", _copy, node, i, names=names, to=store) for i in range(len(self.tiles))], "save", here=here
-        )
+        if not self.local and is_shared(store):
+            self.tiles.map("save", _copy, names=names, to=store)
+        else:
+            for tile in range(len(self.tiles)):
+                _copy(self.tiles, tile, names, store)
         return {}, {"squares": self.squares, "boxes": self.tiles.boxes, "sizes": np.array(self.tiles.sizes)}
 
     @classmethod
