@@ -245,8 +245,8 @@ def search(
     estimate = whole.optimise(estimate, 30, gain=0.1)
     tempered, lasting = varying and _temper(whole, probes, varying, estimate), _lengthen_time(probes, estimate)
     if tempered is not None:
-        tempered = _lengthen_time(probes, tempered)
-        if lasting is not estimate:
+        likeliest, tempered = tempered, _lengthen_time(probes, tempered)
+        if tempered is likeliest and lasting is not estimate:
             # Fields have seen the probes' own points, so the stationary model may judge time better.
             own, plain = (one.scalars[LOG_LENGTHS][: problem.lengths] for one in (tempered, lasting))
             own[-1] = max(own[-1], own[0] + plain[-1] - plain[0])

@@ -42,6 +42,8 @@ _BLOCK = 2**19
 _NEIGHBOURS = 8
 # The sample that sets the one round, the fewest targets for which that pays, and the errors allowed in the sample.
 _SAMPLE, _MANY_TARGETS, _MEAN_ERROR, _WORST_ERROR = 48, 2000, 0.012, 0.06
+# Where the local problems can grow no further, going round by round gains little at several times the cost.
+_CAPPED_MEAN_ERROR = 0.016
 # Single precision leaves about 1e-6 of the prior variance, so it serves variances above this share.
 _SINGLE_JITTER, _SINGLE_FROM = 2e-6, 1e-3
 
@@ -269,11 +271,13 @@ class LocalVariance:
                 if len(own := rows[is_sampled[rows]]):
                     variance[own] = self._solve(*cells.pseudo_observations(chosen), targets[own], single)
             error = np.sqrt((variance[sample] + _ROUNDING) / (exact + _ROUNDING)) - 1
-            if (excess := max(abs(error.mean()) / _MEAN_ERROR, np.sort(error)[-2] / _WORST_ERROR)) <= 1:
+            is_capped = any(used > angle for _, _, used in groups)
+            allowed = _CAPPED_MEAN_ERROR if is_capped else _MEAN_ERROR
+            if (excess := max(abs(error.mean()) / allowed, np.sort(error)[-2] / _WORST_ERROR)) <= 1:
                 for rows, chosen, _ in groups:
                     variance[rows] = self._solve(*cells.pseudo_observations(chosen), targets[rows], single)
                 return variance
-            if any(used > angle for _, _, used in groups):
+            if is_capped:
                 break
             # The error falls about as the square of the angle.
             angle *= float(np.clip(0.95 * excess**-0.5, 0.5, 0.85))

@@ -40,11 +40,15 @@ def expected_iterations(problem: Problem, innovation_std: float) -> int:
     return round((2 - math.log10(problem.tol)) * (2 + 0.7 * hidden * math.log1p(signal / 30)))
 
 
+def cancellation(count: int) -> float:
+    """How much looser a product may be among many points, whose errors mostly cancel. Exact rows check that."""
+    return 4.0 if count >= MANY_POINTS else 1.0
+
+
 def product_budget(problem: Problem, tol: float, size: float, lebesgue: float, contrast: float) -> float:
     """The error allowed in a row of the matrix, for weights whose ``size`` times the amplitude is given."""
     gain = max(problem.typical_amplitude * lebesgue / _PRODUCT_SHARE, 1.5 * problem.scan.amplitude / MEAN_SHARE)
-    # Among many points the errors of a row mostly cancel, and the check that follows is cheap beside the solve.
-    gain /= 4.0 if problem.scan.count >= MANY_POINTS else 1.0
+    gain /= cancellation(problem.scan.count)
     # The second bound keeps the matrix positive definite when the weights happen to be small.
     return min(tol / max(size * gain, 1e-300), 0.1 / max(contrast, 1e-300), 1e-3)
 

@@ -29,6 +29,7 @@ from dnsgp.solvers.iterative.sizing import (
     FIRST_FLOOR,
     FLOOR,
     MANY_POINTS,
+    cancellation,
     estimate_iterative,
     expected_iterations,
     factor_width,
@@ -43,9 +44,9 @@ from dnsgp.vecchia.preconditioner import Preconditioner
 _MOST_ITERATIONS, _PATIENCE = 5000, 600
 # With many points, the mean is first probed when the bound is this far above its aim. It is never trusted to be
 # more than the last factor too high.
-_FIRST_SLACK, _MOST_SLACK = 400.0, 100.0
-# While the bound falls by this factor, the error is taken to fall to this share of the mean's movement.
-_FALL, _REMAINING = 4.0, 0.7
+_FIRST_SLACK, _MOST_SLACK = 1000.0, 200.0
+# Between probes the bound falls by this factor. The error falls with it, and is then multiplied for caution.
+_FALL, _CAUTION = 4.0, 2.0
 # How much looser the product becomes, and after how many iterations at least.
 _RELAXATION, _LONG_SOLVE = 100.0, 15
 _REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
@@ -124,10 +125,8 @@ class IterativeSolution(DualSolution):
         return np.eye(fields) if fields == len(gram) else detrending(gram + self.residual, fields)
 
     def _prepare(self, predictor: DualPredictor) -> DualPredictor:
-        product = self._product
-        predictor.prepare(
-            *((product.plan, product.near) if product and product.plan.budget <= predictor.budget else ())
-        )
+        product, allowed = self._product, predictor.budget * cancellation(self.tiles.count)
+        predictor.prepare(*((product.plan, product.near) if product and product.plan.budget <= allowed else ()))
         return predictor
 
     @functools.cached_property
@@ -225,10 +224,11 @@ class IterativeSolution(DualSolution):
             means, aim = self._at_probes(output), max(bound / _FALL, tol)
             if before is not None:
                 mixing = self._mixing(state, fields)
-                error = max(probe_norm((means - before) @ mixing) * _REMAINING, bound / _MOST_SLACK)
+                moved = probe_norm((means - before[0]) @ mixing)
+                error = max(_CAUTION * moved * bound / (before[1] - bound), bound / _MOST_SLACK)
                 if error <= tol:
                     return error
-            before = means
+            before = means, bound
         return None
 
     def _exact(self, weights: str, targets: Any) -> Any:
