@@ -100,7 +100,9 @@ def alboran(options):
 
         # With ten days, these are the most modes that it allows.
         filled = pydineof.run_2D(given, sea, nev=3, ncv=9, seed=0)
-        return filled.reindex_like(sst).transpose(*sst.dims).values[hidden], None
+        # It leaves out cells that are seldom seen. They get their day's mean.
+        filled = filled.reindex_like(sst).fillna(filled.mean(["lat", "lon"]))
+        return filled.transpose(*sst.dims).values[hidden], None
 
     for method in options.methods:
         report(f"alboran, {method}", sst.values[hidden], *cpu({"dnsgp": ours, "peer": peer}[method]))

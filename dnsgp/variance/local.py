@@ -273,7 +273,10 @@ class LocalVariance:
             error = np.sqrt((variance[sample] + _ROUNDING) / (exact + _ROUNDING)) - 1
             is_capped = any(used > angle for _, _, used in groups)
             allowed = _CAPPED_MEAN_ERROR if is_capped else _MEAN_ERROR
-            if (excess := max(abs(error.mean()) / allowed, np.sort(error)[-2] / _WORST_ERROR)) <= 1:
+            # Coarse cells raise a variance, so a result below the sample's shows mostly the sample's own error.
+            if (
+                excess := max(error.mean() / allowed, -error.mean() / (2 * allowed), np.sort(error)[-2] / _WORST_ERROR)
+            ) <= 1:
                 for rows, chosen, _ in groups:
                     variance[rows] = self._solve(*cells.pseudo_observations(chosen), targets[rows], single)
                 return variance

@@ -246,11 +246,15 @@ class IterativeSolution(DualSolution):
         (exact, _), wanted, alpha, noise = compute([self._exact(output, sites), *chosen], "verify")
         residual = size(wanted - exact - noise * alpha)
         error = residual * self._lebesgue
-        is_one_product = not self._is_relaxed or state.attempt > 0 or output != WEIGHTS
-        if error > tol and is_one_product and residual <= max(tol, self._solver_error(state, fields)):
+        if error > tol and residual <= max(tol, self._solver_error(state, fields)):
             # The residual may be what conjugate gradients left, which their own error covers.
-            fast = self._product_within(state.budget, len(mixing))(stored(self.tiles, output), len(mixing))
+            is_relaxed = self._is_relaxed and not state.attempt and output == WEIGHTS
+            product = self._product_within(math.inf if is_relaxed else state.budget, len(mixing))
+            fast = product(stored(self.tiles, output), len(mixing))
             error = size(compute([rows_of(rows, fast)], "verify")[0] - exact) * self._lebesgue
+            if is_relaxed:
+                # The loose product took only steps so short that it erred no more than the tight one before it.
+                error *= 2 * state.budget / product.plan.budget
         if error > tol:
             # How far a tighter product has moved the mean is a direct measure.
             probed = self._at_probes(output)
