@@ -290,11 +290,13 @@ class IterativeSolution(DualSolution):
             attempt, error = state.attempt, math.inf
             # Later attempts are compared with each other, so their own errors must be small.
             left = self._settle(system(attempt), state, output, fields, tol / (8 if attempt else 2), stage)
-            converged, allowed = left is not None, tol - (left or 0.0) if self.tiles.count >= MANY_POINTS else tol / 2
+            # The product's errors are rounding and truncation, which have nothing to do with what iterating leaves.
+            converged, left = left is not None, left or 0.0
+            allowed = math.sqrt(tol**2 - left**2) if self.tiles.count >= MANY_POINTS else tol / 2
             if converged:
                 error = self._product_error(rhs, output, state, fields, allowed)
             if error <= allowed:
-                state.error = error + (left or 0.0)
+                state.error = math.hypot(error, left) if self.tiles.count >= MANY_POINTS else error + left
             else:
                 budget = self._tighter(state.budget, error, tol)
                 sums = system(attempt + 1).start((output, self._product_within(budget, columns)) if converged else None)
