@@ -185,7 +185,7 @@ def requests(options):
         workers(2),
     ):
         fsspec.filesystem("s3").mkdir("bucket")
-        ROUGH.fit(*lazy_data(int(options.points or 1e5), 50_000), solver="iterative", store="s3://bucket/job")
+        ROUGH.fit(*lazy_data(int(options.points or 2e4), 50_000), solver="iterative", tol=1e-9, store="s3://bucket/job")
     server.stop()
     say(f"requests a tile, by iteration: {(np.diff(counts) / 16).round(1).tolist()}")
 
