@@ -10,11 +10,12 @@ demo: .venv/all.stamp
 test: .venv/dev.stamp
 	$(PYTEST)
 
-# The same tests, with the lowest declared version of every dependency.
+# The same tests, with the lowest declared version of every dependency. pip takes too long to resolve these.
 test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	sed -n -E 's/^ *"([A-Za-z0-9-]+)(\[.*\])?>=(.*)",$$/\1==\3/p' pyproject.toml > .venv-lowest/floors.txt
-	.venv-lowest/bin/python -m pip install --quiet --constraint .venv-lowest/floors.txt --editable ".[dev]"
+	.venv-lowest/bin/python -m pip install --quiet uv
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --constraint .venv-lowest/floors.txt --editable ".[dev]"
 	$(PYTEST:$(BIN)/%=.venv-lowest/bin/%)
 
 lint: .venv/dev.stamp
