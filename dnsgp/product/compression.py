@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dnsgp.compiled.table import bits_for, tabulate
+from dnsgp.compiled.table import Table, bits_for, tabulate
 from dnsgp.errors import TooLargeError
 from dnsgp.kernels.profiles import MaternProfile, Part
 from dnsgp.product.band import SPECTRUM_DEGREE, FourierBand
@@ -108,6 +108,14 @@ def find_channels(
     return compress(functools.partial(cross_spectrum, part, len(period), w2), weights, lengths, budget)
 
 
+def tabulate_spectrum(
+    matrices: Callable[[np.ndarray], np.ndarray], period: float, cutoff: float, precision: float
+) -> Table:
+    """The channels' ``matrices`` as a function of |ω|², for grids of up to this ``period``."""
+    lowest, bits = min(0.5 / period, cutoff / 2), bits_for(precision / 4, SPECTRUM_DEGREE)
+    return tabulate(lambda w2: matrices(w2).reshape(len(w2), -1), lowest**2, cutoff**2, bits, SPECTRUM_DEGREE)
+
+
 def make_band(
     part: Part,
     lengths: tuple[float, float],
@@ -122,10 +130,7 @@ def make_band(
     dim = len(extent)
     basis, precision, nodes, kept = find_channels(part, lengths, extent + reach, neighbour_count, budget, cutoff)
 
-    def compressed(w2: np.ndarray) -> np.ndarray:
-        return (kept.T @ cross_spectrum(part, dim, w2, nodes) @ kept).reshape(len(w2), -1)
-
-    lowest = min(0.5 / (extent.max() + 2 * reach), cutoff / 2)
-    bits = bits_for(precision[0] / 4, SPECTRUM_DEGREE)
-    spectrum = tabulate(compressed, lowest**2, cutoff**2, bits, SPECTRUM_DEGREE)
+    spectrum = tabulate_spectrum(
+        lambda w2: kept.T @ cross_spectrum(part, dim, w2, nodes) @ kept, extent.max() + 2 * reach, cutoff, precision[0]
+    )
     return FourierBand(basis, precision, cutoff, reach, local, spectrum)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dnsgp.compiled.jit import jit
+from dnsgp.compiled.jit import inline, jit
 from dnsgp.compiled.table import Panels, Table, bits_for, locate, multiply_by_quintic, tabulate
 from dnsgp.kernels.covariance import pair, profile_table
 from dnsgp.kernels.profiles import Part
@@ -63,12 +63,24 @@ def _find_pairs(
     return leaf
 
 
+@inline
+def _quintic(coefficients: np.ndarray, at: np.uint64, stride: np.uint64, u: float) -> float:
+    """Written out, with unsigned indices, so that a loop over consecutive ``at`` is vectorised."""
+    double = stride + stride
+    low, middle, high = at, at + double, at + double + double
+    upper = coefficients[middle] + u * (
+        coefficients[middle + stride] + u * (coefficients[high] + u * coefficients[high + stride])
+    )
+    return coefficients[low] + u * (coefficients[low + stride] + u * upper)
+
+
 @jit
 def _entries(radial: Table, by_length: Table, targets: np.ndarray, sources: np.ndarray, strip: Strip) -> None:
     """Turn squared distances into entries. Without terms in ``by_length``, the part is a function of r²/s² alone."""
     f, g, dim = radial.coefficients, by_length.coefficients, targets.shape[1] - 2
     rows, starts, columns, values = strip
-    scaled = np.empty(len(sources))
+    scaled, flat_f, flat_g = np.empty(len(sources)), f.reshape(-1), g.reshape(-1)
+    terms, step = np.uint64(f.shape[2]), np.uint64(f.shape[1] * f.shape[2])
     for i in range(len(rows)):
         length, amplitude = targets[rows[i], LENGTH], targets[rows[i], AMPLITUDE]
         row, others = values[starts[i] : starts[i + 1]], columns[starts[i] : starts[i + 1]]
@@ -79,12 +91,8 @@ def _entries(radial: Table, by_length: Table, targets: np.ndarray, sources: np.n
                 p, u = locate(row[j], radial.shift, radial.offset, len(f))
                 q, v = locate(1 / inverse_s2, by_length.shift, by_length.offset, len(g))
                 total = 0.0
-                for term in range(f.shape[2]):
-                    first = second = 0.0
-                    for power in range(_DEGREE, -1, -1):
-                        first = first * u + f[p, power, term]
-                        second = second * v + g[q, power, term]
-                    total += first * second
+                for term in range(terms):
+                    total += _quintic(flat_f, p * step + term, terms, u) * _quintic(flat_g, q * step + term, terms, v)
                 overlap *= total
             row[j] = amplitude * sources[others[j], AMPLITUDE] * overlap
         if not g.size:

@@ -14,6 +14,7 @@ from scipy import special
 from dnsgp.errors import TooLargeError
 from dnsgp.kernels.profiles import MaternProfile, Profile, reach
 from dnsgp.product.band import Band
+from dnsgp.product.cap import make_cap_band
 from dnsgp.product.compression import COHERENCE, find_channels, make_band
 from dnsgp.product.plan import NearPart, Plan
 from dnsgp.product.separable import LevelBand, SphereTimeBand, separate
@@ -163,6 +164,8 @@ def build_band(span: Span, profile: Profile, work: Workload, budget: float) -> B
         return (
             LevelBand(*shared, work.levels) if kind.on_levels and work.levels is not None else SphereTimeBand(*shared)
         )
+    if kind.on_cap and work.cap is not None:
+        return make_cap_band(part, work.lengths[0], work.cap, work.extent, count, budget, span.cutoff, span.reach)
     if kind.spherical and work.sphere is not None:
         return make_spherical_band(part, work.lengths, work.sphere, count, budget, span.cutoff)
     return make_band(part, work.lengths, work.extent, count, budget, span.cutoff, span.reach, kind.local)

@@ -12,6 +12,7 @@ from dnsgp.engine.store import unique
 from dnsgp.inputs.tiles import Tiles, distinct_levels
 from dnsgp.kernels.covariance import direct_product
 from dnsgp.kernels.profiles import Profile, reach
+from dnsgp.product.cap import Cap
 from dnsgp.product.exact_rows import stored
 from dnsgp.product.near_field import NearField, multiply
 from dnsgp.product.pipeline import Pipeline
@@ -20,7 +21,7 @@ from dnsgp.product.planner import automatic_plan, outline
 from dnsgp.product.tiled import near_field, workload
 from dnsgp.product.workload import Workload
 from dnsgp.spatial.neighbour_count import NeighbourCount
-from dnsgp.spatial.sites import LENGTH, POSITION, bounds, distance_to_box
+from dnsgp.spatial.sites import LENGTH, POSITION, bounds, distance_to_box, union
 
 # The prepared grids serve targets this far outside the data, as a share of its extent.
 _MARGIN = 0.3
@@ -151,6 +152,10 @@ class DualPredictor:
                 # Targets between the levels get levels of their own, if they are on few.
                 own = distinct_levels(sites[:, tiles.dim - 1], len(sites) + tiles.count)
                 work = dataclasses.replace(work, levels=None if own is None else np.union1d(work.levels, own))
+            if work.cap is not None:
+                work = dataclasses.replace(
+                    work, cap=Cap.around(union([tiles.box, bounds(sites[:, POSITION])]), work.sphere)
+                )
             if outline(self.profile, work, self.budget).seconds + costs.PLAN < direct:
                 plan = automatic_plan(self.profile, work, self.budget)
                 with synchronous():

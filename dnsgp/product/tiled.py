@@ -7,6 +7,7 @@ import numpy as np
 from dnsgp.engine.graph import Node, add, constant, task
 from dnsgp.engine.store import unique
 from dnsgp.inputs.tiles import Tiles
+from dnsgp.product.cap import Cap
 from dnsgp.product.near_field import NearField, Strip, multiply
 from dnsgp.product.pipeline import Pipeline
 from dnsgp.product.plan import Plan
@@ -35,6 +36,7 @@ def workload(
         extent,
         sphere=tiles.frame.sphere,
         levels=tiles.levels,
+        cap=Cap.around(tiles.box, tiles.frame.sphere),
     )
 
 

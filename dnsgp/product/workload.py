@@ -10,6 +10,7 @@ from dnsgp import costs
 from dnsgp.kernels.geometry import Sphere
 from dnsgp.product import transform_cost as cost
 from dnsgp.product.basis import is_constant
+from dnsgp.product.cap import Cap
 from dnsgp.product.grid import Grid
 from dnsgp.product.separable import orbit_grid
 from dnsgp.product.spherical import HIGHEST_DEGREE, angular_grid, degree_for
@@ -41,6 +42,8 @@ class Workload:
         If all points lie on it.
     levels : ndarray, optional
         If the last coordinate of all points takes only these values.
+    cap : Cap, optional
+        If all points lie on it.
     """
 
     box: np.ndarray
@@ -55,6 +58,7 @@ class Workload:
     targets: int | None = None
     sphere: Sphere | None = None
     levels: np.ndarray | None = None
+    cap: Cap | None = None
 
     @property
     def extent(self) -> np.ndarray:
@@ -65,11 +69,12 @@ class Workload:
 
 
 class Kind(NamedTuple):
-    """Whether a band has a grid for each tile, uses spherical harmonics, and has a channel for each level."""
+    """Whether a band has a grid for each tile, uses spherical harmonics, has levels as channels, or is on a cap."""
 
     local: bool = False
     spherical: bool = False
     on_levels: bool = False
+    on_cap: bool = False
 
 
 def kinds(work: Workload) -> list[Kind]:
@@ -77,7 +82,8 @@ def kinds(work: Workload) -> list[Kind]:
     dim, tiled = len(work.extent), work.tile_extent is not None and work.tiles > 1
     found = [Kind()] * (dim <= 3) + [Kind(spherical=True)] * (work.sphere is not None)
     found += [Kind(spherical=dim == 4, on_levels=True)] * (work.levels is not None)
-    return found + [kind._replace(local=True) for kind in found if tiled and (dim == 4 or not kind.spherical)]
+    found += [kind._replace(local=True) for kind in found if tiled and (dim == 4 or not kind.spherical)]
+    return found + [Kind(on_cap=True)] * (work.cap is not None and is_constant(work.lengths))
 
 
 class Span(NamedTuple):
@@ -94,6 +100,8 @@ class Span(NamedTuple):
         box, padding = work.box, float(work.padding(self.reach))
         if self.kind.local and work.tile_extent is not None:
             box, padding = np.outer([0, 1], work.tile_extent), 2 * self.reach
+        if self.kind.on_cap and work.cap:
+            return work.cap.grid(box, padding, self.cutoff)
         if not (self.kind.spherical and work.sphere):
             return Grid.around(box[:, : -1 if self.kind.on_levels else None], padding, self.cutoff)
         if box.shape[1] == 3 or self.kind.on_levels:
@@ -130,6 +138,8 @@ def band_seconds(
 ) -> np.ndarray:
     """The cost of candidate bands, whose ``cutoff`` varies by row and ``reach`` by column; infinite if impossible."""
     count, channels = work.neighbour_count.count, expected_channels(work.lengths, precision)
+    if kind.on_cap and work.cap:
+        channels = np.ceil(0.1 + np.log(precision) / math.log((1 - work.cap.least) / 6))
     lanes, points = channels * work.columns, (count + (work.targets or count)) / 2
     extent, padding, copies, levels, coupled = work.extent, work.padding(reach), 1.0, np.ones(1), np.ones(1)
     if kind.local and work.tile_extent is not None:
@@ -143,6 +153,8 @@ def band_seconds(
         )
         points = points / work.tiles * (1 + halo) / 2
     axes = [2 * cutoff * (side + padding) + 2 for side in extent]
+    if kind.on_cap and work.cap:
+        axes = [axis / work.cap.least for axis in axes[:2]]
     if kind.spherical and work.sphere:
         degree = degree_for(cutoff, work.sphere.radius)
         axes[:3] = [2 * degree + 1] * 2
@@ -162,7 +174,7 @@ def band_seconds(
         groups = np.clip(np.maximum(points / size / levels, fewest), 1, work.tiles)
     # Faint channels run at lower precision.
     typical, each = (
-        precision if is_constant(work.lengths) else precision**0.7,
+        precision if is_constant(work.lengths) and not kind.on_cap else precision**0.7,
         points / levels / (1 if kind.local else groups),
     )
     paired = lanes / 2 * cost.transform_seconds(each, size, typical, dim)

@@ -4,13 +4,14 @@ import pytest
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
-from oracle import Spec, varying
+from oracle import DenseGP, Spec, varying
 from scipy.sparse import linalg
-from support import no_computing
+from support import assert_within, no_computing
 
 import dnsgp
 from dnsgp.engine import store
-from dnsgp.product import operator
+from dnsgp.product import operator, planner
+from dnsgp.product.cap import CapBand
 from dnsgp.product.spherical import SphericalBand
 
 MIXTURE = ((0.3, 1.0, 2.5), (0.2, 0.5, 0.3))
@@ -73,6 +74,28 @@ def test_product_on_a_small_part_of_the_sphere(random):
     x, v = random.random((8000, 2)) * 4 + [178, 60], random.normal(size=8000)
     spec = Spec(1.5, lambda p: p[:, 1] - 20, geometry="sphere")
     assert error_on_rows(spec, x, v, dnsgp.KernelOperator(spec.kernel(), x, geometry="sphere") @ v) <= 1e-6
+
+
+@pytest.mark.parametrize(
+    ("shape", "length", "corner", "size", "tol"),
+    [(0.5, 400, (177, 35), 6, 1e-9), (1.5, 900, (-20, 55), 35, 1e-6), ("se", 30, (0, 86), 4, 1e-4)],
+)
+def test_product_on_a_cap(random, monkeypatch, shape, length, corner, size, tol):
+    kinds = planner.kinds
+    monkeypatch.setattr(planner, "kinds", lambda work: [kind for kind in kinds(work) if kind.on_cap])
+    x, v = random.random((6000, 2)) * size + corner, random.normal(size=6000)
+    spec = Spec(shape, length, geometry="sphere")
+    matrix = dnsgp.KernelOperator(spec.kernel(), x, tol=tol, geometry="sphere")
+    assert {type(band) for band in matrix._product.plan.bands} == {CapBand}
+    assert error_on_rows(spec, x, v, matrix @ v) <= tol
+
+
+def test_a_fit_on_a_cap_predicts_beyond_it(random):
+    x, spec = random.random((5000, 2)) * [6, 3] + [-5, 35], Spec(0.5, 400, geometry="sphere")
+    y, targets = np.sin(x.sum(axis=1)), random.normal(size=(12_000, 2)) * [8, 6] + [-2, 36]
+    post = dnsgp.GaussianProcess(spec.kernel(), 0.05, geometry="sphere").fit(x, y, solver="iterative")
+    assert CapBand in {type(band) for band in post._solution._product.plan.bands}
+    assert_within(post.predict(targets)[:600], DenseGP(spec, x, y, 0.05).mean(targets[:600]), y, 1e-4)
 
 
 def test_local_bands_and_small_memory(random, monkeypatch):
