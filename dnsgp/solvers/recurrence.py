@@ -22,10 +22,14 @@ def step_length(curvature: np.ndarray, residual: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Recurrence:
-    """For each column: the squared residual before each iteration and after the last, and the step lengths."""
+    """For each column: the squared residual before each iteration and after the last, and the step lengths.
+
+    ``restarts`` are the counts of iterations after which the earlier directions were dropped.
+    """
 
     residuals: list[np.ndarray]
     steps: list[np.ndarray] = field(default_factory=list)
+    restarts: list[int] = field(default_factory=list)
 
     @property
     def iterations(self) -> int:
@@ -34,7 +38,7 @@ class Recurrence:
     @property
     def momentum(self) -> np.ndarray:
         """The share of the last direction in the next."""
-        if not self.steps:
+        if self.iterations in (0, *self.restarts):
             return np.zeros_like(self.residuals[0])
         before = self.residuals[-2]
         return np.divide(self.residuals[-1], before, out=np.zeros_like(before), where=before > 0)
@@ -51,18 +55,19 @@ class Recurrence:
         steps = np.array([step[column] for step in self.steps])
         steps = steps[: np.append(steps > 0, False).argmin()]
         residuals = np.array([residual[column] for residual in self.residuals[: len(steps)]])
-        ratios = residuals[1:] / residuals[:-1]
+        ratios = residuals[1:] / residuals[:-1] * ~np.isin(np.arange(1, len(steps)), self.restarts)
         return 1 / steps + np.append(0, ratios / steps[:-1])[: len(steps)], -np.sqrt(ratios) / steps[:-1]
 
-    def error_energy(self) -> np.ndarray:
-        """An estimate, from above, of the energy norm of each column's error."""
-        diagonal, off = self.tridiagonal(int(self.residuals[-1].argmax()))
+    def error_energy(self, drift: np.ndarray | float = 0.0) -> np.ndarray:
+        """An estimate, from above, of the energy norm of each column's error, if its residual may be ``drift`` off."""
+        is_moving = self.steps[-1] > 0 if self.steps else True
+        diagonal, off = self.tridiagonal(int((self.residuals[-1] * is_moving).argmax()))
         lowest = (
             eigh_tridiagonal(diagonal, off, eigvals_only=True, select="i", select_range=(0, 0))
             if len(diagonal)
             else [1]
         )
-        return np.sqrt(self.residuals[-1] / np.clip(lowest[0], 1e-12, 1))
+        return np.sqrt((self.residuals[-1] + drift**2) / np.clip(lowest[0], 1e-12, 1))
 
     def apply(self, function: Callable[[np.ndarray], np.ndarray], column: int) -> np.ndarray:
         """function(matrix) times the first residual, as multiples of the normalised residuals."""

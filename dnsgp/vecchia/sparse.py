@@ -21,7 +21,7 @@ class Factor(NamedTuple):
     values: np.ndarray
 
 
-def _needs_quadratic(profile: Profile, dim: int) -> bool:
+def needs_quadratic(profile: Profile, dim: int) -> bool:
     """On a line, or with a rough kernel, a quadratic costs more iterations than it saves."""
     return dim > 1 and not (isinstance(profile, MaternProfile) and profile.nu <= 1)
 
@@ -35,7 +35,7 @@ def build_factor(
     values, scratch = np.empty(lists.shape, np.float32), np.empty((1, (count + 1) * (count + 2) // 2, LANES))
     for start in range(0, rows, _ROWS_AT_ONCE):
         members, part = in_lanes(lists[start : start + _ROWS_AT_ONCE, ::-1]), values[start : start + _ROWS_AT_ONCE]
-        extra = quadratic_features(sites, noise, members) if _needs_quadratic(profile, sites.shape[1] - 2) else NO_EXTRA
+        extra = quadratic_features(sites, noise, members) if needs_quadratic(profile, sites.shape[1] - 2) else NO_EXTRA
         factorise(profile_table(profile), sites, noise, members, extra, scratch, weights := np.empty(members.shape))
         part[:] = weights.transpose(0, 2, 1).reshape(-1, count + 1)[: len(part), ::-1]
     return Factor(np.where(lists < 0, own, lists).view(np.uint32), values)

@@ -7,7 +7,23 @@ from support import assert_within, holed_data
 
 import dnsgp
 from dnsgp.inputs import shuffle, tiles
-from dnsgp.solvers.iterative import sizing, solution
+from dnsgp.solvers.iterative import krylov, sizing, solution
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Takes every economy of a large solve, and lists the shape of the columns' mixing at each refresh."""
+    for module in (sizing, solution):
+        monkeypatch.setattr(module, "MANY_POINTS", 0)
+    monkeypatch.setattr(solution, "loose_budget", lambda profile, work, budget, contrast: (0.05 / contrast, None))
+    shapes, refresh = [], krylov.TiledSystem.refresh
+
+    def listed(system, product, number, mixing, change):
+        shapes.append(mixing.shape)
+        return refresh(system, product, number, mixing, change)
+
+    monkeypatch.setattr(krylov.TiledSystem, "refresh", listed)
+    return shapes
 
 
 @pytest.mark.parametrize(
@@ -19,15 +35,42 @@ from dnsgp.solvers.iterative import sizing, solution
         (2, Spec(2.5, 0.3), 0.01),
     ],
 )
-def test_measured_stopping_and_looser_products_keep_tol(monkeypatch, dim, spec, noise):
-    for module in (sizing, solution):
-        monkeypatch.setattr(module, "MANY_POINTS", 0)
-    monkeypatch.setattr(solution, "_LONG_SOLVE", 3)
+def test_measured_stopping_and_looser_products_keep_tol(as_if_large, dim, spec, noise):
     x, y, targets = holed_data(2500, dim, noise)
     post = dnsgp.GaussianProcess(spec.kernel(), noise).fit(x, y, solver="iterative")
+    assert as_if_large, "no residual was refreshed"
     exact = DenseGP(spec, x, y, noise).mean(targets)
     assert_within(post.predict(targets), exact, y, 1e-4)
     assert rms(post.predict(targets) - exact) / y.std() < post.report.estimated_error + 2e-5
+
+
+def test_a_frozen_trend_keeps_the_mean_and_the_error_bars(as_if_large):
+    (x, y, targets), spec = holed_data(2500, 2, 0.05), Spec(0.5, varying(0.3, 0.5))
+    targets, y = 1.6 * targets - 0.3, y + 3 * x[:, 0]
+    post = dnsgp.GaussianProcess(spec.kernel(), 0.05, trend="linear").fit(x, y, solver="iterative")
+    assert as_if_large[-1] == (4, 1)
+    exact, (mean, std) = DenseGP(spec, x, y, 0.05, trend="linear"), post.predict(targets, return_std=True)
+    assert_within(mean, exact.mean(targets), y, 1e-4)
+    assert np.mean(abs(std / exact.std(targets) - 1)) < 0.02
+    np.testing.assert_allclose(post.covariance(targets[:5]), exact.covariance(targets[:5]), atol=3e-4)
+
+
+def test_a_product_too_loose_to_be_positive_is_tightened(as_if_large, monkeypatch):
+    monkeypatch.setattr(solution, "loose_budget", lambda profile, work, budget, contrast: (30 / contrast, None))
+    (x, y, targets), spec = holed_data(2500, 2, 0.02), Spec(1.5, 0.2)
+    post = dnsgp.GaussianProcess(spec.kernel(), 0.02).fit(x, y, solver="iterative")
+    assert_within(post.predict(targets), DenseGP(spec, x, y, 0.02).mean(targets), y, 1e-4)
+
+
+def test_a_solve_resumes_after_a_refresh(as_if_large, monkeypatch, tmp_path):
+    (x, y, targets), spec, step = holed_data(2500, 2, 0.05), Spec(0.5, 0.3), krylov.TiledSystem.step
+    gp = dnsgp.GaussianProcess(spec.kernel(), 0.05, trend="linear")
+    with monkeypatch.context() as patch:
+        patch.setattr(krylov.TiledSystem, "step", lambda *arguments: 1 / 0 if as_if_large else step(*arguments))
+        with pytest.raises(ZeroDivisionError):
+            gp.fit(x, y, solver="iterative", store=tmp_path)
+    exact = DenseGP(spec, x, y, 0.05, trend="linear").mean(targets)
+    assert_within(gp.fit(x, y, solver="iterative", store=tmp_path).predict(targets), exact, y, 1e-4)
 
 
 def test_a_shuffle_in_rounds_gives_the_same_fit(monkeypatch, tmp_path):

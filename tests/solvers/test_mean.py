@@ -89,7 +89,7 @@ def test_the_quadratic_saves_iterations_on_dense_data(monkeypatch):
     x, y, _ = holed_data(60_000, noise=0.03)
     gp = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=0.5), 0.03, trend=None)
     drifting = gp.fit(x, y, solver="iterative", tol=1e-2).report.iterations
-    monkeypatch.setattr(vecchia, "_needs_quadratic", lambda *_: False)
+    monkeypatch.setattr(vecchia, "needs_quadratic", lambda *_: False)
     assert drifting < 0.8 * gp.fit(x, y, solver="iterative", tol=1e-2).report.iterations
 
 

@@ -5,7 +5,7 @@ lost worker costs one iteration at most, and a killed client can go on from the 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,8 +36,16 @@ def _add_sums(parts: Sequence[Sums]) -> Sums:
     return Sums(*(np.sum(field, axis=0) for field in zip(*parts, strict=True)))
 
 
+def _add_with_drift(parts: Sequence[tuple[Sums, np.ndarray]]) -> tuple[Sums, np.ndarray]:
+    return _add_sums([sums for sums, _ in parts]), np.sum([drift for _, drift in parts], axis=0)
+
+
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->j", first, second)
+
+
+def _widened(array: np.ndarray, columns: int) -> np.ndarray:
+    return array if array.shape[1] == columns else np.pad(array, ((0, 0), (0, columns - array.shape[1])))
 
 
 class TiledSystem:
@@ -48,14 +56,22 @@ class TiledSystem:
         self.rhs, self.name, self.columns = rhs, name, columns
 
     def _save(self, tile: int, number: int, factor: Factor, x: np.ndarray, t: np.ndarray, p: np.ndarray) -> Sums:
-        z, spill = self.preconditioner.spread(tile, factor, t)
-        self.tiles.workspace.put_version(f"{self.name}-state", number, tile, np.stack([x, t, p, z]))
+        """Only the leading columns, as many as the direction ``p`` has, go on being solved."""
+        z, spill = self.preconditioner.spread(tile, factor, np.ascontiguousarray(t[:, : p.shape[1]]))
+        state = np.stack([x, t, _widened(p, self.columns), _widened(z, self.columns)])
+        self.tiles.workspace.put_version(f"{self.name}-state", number, tile, state)
         self.tiles.workspace.put_version(f"{self.name}-spill", number, tile, spill)
         solution = (x if number else x + z) * self.tiles.kept("sites", tile)[:, AMPLITUDE, None]
         return Sums(_dots(t, t), self.tiles.kept(self.rhs, tile).T @ x, solution.T @ solution)
 
     def _load(self, kind: str, number: int, tile: int) -> np.ndarray:
         return self.tiles.workspace.get_version(f"{self.name}-{kind}", number, tile)
+
+    def _take(self, number: int, tile: int) -> np.ndarray:
+        """A state that the next will replace. The one before it is no longer needed."""
+        for kind in ("state", "spill") if number else ():
+            self.tiles.workspace.store.delete_objects(f"{self.name}-{kind}{number - 1}.{tile}")
+        return self._load("state", number, tile)
 
     def _with_noise(self, tile: int, vector: np.ndarray, product: np.ndarray) -> np.ndarray:
         return product + self.tiles.kept("noise", tile) * vector
@@ -85,7 +101,7 @@ class TiledSystem:
         return self.tiles.workspace.compute([tree_reduce(sums, _add_sums, _FANOUT)], "solve")[0]
 
     def _direction(self, tile: int, number: int, momentum: np.ndarray) -> np.ndarray:
-        _, _, p, z = self._load("state", number, tile)
+        _, _, p, z = self._load("state", number, tile)[..., : len(momentum)]
         spills = [self._load("spill", number, other) for other in self.preconditioner.followers[tile]]
         return self.preconditioner.collect(tile, z + momentum * p, spills)
 
@@ -98,17 +114,19 @@ class TiledSystem:
         own: np.ndarray,
         others: list[np.ndarray],
     ) -> Sums:
-        for kind in ("state", "spill") if number else ():
-            self.tiles.workspace.store.delete_objects(f"{self.name}-{kind}{number - 1}.{tile}")
-        x, t, _, _ = self._load("state", number, tile)
+        x, t, _, _ = self._take(number, tile)
         factor = self.preconditioner.factor(tile)
-        change = self.preconditioner.whiten(tile, factor, own, others)
-        return self._save(tile, number + 1, factor, x + step * p, t - step * change, p)
+        change = _widened(self.preconditioner.whiten(tile, factor, own, others), self.columns)
+        step = _widened(step[None], self.columns)
+        return self._save(tile, number + 1, factor, x + step * _widened(p, self.columns), t - step * change, p)
 
     def step(
         self, product: Product, number: int, residual: np.ndarray, momentum: np.ndarray
     ) -> tuple[np.ndarray, Sums]:
-        """Go from state ``number`` to the next; return the step lengths and the new sums."""
+        """Go from state ``number`` to the next; return the step lengths and the new sums.
+
+        Only the leading columns move, as many as ``residual`` and ``momentum`` have.
+        """
         node, tiles = constant(self), range(len(self.tiles))
         p = [
             task("direction", TiledSystem._direction, node, i, number, momentum=momentum).beside(i, len(tiles))
@@ -116,7 +134,7 @@ class TiledSystem:
         ]
         q = [
             task("update", TiledSystem._with_noise, node, i, p[i], kp).beside(i, len(tiles))
-            for i, kp in enumerate(product(p, self.columns))
+            for i, kp in enumerate(product(p, len(residual)))
         ]
         curvature = tree_reduce([task("update", _dots, p[i], q[i]) for i in tiles], fan=_FANOUT)
         step = task("update", step_length, curvature, residual=residual)
@@ -128,6 +146,39 @@ class TiledSystem:
         ]
         lengths, total = self.tiles.workspace.compute([step, tree_reduce(sums, _add_sums, _FANOUT)], "solve")
         return lengths, total
+
+    def _mixed(self, tile: int, number: int, mixing: np.ndarray) -> np.ndarray:
+        return self._load("state", number, tile)[0] @ mixing
+
+    def _mixed_residual(self, tile: int, x: np.ndarray, product: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+        return self.tiles.kept(self.rhs, tile) @ mixing - self._with_noise(tile, x, product)
+
+    def _replace(
+        self, tile: int, number: int, own: np.ndarray, others: list[np.ndarray], change: np.ndarray
+    ) -> tuple[Sums, np.ndarray]:
+        x, t, p, _ = self._take(number, tile)
+        factor, moving = self.preconditioner.factor(tile), own.shape[1]
+        true = self.preconditioner.whiten(tile, factor, own, others)
+        drift = true - t @ change
+        sums = self._save(tile, number + 1, factor, x, np.hstack([true, t[:, moving:]]), p[:, :moving])
+        return sums, _dots(drift, drift)
+
+    def refresh(self, product: Product, number: int, mixing: np.ndarray, change: np.ndarray) -> tuple[Sums, np.ndarray]:
+        """Go to the next state by giving the leading columns the true residuals of X @ ``mixing``.
+
+        Also returns their squared distance from the recurred residuals, times ``change``.
+        """
+        node, count = constant(self), len(self.tiles)
+
+        def each(stage: str, method: Any, *columns: Sequence[Any], **fixed: Any) -> list[Node]:
+            rows = enumerate(zip(*columns, strict=True))
+            return [task(stage, method, node, i, *own, **fixed).beside(i, count) for i, own in rows]
+
+        x = each("update", TiledSystem._mixed, [number] * count, mixing=mixing)
+        true = each("update", TiledSystem._mixed_residual, x, product(x, mixing.shape[1]), mixing=mixing)
+        halos = [[true[j] for j in near] for near in self.preconditioner.neighbours]
+        parts = each("precondition", TiledSystem._replace, [number] * count, true, halos, change=change)
+        return self.tiles.workspace.compute([tree_reduce(parts, _add_with_drift, _FANOUT)], "solve")[0]
 
     def _keep(self, tile: int, number: int, output: str) -> None:
         self.tiles.put(output, tile, self._load("state", number, tile)[0].copy())

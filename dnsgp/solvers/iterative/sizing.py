@@ -1,5 +1,6 @@
 """Sizing the iterative solver: its factor, the accuracy of its product, and what it will cost."""
 
+import dataclasses
 import math
 
 from dask.utils import format_bytes
@@ -7,23 +8,32 @@ from dask.utils import format_bytes
 from dnsgp import costs
 from dnsgp.errors import TooLargeError
 from dnsgp.inputs.tiles import distinct_levels, tile_count
+from dnsgp.kernels.profiles import Profile
 from dnsgp.product.basis import is_constant
-from dnsgp.product.planner import outline, refuse_if_absurd, row_norm
+from dnsgp.product.cap import Cap
+from dnsgp.product.planner import Outline, outline, refuse_if_absurd, row_norm
 from dnsgp.product.workload import PAIR_BYTES, Workload
 from dnsgp.solvers.dual import MEAN_SHARE
 from dnsgp.solvers.problem import Estimate, Problem
+from dnsgp.spatial.sites import POSITION, bounds
+from dnsgp.vecchia.sparse import needs_quadratic
 
 _MANY_ITERATIONS, MANY_POINTS = 35, 20_000
 # The tightest relative error of a product, and the tightest that leaves room for a check by a tighter one.
 FLOOR, FIRST_FLOOR = 3e-14, 1e-12
 _PRODUCT_SHARE = 0.3
+# A loose product's error over the variance of an observation given its neighbours. From 1, curvature turns negative.
+_LOOSE = 0.05
+_REFRESHES, _CLEAR_GAIN = 4, 0.85
 
 
 def factor_width(problem: Problem) -> int:
     """How many earlier points each row of the factor conditions on. More pay where products are dear or many."""
     dim = problem.design.frame.dim
     varies = not is_constant(problem.scan.lengths)
-    is_slow = expected_iterations(problem, problem.innovation_std()) > _MANY_ITERATIONS
+    # In a volume, 30 noisy neighbours say too little about a smooth field, and the count is over twice the usual.
+    factor = 2.3 if dim >= 3 and needs_quadratic(problem.design.kernel.profile, dim) else 1.0
+    is_slow = factor * expected_iterations(problem, problem.innovation_std()) > _MANY_ITERATIONS
     return 60 if (dim >= 3) + varies + is_slow >= 2 and dim > 1 else 30
 
 
@@ -53,6 +63,21 @@ def product_budget(problem: Problem, tol: float, size: float, lebesgue: float, c
     return min(tol / max(size * gain, 1e-300), 0.1 / max(contrast, 1e-300), 1e-3)
 
 
+def for_refreshes(work: Workload) -> Workload:
+    """The work of a tight product that only refreshes the residual. It shares the cache with the loose one."""
+    return dataclasses.replace(work, products=_REFRESHES, cache_bytes=work.cache_bytes / 2)
+
+
+def loose_budget(profile: Profile, work: Workload, budget: float, contrast: float) -> tuple[float | None, Outline]:
+    """The budget of a looser product for the steps, if that pays; and the tight one's cuts, with the cost of both."""
+    alone, loose = outline(profile, work, budget), min(_LOOSE / max(contrast, 1e-300), 1e-2)
+    if loose < 10 * budget or alone.seconds < 3 * costs.PLAN:
+        return None, alone
+    tight = outline(profile, for_refreshes(work), budget)
+    both = tight.seconds + outline(profile, work, loose).seconds + costs.PLAN + _REFRESHES * costs.GRAPH
+    return (loose, tight._replace(seconds=both)) if both < _CLEAR_GAIN * alone.seconds else (None, alone)
+
+
 def estimate_iterative(problem: Problem) -> Estimate:
     scan, resources, design = problem.scan, problem.resources, problem.design
     profile, amplitude, count = design.kernel.profile, problem.typical_amplitude or 1.0, scan.count
@@ -63,14 +88,12 @@ def estimate_iterative(problem: Problem) -> Estimate:
         problem.box, scan.lengths, problem.neighbour_count, resources.task_bytes, 0.6 * resources.cache_bytes,
         iterations, design.width, tiles, extent, sphere=design.frame.sphere,
         levels=distinct_levels(problem.pilot[:, design.frame.dim - 1], count) if design.frame.has_third_axis else None,
+        cap=Cap.around(bounds(problem.pilot[:, POSITION]), design.frame.sphere),
     )  # fmt: skip
     ratio = amplitude / innovation_std
     budget = product_budget(problem, problem.tol, ratio / problem.scale, 1 + math.sqrt(ratio), ratio**2)
-    cuts = outline(
-        profile,
-        work,
-        max(budget, FIRST_FLOOR * row_norm(profile, scan.lengths[1], problem.neighbour_count)),
-    )
+    budget = max(budget, FIRST_FLOOR * row_norm(profile, scan.lengths[1], problem.neighbour_count))
+    cuts = loose_budget(profile, work, budget, ratio**2)[1]
     refusal = None
     try:
         refuse_if_absurd(cuts, work)
@@ -78,7 +101,9 @@ def estimate_iterative(problem: Problem) -> Estimate:
         refusal = str(error).removesuffix(".")
     if (short := problem.disk_shortfall(stored_bytes(count, problem))) is not None:
         refusal = f"its tiles and factor need {format_bytes(int(stored_bytes(count, problem)))} of storage, and {short}"
-    work_seconds = cuts.seconds + count * (costs.FACTOR_POINT + costs.STEP_POINT * iterations * design.width)
+    work_seconds = cuts.seconds + count * (
+        costs.FACTOR_POINT * (factor_width(problem) / 30) ** 1.5 + costs.STEP_POINT * iterations * design.width
+    )
     work_seconds += problem.local_variance_seconds
     seconds = work_seconds / min(tiles, resources.slots) + costs.GRAPH * (iterations + 20)
     neighbours = cuts.near.neighbours if cuts.near else 0

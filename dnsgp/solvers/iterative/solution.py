@@ -12,7 +12,7 @@ from typing import Any, Self
 import numpy as np
 
 from dnsgp.engine import progress
-from dnsgp.engine.graph import constant
+from dnsgp.engine.graph import constant, task
 from dnsgp.engine.store import unique
 from dnsgp.errors import AccuracyError
 from dnsgp.inputs.shuffle import build_tiles
@@ -22,8 +22,9 @@ from dnsgp.product.exact_rows import choose_rows, exact_sums, rows_of, stored
 from dnsgp.product.planner import automatic_plan, row_norm
 from dnsgp.product.predictor import DualPredictor
 from dnsgp.product.tiled import Product, workload
+from dnsgp.product.workload import Workload
 from dnsgp.solvers.dual import WEIGHTS, DualSolution, check_noise_free
-from dnsgp.solvers.iterative.krylov import Sums, TiledSystem
+from dnsgp.solvers.iterative.krylov import TiledSystem
 from dnsgp.solvers.iterative.lebesgue import lebesgue_function
 from dnsgp.solvers.iterative.sizing import (
     FIRST_FLOOR,
@@ -33,9 +34,12 @@ from dnsgp.solvers.iterative.sizing import (
     estimate_iterative,
     expected_iterations,
     factor_width,
+    for_refreshes,
+    loose_budget,
     product_budget,
     stored_bytes,
 )
+from dnsgp.solvers.iterative.state import SolveState
 from dnsgp.solvers.problem import Problem, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
 from dnsgp.variance.tiled import TiledVariance
@@ -47,8 +51,10 @@ _MOST_ITERATIONS, _PATIENCE = 5000, 600
 _FIRST_SLACK, _MOST_SLACK = 1000.0, 200.0
 # Between probes the bound falls by this factor. The error falls with it, and is then multiplied for caution.
 _FALL, _CAUTION = 4.0, 2.0
-# How much looser the product becomes, and after how many iterations at least.
-_RELAXATION, _LONG_SOLVE = 100.0, 15
+# While the error is measured, the drift is kept below this share of the residual.
+_MEASURED_DRIFT = 0.25
+# Below this tol, covariances and likelihoods get the trend's columns in full.
+_TIGHTEST_FROZEN = 1e-5
 _REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
 
 
@@ -56,44 +62,12 @@ def _put_signs(tiles: Tiles, tile: int, name: str, seed: int, columns: int) -> N
     tiles.put(name, tile, np.random.default_rng([seed, tile]).choice([-1.0, 1.0], (tiles.sizes[tile], columns)))
 
 
-@dataclasses.dataclass
-class _Progress:
-    """Where a solve stands: all that a new client needs to go on from the vectors in the store."""
-
-    attempt: int
-    budget: float
-    recurrence: Recurrence
-    sums: Sums
-    longest: int = 0
-    probed: np.ndarray | None = None
-    error: float | None = None
-
-    def to_json(self) -> dict[str, Any]:
-        plain = {**vars(self), "recurrence": list(vars(self.recurrence).values())}
-        arrays = {name: [np.asarray(part).tolist() for part in plain[name]] for name in ("recurrence", "sums")}
-        return {**plain, **arrays, "probed": None if self.probed is None else self.probed.tolist()}
-
-    @classmethod
-    def from_json(cls, saved: dict[str, Any]) -> Self:
-        recurrence = Recurrence(*(list(np.array(part)) for part in saved["recurrence"]))
-        # Format 2 measured at other probes.
-        probed = None if len(saved["probed"] or ()) in (0, 128) else np.array(saved["probed"])
-        return cls(
-            **{
-                **saved,
-                "recurrence": recurrence,
-                "sums": Sums(*map(np.array, saved["sums"])),
-                "probed": probed,
-            }
-        )
-
-
 class IterativeSolution(DualSolution):
     """The points in spatial tiles, in memory or in a store."""
 
     name, estimate = "iterative", staticmethod(estimate_iterative)
     _product: Product | None = None
-    _is_relaxed = False
+    _loose_product: Product | None = None
 
     @classmethod
     def fit(cls, problem: Problem, source: Source) -> Self:
@@ -119,7 +93,11 @@ class IterativeSolution(DualSolution):
         self.mean(np.eye(design.width))
         self._variance.summarise_tiles()
 
-    def _mixing(self, state: _Progress, fields: int) -> np.ndarray:
+    @property
+    def _is_large(self) -> bool:
+        return self.tiles.count >= MANY_POINTS
+
+    def _mixing(self, state: SolveState, fields: int) -> np.ndarray:
         """The combinations of columns whose means must be right. Only the design's own columns have a trend."""
         gram = state.sums.gram
         return np.eye(fields) if fields == len(gram) else detrending(gram + self.residual, fields)
@@ -137,14 +115,27 @@ class IterativeSolution(DualSolution):
     def _preconditioner(self) -> Preconditioner:
         return Preconditioner(self.tiles, self.profile, factor_width(self.problem))
 
-    def _product_within(self, budget: float, columns: int) -> Product:
-        product = self._product
-        if product is None or product.plan.budget > budget:
+    def _workload(self, columns: int) -> Workload:
+        iterations = expected_iterations(self.problem, self._preconditioner.innovation_std)
+        return workload(self.tiles, self.problem.neighbour_count, iterations, columns)
+
+    def _planned(self, held: Product | None, budget: float, work: Workload) -> Product:
+        if held is not None and held.plan.budget <= budget:
+            return held
+        if held is not None:
             self.tiles.workspace.release()
-            iterations = expected_iterations(self.problem, self._preconditioner.innovation_std)
-            work = workload(self.tiles, self.problem.neighbour_count, iterations, columns)
-            product = self._product = Product(self.tiles, automatic_plan(self.profile, work, budget))
-        return product
+        return Product(self.tiles, automatic_plan(self.profile, work, budget))
+
+    def _tight_product(self, budget: float, columns: int, is_for_steps: bool) -> Product:
+        work = self._workload(columns)
+        self._product = self._planned(self._product, budget, work if is_for_steps else for_refreshes(work))
+        return self._product
+
+    def _step_product(self, state: SolveState) -> Product:
+        if state.loose is None:
+            return self._tight_product(state.budget, state.moving, is_for_steps=True)
+        self._loose_product = self._planned(self._loose_product, state.loose, self._workload(state.moving))
+        return self._loose_product
 
     @functools.cached_property
     def _row_norm(self) -> float:
@@ -165,22 +156,24 @@ class IterativeSolution(DualSolution):
             FIRST_FLOOR * self._row_norm,
         )
 
-    def _solver_error(self, state: _Progress, fields: int) -> float:
+    def _solver_error(self, state: SolveState, fields: int) -> float:
         """|δμ| ≤ a √(rᵀ(K + D)⁻¹r), at every point."""
-        mixing = np.abs(self._mixing(state, fields))
-        return float((self.problem.scan.amplitude * state.recurrence.error_energy() @ mixing).max())
+        return self.problem.scan.amplitude * state.error_energy(self._mixing(state, fields))
 
-    def _product_for_step(self, state: _Progress, columns: int, error: float, tol: float, is_fit: bool) -> Product:
-        """Late steps are short, so in a long solve they do with a looser product (Simoncini and Szyld 2003)."""
-        loose = min(_RELAXATION * state.budget, 0.05 / self._preconditioner.contrast)
-        is_short = 3 * error < self.problem.scan.amplitude * math.sqrt(self.tiles.count) * state.budget / loose
-        is_long = state.recurrence.iterations >= _LONG_SOLVE and self.tiles.count >= MANY_POINTS
-        may_relax = is_fit and not state.attempt and loose > 10 * state.budget
-        if may_relax and is_short and is_long and error > 3 * tol and not self._is_relaxed:
-            self._is_relaxed, self._product = True, None
-        return self._product_within(loose if may_relax and self._is_relaxed else state.budget, columns)
+    def _should_freeze(self, state: SolveState, fields: int) -> bool:
+        """Whether to drop the trend's columns once they are known. That costs a refresh, so it must save much."""
+        channels = max((band.basis.channels for band in self._step_product(state).plan.bands), default=1)
+        before, after = (math.ceil(columns * channels / 2) for columns in (state.moving, fields))
+        return before >= 1.5 * after and self._is_large and self.problem.tol >= _TIGHTEST_FROZEN
 
-    def _iterate(self, system: TiledSystem, state: _Progress, fields: int, tol: float, stage: str | None) -> bool:
+    def _refresh(self, system: TiledSystem, state: SolveState, fields: int, freeze: bool = False) -> None:
+        freeze = freeze or state.frozen is not None
+        mixing = self._mixing(state, fields) if freeze else np.eye(system.columns)
+        product = self._tight_product(state.budget, mixing.shape[1], is_for_steps=state.loose is None)
+        sums, drift = system.refresh(product, state.number, mixing, state.shift(mixing))
+        state.record_refresh(sums, drift, mixing[fields:] if freeze else None)
+
+    def _iterate(self, system: TiledSystem, state: SolveState, fields: int, tol: float, stage: str | None) -> bool:
         """Run conjugate gradients to ``tol``. False means negative curvature: the product is too coarse."""
         recurrence, best = state.recurrence, (math.inf, 0)
         with progress.bar("solve", None) as bar:
@@ -191,73 +184,85 @@ class IterativeSolution(DualSolution):
                         f"After {recurrence.iterations} iterations the mean's error had only reached {best[0]:.1e}, "
                         f"above tol={self.problem.tol:g}: the noise is tiny for points this dense. {_REMEDY}"
                     )
-                product = self._product_for_step(state, system.columns, error, tol, is_fit=stage is not None)
-                step, sums = system.step(product, recurrence.iterations, recurrence.residuals[-1], recurrence.momentum)
+                freeze = self._should_freeze(state, fields)
+                if (
+                    state.knows_trend((state.sums.gram + self.residual)[fields:, fields:])
+                    if freeze
+                    else state.has_drifted(self._mixing(state, fields))
+                ):
+                    self._refresh(system, state, fields, freeze)
+                    self._note(stage, state)
+                scalars = recurrence.residuals[-1][: state.moving], recurrence.momentum[: state.moving]
+                step, sums = system.step(self._step_product(state), state.number, *scalars)
                 if np.any(step < 0):
                     return False
-                recurrence.record(step, sums.residual)
-                state.sums, state.longest = sums, max(state.longest, recurrence.iterations)
-                if stage:
-                    self.tiles.workspace.remember(stage, state.to_json())
+                state.record_step(step, sums)
+                self._note(stage, state)
                 if bar is not None:
                     bar.set_postfix_str(f"error {error:.0e}, aiming for {tol:.0e}", refresh=False)
                     bar.update()
         return True
 
+    def _note(self, stage: str | None, state: SolveState) -> None:
+        if stage:
+            self.tiles.workspace.remember(stage, state.to_json())
+
     def _at_probes(self, output: str) -> np.ndarray:
         return self.tiles.workspace.compute([self._exact(output, constant(self.problem.probes[::4]))], "verify")[0][0]
 
     def _settle(
-        self, system: TiledSystem, state: _Progress, output: str, fields: int, tol: float, stage: str | None
-    ) -> float | None:
-        """Iterate until ``output`` is within ``tol``. Returns its error, or None for negative curvature.
+        self, system: TiledSystem, state: SolveState, output: str, fields: int, tol: float, stage: str | None
+    ) -> tuple[float, np.ndarray | None] | None:
+        """Iterate until ``output`` is within ``tol``. Returns its error and any means at the probes; or None, for
+        negative curvature.
 
         The bound holds at the worst point, and often overstates the mean square a hundredfold. So where iterations are
         dear, the error is measured: by how far the mean moves at the probes while the bound falls severalfold.
         """
-        is_dear = self.tiles.count >= MANY_POINTS and output == WEIGHTS and not state.attempt
+        is_dear = self._is_large and output == WEIGHTS and not state.attempt
         aim, before = tol * (_FIRST_SLACK if is_dear else 1), None
         while self._iterate(system, state, fields, aim, stage):
-            system.keep_solution(state.recurrence.iterations, output)
+            system.keep_solution(state.number, output)
             if (bound := self._solver_error(state, fields)) <= tol:
-                return bound
-            means, aim = self._at_probes(output), max(bound / _FALL, tol)
+                return bound, None
+            means, aim, mixing = self._at_probes(output), max(bound / _FALL, tol), self._mixing(state, fields)
             if before is not None:
-                mixing = self._mixing(state, fields)
                 moved = probe_norm((means - before[0]) @ mixing)
                 error = max(_CAUTION * moved * bound / (before[1] - bound), bound / _MOST_SLACK)
                 if error <= tol:
-                    return error
+                    return error, means
             before = means, bound
+            # What has drifted would not show in the movement of the mean.
+            if state.has_drifted(mixing, _MEASURED_DRIFT):
+                self._refresh(system, state, fields)
+                self._note(stage, state)
         return None
 
     def _exact(self, weights: str, targets: Any) -> Any:
         return exact_sums(self.tiles, self.profile, targets, stored(self.tiles, weights))
 
-    def _product_error(self, rhs: str, output: str, state: _Progress, fields: int, tol: float) -> float:
+    def _product_error(
+        self, rhs: str, output: str, state: SolveState, fields: int, tol: float, probed: np.ndarray | None
+    ) -> float:
         """The product's part in the error of the mean, by ever dearer and sharper tests until one meets ``tol``."""
         mixing, compute = self._mixing(state, fields), self.tiles.workspace.compute
 
         def size(errors: np.ndarray) -> float:
-            return float(np.sqrt(np.mean((errors @ mixing) ** 2, axis=0)).max())
+            return float(np.sqrt(np.mean(errors**2, axis=0)).max())
 
         rows = choose_rows(self.tiles)
         sites, *chosen = (rows_of(rows, stored(self.tiles, name)) for name in ("sites", rhs, output, "noise"))
         (exact, _), wanted, alpha, noise = compute([self._exact(output, sites), *chosen], "verify")
-        residual = size(wanted - exact - noise * alpha)
+        residual = size((wanted - exact - noise * alpha) @ mixing)
         error = residual * self._lebesgue
         if error > tol and residual <= max(tol, self._solver_error(state, fields)):
             # The residual may be what conjugate gradients left, which their own error covers.
-            is_relaxed = self._is_relaxed and not state.attempt and output == WEIGHTS
-            product = self._product_within(math.inf if is_relaxed else state.budget, len(mixing))
-            fast = product(stored(self.tiles, output), len(mixing))
-            error = size(compute([rows_of(rows, fast)], "verify")[0] - exact) * self._lebesgue
-            if is_relaxed:
-                # The loose product took only steps so short that it erred no more than the tight one before it.
-                error *= 2 * state.budget / product.plan.budget
+            product = self._tight_product(state.budget, fields, is_for_steps=state.loose is None)
+            fast = product([task("check", np.matmul, own, mixing) for own in stored(self.tiles, output)], fields)
+            error = size(compute([rows_of(rows, fast)], "verify")[0] - exact @ mixing) * self._lebesgue
         if error > tol:
             # How far a tighter product has moved the mean is a direct measure.
-            probed = self._at_probes(output)
+            probed = self._at_probes(output) if probed is None else probed
             error = error if state.probed is None else min(error, probe_norm((probed - state.probed) @ mixing))
             state.probed = probed
         return error
@@ -274,7 +279,20 @@ class IterativeSolution(DualSolution):
         factor = 100.0 if math.isinf(error) else max(30.0, 6 * error / tol)
         return max(budget / factor, floor if budget < 40 * floor else 30 * floor)
 
-    def _converge(self, rhs: str, output: str, columns: int, fields: int, tol: float) -> _Progress:
+    def _next_attempt(
+        self, system: TiledSystem, state: SolveState, guess: str | None, error: float, tol: float
+    ) -> SolveState:
+        """With a tighter product, from the stored ``guess``. There is none after negative curvature."""
+        budget, loose = state.budget, state.loose
+        if guess is None and loose:
+            loose = loose / 30 if loose > 300 * budget else None
+        else:
+            budget = self._tighter(budget, error, tol)
+        start = None if guess is None else (guess, self._tight_product(budget, system.columns, loose is None))
+        following = SolveState.first(state.attempt + 1, budget, loose, system.start(start))
+        return dataclasses.replace(following, longest=state.longest, probed=state.probed)
+
+    def _converge(self, rhs: str, output: str, columns: int, fields: int, tol: float) -> SolveState:
         """Solve, check, and tighten the product until the mean is within ``tol``."""
         workspace, stage = self.tiles.workspace, "solve" if output == WEIGHTS else None
 
@@ -282,27 +300,25 @@ class IterativeSolution(DualSolution):
             return TiledSystem(self._preconditioner, rhs, f"{output}-{attempt}", columns)
 
         if stage and (saved := workspace.recall(stage)):
-            state = _Progress.from_json(saved)
+            state = SolveState.from_json(saved)
         else:
             sums = system(0).start()
-            state = _Progress(0, self._budget(sums.squares, tol), Recurrence([sums.residual]), sums)
+            budget = self._budget(sums.squares, tol)
+            loose = loose_budget(self.profile, self._workload(columns), budget, self._preconditioner.contrast)[0]
+            state = SolveState.first(0, budget, loose, sums)
         while state.error is None:
-            attempt, error = state.attempt, math.inf
+            attempt, error, left = state.attempt, math.inf, 0.0
             # Later attempts are compared with each other, so their own errors must be small.
-            left = self._settle(system(attempt), state, output, fields, tol / (8 if attempt else 2), stage)
-            # The product's errors are rounding and truncation, which have nothing to do with what iterating leaves.
-            converged, left = left is not None, left or 0.0
-            allowed = math.sqrt(tol**2 - left**2) if self.tiles.count >= MANY_POINTS else tol / 2
-            if converged:
-                error = self._product_error(rhs, output, state, fields, allowed)
-            if error <= allowed:
-                state.error = math.hypot(error, left) if self.tiles.count >= MANY_POINTS else error + left
-            else:
-                budget = self._tighter(state.budget, error, tol)
-                sums = system(attempt + 1).start((output, self._product_within(budget, columns)) if converged else None)
-                state = _Progress(attempt + 1, budget, Recurrence([sums.residual]), sums, state.longest, state.probed)
-            if stage:
-                workspace.remember(stage, state.to_json())
+            settled = self._settle(system(attempt), state, output, fields, tol / (8 if attempt else 2), stage)
+            if settled is not None:
+                # The product's errors have nothing to do with what iterating leaves, so among many points they cancel.
+                left, probed = settled
+                allowed = math.sqrt(tol**2 - left**2) if self._is_large else tol / 2
+                if (error := self._product_error(rhs, output, state, fields, allowed, probed)) <= allowed:
+                    state.error = math.hypot(error, left) if self._is_large else error + left
+            if state.error is None:
+                state = self._next_attempt(system(attempt + 1), state, output if settled else None, error, tol)
+            self._note(stage, state)
             system(attempt).clear()
         return state
 
@@ -319,7 +335,7 @@ class IterativeSolution(DualSolution):
 
     def _lanczos(self, seed: int, columns: int) -> Recurrence:
         name = unique("probe")
-        product = self._product_within(self._budget(self.squares, max(self.problem.tol, 1e-4)), columns)
+        product = self._tight_product(self._budget(self.squares, max(self.problem.tol, 1e-4)), columns, True)
         try:
             self.tiles.map("right-hand-side", _put_signs, name=name, seed=seed, columns=columns)
             system = TiledSystem(self._preconditioner, name, name, columns)
