@@ -14,7 +14,6 @@ from dnsgp import costs
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import Store, shortfall
 from dnsgp.engine.workspace import Workspace, stored_part
-from dnsgp.errors import AccuracyError
 from dnsgp.inputs.scan import Scan
 from dnsgp.inputs.source import Rows, Source
 from dnsgp.kernels.geometry import Frame, embed, unembed
@@ -283,27 +282,6 @@ class Estimate:
     pivots: int = 0
 
 
-class TooCoarseError(Exception):
-    """The best that one pass's statistics allow is ``error``, which is ``caution`` times what was modelled."""
-
-    def __init__(self, error: float, caution: float) -> None:
-        self.error, self.caution = error, caution
-
-    @staticmethod
-    def in_fit(error: float, tol: float) -> AccuracyError:
-        return AccuracyError(
-            f"The streaming solver reached an error of {error:.1e}, not tol={tol:g}: the data has more fine "
-            "detail than the kernel and noise_std expect. Loosen tol, raise noise_std, or use solver='iterative'."
-        )
-
-    def in_update(self, what: str, tol: float) -> AccuracyError:
-        return AccuracyError(
-            f"With the new points the posterior has outgrown the {what} of the first fit: its error would be "
-            f"{self.error:.1e}, above tol={tol:g}. A tighter tol at first leaves more room. "
-            "Fit again on all the data; this posterior is unchanged."
-        )
-
-
 class Saved(NamedTuple):
     """A saved model's arrays and record, the solver's own ``state``, and its gram, iterations and error.
 
@@ -345,7 +323,7 @@ class Solution(Protocol):
     def estimate(problem: Problem) -> Estimate: ...
 
     @classmethod
-    def fit(cls, problem: Problem, source: Source) -> Self: ...
+    def fit(cls, problem: Problem, source: Source) -> "Solution": ...
 
     @classmethod
     def read(cls, problem: Problem, saved: Saved) -> Self: ...

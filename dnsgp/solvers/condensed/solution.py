@@ -28,13 +28,13 @@ from dnsgp.solvers.condensed.sizing import (
 from dnsgp.solvers.dense import DenseSolution
 from dnsgp.solvers.dual import DualSolution
 from dnsgp.solvers.iterative.solution import IterativeSolution
+from dnsgp.solvers.passes import TooCoarseError, in_two_passes
 from dnsgp.solvers.problem import (
     PROBES_ON_DATA,
     Design,
     Problem,
     Saved,
     SiteFunction,
-    TooCoarseError,
     detrending,
     probe_norm,
 )
@@ -49,8 +49,6 @@ _TILE = (*_BY_ROW, "index", "weights")
 _LEAST_GROWTH, _GROWTH_IN_HOLES, _GREATEST_GROWTH = 1.1, 2.2, 3.2
 # A probe is unusual if it moves this many times as far as those on the data.
 _UNUSUAL = 3.5
-# There is no third pass, so the second aims below what the first measured by the most of these that memory allows.
-_LAST_PASS_MARGINS = (1.5, 1.1)
 # The solve with doubled cells has this many times the tolerance. Its own error can only raise the estimate.
 _CHECK_TOLERANCE = 6.0
 
@@ -177,24 +175,17 @@ class CondensedSolution:
         return self.dual.local
 
     @classmethod
-    def fit(cls, problem: Problem, source: Source) -> Self:
-        workspace, model, caution = problem.workspace(cls.name, None), Coarseness(problem), 1.0
-        for stage in (cls.stage, f"finer-{cls.stage}"):
+    def fit(cls, problem: Problem, source: Source) -> "CondensedSolution":
+        model = Coarseness(problem)
+
+        def one_pass(workspace: Workspace, stage: str, caution: float) -> "CondensedSolution":
             cells = Cells(*workspace.once(f"{stage}-sizing", functools.partial(size_cells, problem, model, caution)))
-            try:
-                return solved(
-                    cls._solve,
-                    problem,
-                    model,
-                    cells,
-                    _points(_gather(problem, source, cells, workspace, stage), problem.design.frame.dim),
-                )
-            except TooCoarseError as coarse:
-                reached, cautions = coarse.error, [margin * coarse.caution for margin in _LAST_PASS_MARGINS]
-            if not (possible := [c for c in cautions if not estimate_condensed(problem, c).refusal]):
-                break
-            caution = possible[0]
-        raise TooCoarseError.in_fit(reached, problem.tol)
+            points = _points(_gather(problem, source, cells, workspace, stage), problem.design.frame.dim)
+            return solved(cls._solve, problem, model, cells, points)
+
+        return in_two_passes(
+            problem, cls.stage, one_pass, lambda more: estimate_condensed(problem, more).refusal, [1.5, 1.1]
+        )
 
     def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
         entries = named(self.dual, ("name", "residual")) | self.cells._asdict() | {"log_noise": self.log_noise}

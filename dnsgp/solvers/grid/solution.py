@@ -10,6 +10,7 @@ from dask.utils import format_bytes
 
 from dnsgp.engine.records import named, read_record, write_record
 from dnsgp.engine.store import Store
+from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import InputError, TooLargeError
 from dnsgp.inputs.accumulate import Arrays, accumulate, add_arrays
 from dnsgp.inputs.source import Rows, Source
@@ -32,8 +33,9 @@ from dnsgp.solvers.grid.sizing import (
 )
 from dnsgp.solvers.grid.statistics import Domain, Statistics
 from dnsgp.solvers.grid.system import FeatureSystem, Solved, strong_factor
+from dnsgp.solvers.passes import TooCoarseError, in_two_passes
 from dnsgp.solvers.prior import PriorDraws
-from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, TooCoarseError, detrending, probe_norm
+from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.remote import solved
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH
 from dnsgp.variance.local import LocalVariance
@@ -147,22 +149,17 @@ class FourierSolution:
         return True
 
     @classmethod
-    def fit(cls, problem: Problem, source: Source) -> Self:
-        workspace, caution = problem.workspace(cls.name, None), 1.0
-        for stage in (cls.stage, f"finer-{cls.stage}"):
+    def fit(cls, problem: Problem, source: Source) -> "FourierSolution":
+        def one_pass(workspace: Workspace, stage: str, caution: float) -> "FourierSolution":
             # The sizing follows a random sample, so statistics that are resumed must bring their own.
             saved = workspace.recall(f"{stage}-sizing")
             sizing = Sizing.from_json(saved) if saved else size_problem(problem, caution)
             workspace.remember(f"{stage}-sizing", sizing.to_json())
             gather = functools.partial(_block_sums, design=problem.design, sizing=sizing)
             sums = accumulate(workspace, stage, source, block_rows(problem, sizing.domain), gather)
-            try:
-                return solved(cls._solve, problem, sizing, sums, caution)
-            except TooCoarseError as coarse:
-                reached, caution = coarse.error, 1.5 * coarse.caution
-            if estimate_fourier(problem, caution).refusal:
-                break
-        raise TooCoarseError.in_fit(reached, problem.tol)
+            return solved(cls._solve, problem, sizing, sums, caution)
+
+        return in_two_passes(problem, cls.stage, one_pass, lambda more: estimate_fourier(problem, more).refusal, [1.5])
 
     def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
         domain = self.sizing.domain

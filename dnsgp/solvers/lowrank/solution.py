@@ -22,8 +22,9 @@ from dnsgp.solvers.dual import kernel_sum
 from dnsgp.solvers.lowrank.levels import Hierarchy, Sums, merge
 from dnsgp.solvers.lowrank.pivots import Skeleton
 from dnsgp.solvers.lowrank.sizing import block_rows, choose_pivots, estimate_low_rank, make_outline
+from dnsgp.solvers.passes import TooCoarseError, in_two_passes
 from dnsgp.solvers.prior import PriorDraws
-from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, TooCoarseError, detrending, probe_norm
+from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, detrending, probe_norm
 from dnsgp.spatial.sites import AMPLITUDE
 
 # The solve that checks the skeletons lets them leave this many times the variance, and is trusted to be so much worse.
@@ -127,18 +128,13 @@ class LowRankSolution:
     error: float
 
     @classmethod
-    def fit(cls, problem: Problem, source: Source) -> Self:
-        workspace, caution, profile = problem.workspace(cls.name, None), 1.0, problem.design.kernel.profile
-        for stage in (cls.stage, f"finer-{cls.stage}"):
+    def fit(cls, problem: Problem, source: Source) -> "LowRankSolution":
+        def one_pass(workspace: Workspace, stage: str, caution: float) -> "LowRankSolution":
             cells, root, residual = _sizing(problem, workspace, stage, caution)
-            summary = _Summary(profile, cells, root, residual, _gather(problem, source, cells, workspace, stage))
-            try:
-                return cls._solve(problem, summary)
-            except TooCoarseError as coarse:
-                reached, caution = coarse.error, 3 * coarse.caution
-            if estimate_low_rank(problem, caution).refusal is not None:
-                break
-        raise TooCoarseError.in_fit(reached, problem.tol)
+            sums = _gather(problem, source, cells, workspace, stage)
+            return cls._solve(problem, _Summary(problem.design.kernel.profile, cells, root, residual, sums))
+
+        return in_two_passes(problem, cls.stage, one_pass, lambda more: estimate_low_rank(problem, more).refusal, [3.0])
 
     @classmethod
     def _solve(cls, problem: Problem, summary: _Summary) -> Self:
