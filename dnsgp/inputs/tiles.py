@@ -146,9 +146,6 @@ class Tiles:
     def put(self, name: str, tile: int, array: np.ndarray) -> None:
         self.workspace.store.put(f"{name}.{tile}", array)
 
-    def delete(self, name: str, tile: int) -> None:
-        self.workspace.store.delete(f"{name}.{tile}")
-
     def gaps(self, box: np.ndarray) -> np.ndarray:
         """The distance from each tile to ``box``, whose first columns are its position."""
         low, high = self.boxes[:, 0, : self.dim], self.boxes[:, 1, : self.dim]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,7 @@ from dask.utils import format_bytes
 from scipy import special
 
 from dnsgp import checks
-from dnsgp.engine.graph import constant, task
-from dnsgp.engine.runtime import Resources, active_client, lasting_constant, on_worker, resident
+from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import MemoryStore, unique
 from dnsgp.errors import AccuracyError, InputError, TooLargeError
 from dnsgp.inputs.scan import merge_scans, scan_source
@@ -37,7 +36,7 @@ from dnsgp.model.summary import Report, html_table
 from dnsgp.solvers.choice import SOLUTIONS, rank_solvers
 from dnsgp.solvers.dual import DualSolution
 from dnsgp.solvers.problem import Problem, Solution
-from dnsgp.solvers.remote import Deferred, Packed
+from dnsgp.solvers.remote import Placement
 from dnsgp.solvers.trend import field_scales
 
 # With more samples than targets, a solve for each target is cheaper than one for each sample.
@@ -100,6 +99,7 @@ class Posterior:
     ) -> None:
         self.gp, self.report, self.attrs = gp, report, dict(attrs or {})
         self._solution, self._flat, self._solver = solution, flat, solver
+        self._placement = Placement(solution)
         self.scales = np.ones(solution.problem.design.fields)
 
     @property
@@ -115,37 +115,6 @@ class Posterior:
     def _targets(self, x: Any, covariates: Any) -> TargetPoints:
         scan = self._solution.problem.scan
         return TargetPoints(x, covariates, scan.calendars, scan.pilot.covariates.shape[1])
-
-    @functools.cached_property
-    def _packed(self) -> Packed:
-        return Packed(self._solution)
-
-    def _must_travel(self) -> bool:
-        """Whether a cluster should do the work, and cannot read the solution from a store."""
-        return self._solution.local and active_client() is not None
-
-    def _map(self, stage: str, targets: TargetPoints, build: Callable[[Solution], Any], width: int) -> Any:
-        """The function that ``build`` makes of the solution, at every target."""
-        keep = lasting_constant if targets.lazy else constant
-        if not self._must_travel():
-            return targets.map(stage, keep(build(self._solution), "model"), width, self._solution.local)
-        # A lazy result may be computed after this cluster is gone, so its graph must be whole.
-        packed = (constant if targets.lazy else resident)(self._packed, "model")
-        return targets.map(stage, task("model", Deferred, packed, build=build), width, False)
-
-    def _call(self, stage: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """``function`` of the solution and the ``arguments``."""
-        if not self._must_travel():
-            return function(self._solution, *arguments)
-        return on_worker(stage, Packed.apply, resident(self._packed, "model"), function, *arguments)
-
-    def _bound(self, sets: Sequence[TargetPoints], function: Callable[..., Any], *arguments: Any) -> Any:
-        """`_call` with its first arguments, in a form that lazy ``sets`` can carry in their graph."""
-        if not any(targets.lazy for targets in sets):
-            return functools.partial(self._call, "covariance", function, *arguments)
-        if self._must_travel():
-            return functools.partial(self._packed.apply, function, *arguments)
-        return functools.partial(function, self._solution, *arguments)
 
     def misfit(self) -> tuple[np.ndarray, int]:
         """rᵀ(K + D)⁻¹r ``(k,)`` for each field's residual r from its trend, and the degrees of freedom.
@@ -181,10 +150,10 @@ class Posterior:
         targets, fields = self._targets(x_new, covariates), len(self.scales)
         report = self._reporting(include_noise)
         if not (return_std or self.gp.transform):
-            values = self._map("predict", targets, mean_function, fields)
+            values = self._placement.map("predict", targets, mean_function, fields)
         else:
             moments = functools.partial(uncertain_function, method=Predictor.moments, report=report)
-            values = self._map("predict", targets, moments, 2 * fields)
+            values = self._placement.map("predict", targets, moments, 2 * fields)
         mean, std = (
             values[:, start] if self._flat else values[:, start : start + fields]
             for start in (0, values.shape[1] - fields)
@@ -224,7 +193,7 @@ class Posterior:
             raise InputError(f"q must be a probability from 0 to 1, or a sequence of them; received {q!r}.")
         fields, scores, report = len(self.scales), special.ndtri(levels.ravel()), self._reporting(include_noise)
         build = functools.partial(uncertain_function, method=Predictor.quantiles, report=report, scores=scores)
-        values = self._map("predict", self._targets(x_new, covariates), build, fields * len(scores))
+        values = self._placement.map("predict", self._targets(x_new, covariates), build, fields * len(scores))
         rows = [values[:, i] if self._flat else values[:, i : i + fields] for i in range(0, values.shape[1], fields)]
         return np.stack(rows) if levels.ndim else rows[0]
 
@@ -262,7 +231,7 @@ class Posterior:
         if not shares[used].sum() > 0:
             raise InputError("An average needs at least one complete point, and weights whose sum is positive.")
         arguments = self._reporting(False), x[used], extra[used], shares[used] / shares[used].sum()
-        both = self._call("average", weighted_average, *arguments)
+        both = self._placement.call("average", weighted_average, *arguments)
         return (float(both[0, 0]), float(both[1, 0])) if self._flat else (both[0], both[1])
 
     def covariance(self, x_a: Any, x_b: Any = None, *, covariates: Any = None) -> Any:
@@ -289,7 +258,7 @@ class Posterior:
         sets = [self._targets(x_a, at_a)] + ([] if x_b is None else [self._targets(x_b, at_b)])
         shape = (sets[0].known_count(), sets[-1].known_count())
         self._refuse_large("This covariance matrix", 32 * shape[0] * shape[1])
-        matrix = TargetPoints.jointly("covariance", sets, self._bound(sets, joint_covariance), shape)
+        matrix = TargetPoints.jointly("covariance", sets, self._placement.bound(sets, joint_covariance), shape)
         return matrix * self.scales[0] ** 2 if self._flat else matrix
 
     def sample(self, x_new: Any, n_samples: int = 1, *, seed: Any = None, covariates: Any = None) -> Any:
@@ -318,14 +287,16 @@ class Posterior:
         if not targets.lazy:
             self._refuse_large("These samples", 16 * int(targets.count) * width)
         if n_samples >= _MANY_SAMPLES and (count := targets.known_count()) <= min(n_samples, _FEW_TARGETS):
-            draw = self._bound([targets], joint_samples, random.normal(size=(count, width)) * scales)
+            draw = self._placement.bound([targets], joint_samples, random.normal(size=(count, width)) * scales)
             values = TargetPoints.jointly("sample", [targets], draw, (count, width))
         else:
             fixed: dict[str, Any] = {
                 "seed": int(random.integers(2**63)),
                 "normal": random.normal(size=(design.terms, width)),
             }
-            values = self._map("sample", targets, functools.partial(sample_function, scales=scales, **fixed), width)
+            values = self._placement.map(
+                "sample", targets, functools.partial(sample_function, scales=scales, **fixed), width
+            )
         values = transforms.inverse(values, self.gp.transform)
         if self._flat:
             return values
@@ -340,7 +311,7 @@ class Posterior:
 
     @functools.cached_property
     def _log_likelihood(self) -> float:
-        return self._call("likelihood", log_likelihood, self.scales)
+        return self._placement.call("likelihood", log_likelihood, self.scales)
 
     def log_marginal_likelihood(self) -> float:
         """The log likelihood of the data, summed over the fields; with a trend, the restricted one.

@@ -54,6 +54,6 @@ def load(
             f"The model at {path} lacks or does not know the entry {error}. Upgrade dnsgp, or save it again."
         ) from error
     # Made now, so that predicting at Dask targets computes nothing.
-    if not posterior._must_travel():
+    if not posterior._placement.must_travel():
         posterior._solution.mean(np.eye(len(posterior._solution.gram)))
     return posterior
