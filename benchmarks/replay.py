@@ -23,6 +23,7 @@ import xarray as xr
 from dask.callbacks import Callback
 from dask.core import get_deps
 from dask.sizeof import sizeof
+from fields import varying
 from threadpoolctl import threadpool_limits
 
 import dnsgp
@@ -104,8 +105,15 @@ def iterative(count, store):
 
 
 def streaming(count, store):
-    gp = dnsgp.GaussianProcess(dnsgp.Matern(2.5, length_scale=0.2), 0.1)
-    gp.fit(*_points(count), tol=1e-3, solver="streaming")
+    """The job of ``cluster.py scaling``: a smooth kernel, whose solve is small beside its pass."""
+    gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=varying(0.2, 2)), 0.5, trend=None)
+    gp.fit(*_points(count), tol=1e-2, solver="streaming")
+
+
+def rough(count, store):
+    """Streaming with a Matérn kernel, whose solve on one worker is not small."""
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=0.1), 0.1, trend=None)
+    gp.fit(*_points(count), tol=3e-3, solver="streaming")
 
 
 def fill(count, store):
@@ -115,7 +123,7 @@ def fill(count, store):
     cube.chunk().dnsgp.fill(dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=0.3), 0.1)).compute()
 
 
-JOBS = {job.__name__: job for job in (iterative, streaming, fill)}
+JOBS = {job.__name__: job for job in (iterative, streaming, rough, fill)}
 
 
 def simulate(job, count, workers):

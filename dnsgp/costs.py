@@ -21,6 +21,8 @@ LEGENDRE_VALUE = 1e-10
 # Making a whole plan, and one band's tables for each channel.
 PLAN = 0.1
 BAND_SETUP = 5e-3
+# Planning one level's transforms.
+LEVEL_SETUP = 1.5e-3
 # The near field: finding one point's neighbours; building one pair, and each further term of it; applying one pair.
 NEAR_POINT = 1e-6
 PAIR_BUILD = 20e-9

@@ -30,7 +30,8 @@ class _Notice(event.Listener):
         """Required of a listener."""
 
 
-event.register("numba:compile", _Notice())
+_NOTICE = _Notice()
+event.register("numba:compile", _NOTICE)
 
 
 def jit(function: Function) -> Function:

@@ -182,6 +182,8 @@ def band_seconds(
     transforms = 2 * np.where((slabs > 1) | (lanes < 2), single, paired) * (1 if kind.local else groups)
     contraction = size * lanes * (costs.CONTRACT_LANE + costs.CONTRACT_ENTRY * channels * coupled)
     seconds, setup = levels * (transforms + contraction), costs.BAND_SETUP * (1 + channels / 2)
+    if kind.on_levels:
+        setup += copies * levels * costs.LEVEL_SETUP
     if kind.spherical:
         grids = lanes * levels * size / (2 * degree + 1) ** 2
         seconds += costs.HARMONIC_ORDER * degree + costs.HARMONIC_COEFFICIENT * lanes * levels * size

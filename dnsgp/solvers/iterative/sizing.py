@@ -18,7 +18,7 @@ from dnsgp.solvers.problem import Estimate, Problem
 from dnsgp.spatial.sites import POSITION, bounds
 from dnsgp.vecchia.sparse import needs_quadratic
 
-_MANY_ITERATIONS, MANY_POINTS = 35, 20_000
+_MANY_ITERATIONS, MANY_POINTS, _LARGE_VOLUME = 35, 20_000, 250_000
 # The tightest relative error of a product, and the tightest that leaves room for a check by a tighter one.
 FLOOR, FIRST_FLOOR = 3e-14, 1e-12
 _PRODUCT_SHARE = 0.3
@@ -31,8 +31,9 @@ def factor_width(problem: Problem) -> int:
     """How many earlier points each row of the factor conditions on. More pay where products are dear or many."""
     dim = problem.design.frame.dim
     varies = not is_constant(problem.scan.lengths)
-    # In a volume, 30 noisy neighbours say too little about a smooth field, and the count is over twice the usual.
-    factor = 2.3 if dim >= 3 and needs_quadratic(problem.design.kernel.profile, dim) else 1.0
+    # In a volume, 30 noisy neighbours misjudge a smooth field or a large one, and the count is over twice the usual.
+    is_hard = needs_quadratic(problem.design.kernel.profile, dim) or problem.scan.count >= _LARGE_VOLUME
+    factor = 2.3 if dim >= 3 and is_hard else 1.0
     is_slow = factor * expected_iterations(problem, problem.innovation_std()) > _MANY_ITERATIONS
     return 60 if (dim >= 3) + varies + is_slow >= 2 and dim > 1 else 30
 
