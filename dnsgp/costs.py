@@ -5,40 +5,40 @@ They steer choices (of a solver, of a plan's cuts, of block sizes) and never the
 """
 
 # Spreading one point in one transform, in 1, 2 and 3 dimensions: a fixed part, and a part for each grid cell touched.
-SPREAD_POINT = (15e-9, 20e-9, 50e-9)
-SPREAD_CELL = (1.2e-9, 0.85e-9, 0.62e-9)
+SPREAD_POINT = (5e-08, 4.6e-08, 4.3e-08)
+SPREAD_CELL = (1.2e-10, 7.5e-10, 3.1e-10)
 # One call of a transform; and for each value of its FFT, the passes over memory and each of the log₂ n stages.
-TRANSFORM_CALL = 2e-4
-FFT_VALUE = 4e-9
-FFT_STAGE = 0.8e-9
+TRANSFORM_CALL = 0.00014
+FFT_VALUE = 4e-10
+FFT_STAGE = 1.8e-09
 # Contracting one frequency: each lane (channel × column), and each entry of its matrix in each column.
-CONTRACT_LANE = 3e-9
-CONTRACT_ENTRY = 0.5e-9
+CONTRACT_LANE = 9e-09
+CONTRACT_ENTRY = 5e-11
 # Spherical harmonics: each order, each coefficient of a lane, and each value of a Legendre function in a lane.
-HARMONIC_ORDER = 1e-4
-HARMONIC_COEFFICIENT = 25e-9
-LEGENDRE_VALUE = 1e-10
+HARMONIC_ORDER = 7.5e-05
+HARMONIC_COEFFICIENT = 9.3e-09
+LEGENDRE_VALUE = 2e-10
 # Making a whole plan, and one band's tables for each channel.
-PLAN = 0.1
-BAND_SETUP = 5e-3
+PLAN = 0.079
+BAND_SETUP = 0.001
 # Planning one level's transforms.
 LEVEL_SETUP = 1.5e-3
 # The near field: finding one point's neighbours; building one pair, and each further term of it; applying one pair.
-NEAR_POINT = 1e-6
-PAIR_BUILD = 20e-9
-PAIR_TERM = 3e-9
-PAIR_APPLY = 1.4e-9
+NEAR_POINT = 3.8e-07
+PAIR_BUILD = 1e-08
+PAIR_TERM = 6.9e-09
+PAIR_APPLY = 8.6e-10
 # One entry of a dense kernel matrix, one operation of a dense factorisation, and one entry of a triangular solve.
-KERNEL_ENTRY = 6e-9
-FLOP = 2e-11
-TRIANGLE_ENTRY = 6e-10
+KERNEL_ENTRY = 4.8e-09
+FLOP = 2.9e-11
+TRIANGLE_ENTRY = 2.5e-10
 # One small local variance problem, apart from its arithmetic; and the local variance at one target in the plane.
-LOCAL_VARIANCE = 3e-5
-LOCAL_PROBLEM = 2e-4
+LOCAL_VARIANCE = 2.9e-05
+LOCAL_PROBLEM = 0.00018
 # The iterative solver: tiles and factor for one point; one point of one column in an iteration; one task graph.
-FACTOR_POINT = 2e-5
-STEP_POINT = 2e-7
-GRAPH = 5e-3
+FACTOR_POINT = 7.3e-06
+STEP_POINT = 5.7e-08
+GRAPH = 0.0033
 # One row of a streaming pass: reading it, and condensing it.
-READ_ROW = 1e-7
-CONDENSE_ROW = 4e-7
+READ_ROW = 1.3e-07
+CONDENSE_ROW = 3.2e-07
