@@ -9,12 +9,13 @@ from functools import lru_cache
 import numpy as np
 
 from dnsgp.compiled.jit import jit
-from dnsgp.compiled.table import Table, multiply_by_quintic, tabulate
+from dnsgp.compiled.table import Table, locate, tabulate
 from dnsgp.kernels.profiles import MaternProfile, reach
 from dnsgp.vecchia.conditionals import back_substitute, gather, pairs
 
 # Coarser than the solvers' table, so that it stays in cache. It is good to about 1e-12.
 _TABLE_BITS = 4
+_PANELS = 1 << _TABLE_BITS
 
 
 @lru_cache(maxsize=8)
@@ -24,16 +25,20 @@ def matern_table(nu: float) -> Table:
     return tabulate(profile, 2.0**-80, reach(profile, 1e-14) ** 2, bits=_TABLE_BITS, degree=5)
 
 
-@lru_cache(maxsize=8)
-def slope_table(nu: float) -> Table:
-    """q φ'(q) at q = r²/s², from the polynomials of `matern_table`."""
-    coefficients, shift, offset = matern_table(nu)
-    derivative = coefficients[:, 1:] * np.arange(1, 6)
-    # Within a panel, q d/dq is (u + centre) d/du, with the centre in half-widths from zero.
-    panels = 1 << _TABLE_BITS
-    centre = 2 * (panels + (np.arange(len(coefficients))[:, None] + offset) % panels) + 1
-    slope = np.pad(derivative * centre, ((0, 0), (0, 1))) + np.pad(derivative, ((0, 0), (1, 0)))
-    return Table(slope, shift, offset)
+@jit
+def _multiply_with_slope(table: Table, q: np.ndarray, value: np.ndarray, slope: np.ndarray) -> None:
+    """``slope = value * q φ'(q)``, and then ``value *= φ(q)``, from one look-up."""
+    c, last = table.coefficients.reshape(-1), len(table.coefficients)
+    for i in range(len(q)):
+        row, u = locate(q[i], table.shift, table.offset, last)
+        first, total, derivative = row * np.uint64(6), 0.0, 0.0
+        for power in range(5, -1, -1):
+            derivative = derivative * u + total
+            total = total * u + c[first + np.uint64(power)]
+        # Within a panel, q d/dq is (u + centre) d/du, with the centre in half-widths from zero.
+        centre = 2 * (_PANELS + ((np.int64(row) + table.offset) & (_PANELS - 1))) + 1
+        slope[i] = value[i] * (u + centre) * derivative
+        value[i] *= total
 
 
 @jit
@@ -87,7 +92,6 @@ def _partner(
 @jit
 def differentiate(
     table: Table,
-    slopes: Table,
     sites: np.ndarray,
     members: np.ndarray,
     factors: np.ndarray,
@@ -123,9 +127,7 @@ def differentiate(
             for j in range(i):
                 for n in range(lanes):
                     value[j, n] *= g[i, n] * u[j, n] + g[j, n] * u[i, n]
-                    slope[j, n] = value[j, n]
-            multiply_by_quintic(table, q.reshape(-1)[: i * lanes], value.reshape(-1))
-            multiply_by_quintic(slopes, q.reshape(-1)[: i * lanes], slope.reshape(-1))
+            _multiply_with_slope(table, q.reshape(-1)[: i * lanes], value.reshape(-1), slope.reshape(-1))
             for j in range(i):
                 for n in range(lanes):
                     change[i, amplitude, n] += value[j, n]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dnsgp.learning.gradient import differentiate, matern_table, slope_table, whiten
+from dnsgp.learning.gradient import differentiate, matern_table, whiten
 from dnsgp.vecchia.conditionals import LANES, NO_EXTRA, factorise, in_lanes
 
 # A faint prior on the trend, for coefficients of which a subset of the terms sees nothing.
@@ -100,4 +100,4 @@ class Terms:
         misfit = np.sum(self._shares @ errors[:, :k] ** 2) + _TREND_PRECISION * np.sum(trend**2)
         loss = k * (self._shares @ np.log(std) - np.linalg.slogdet(root)[1]) + misfit / 2
         factorised = sites, self._members, self._factors, self._weights, self._columns @ mix
-        return float(loss), differentiate(matern_table(nu), slope_table(nu), *factorised, errors, self._shares, k)
+        return float(loss), differentiate(matern_table(nu), *factorised, errors, self._shares, k)
