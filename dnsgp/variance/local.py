@@ -5,14 +5,15 @@ nearer data screen them off. Cells close by are merged only as far as the noise 
 are then halved and the horizon doubled, round by round, for every group whose standard deviations still move.
 
 The last round costs the most, and mostly confirms the one before. So with a rough kernel and many targets, only a
-sample is refined, and all the rest take one round that is just fine enough for that sample.
+sample is refined, and all the rest take one round that is just fine enough for that sample. Where the sample
+shows that the nearest observations will do, they replace the cells.
 """
 
 import ctypes
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ from dnsgp.kernels.profiles import MaternProfile, Profile
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION
 from dnsgp.spatial.tree import STACK_DEPTH, Tree, build_tree, gap_between, gap_to_point
 from dnsgp.variance.cell_tree import NOISELESS, CellTree, build_cells
+from dnsgp.variance.nearest import NEIGHBOURS, NearestVariance
 
 # A cell's size over its distance, before the factors in `_choose`.
 _FIRST_ANGLE = 3.5
@@ -39,7 +41,7 @@ _MOST_PSEUDO_OBSERVATIONS = 3000
 # Shares of the prior variance: the least noise that Cholesky is given, and what its rounding may leave.
 _JITTERS, _ROUNDING = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10), 1e-11
 _BLOCK = 2**19
-_NEIGHBOURS = 8
+_SHELTERING = 8
 # The sample that sets the one round, the fewest targets for which that pays, and the errors allowed in the sample.
 _SAMPLE, _MANY_TARGETS, _MEAN_ERROR, _WORST_ERROR = 48, 2000, 0.012, 0.06
 # Where the local problems can grow no further, going round by round gains little at several times the cost.
@@ -133,7 +135,7 @@ def _neighbourhood(span: np.ndarray, box: np.ndarray, shelter: np.ndarray, targe
     node, gap, radius = 0, gap_to_point(box, 0, targets, row), np.inf
     while True:
         radius = min(radius, math.sqrt(gap) + shelter[node])
-        if node >= len(span) // 2 or span[node, 1] - span[node, 0] < 2 * _NEIGHBOURS:
+        if node >= len(span) // 2 or span[node, 1] - span[node, 0] < 2 * _SHELTERING:
             return radius
         left, right = gap_to_point(box, 2 * node + 1, targets, row), gap_to_point(box, 2 * node + 2, targets, row)
         node, gap = (2 * node + 1, left) if left <= right else (2 * node + 2, right)
@@ -253,17 +255,35 @@ class LocalVariance:
                 share[start : start + _BLOCK] = self._variances(*self._data, block)
         return share * targets[:, AMPLITUDE] ** 2
 
-    def _variances(self, cells: CellTree, search: _Search, targets: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _nearest(self) -> NearestVariance:
+        assert self._data is not None
+        cells = self._data[0]
+        leaves = slice(cells.starts[len(cells.size) // 2], None)
+        return NearestVariance(self._profile, cells.sites[leaves], cells.noise[leaves])
+
+    def _nearest_suffice(self, cells: CellTree, sample: np.ndarray, exact: np.ndarray) -> bool:
+        """In a volume, cells are dear and coarse: a target among the data touches hundreds of them."""
+        if sample.shape[1] - 2 < 3 or cells.span[0, 1] <= NEIGHBOURS:
+            return False
+        error = np.sqrt((self._nearest(sample) + _ROUNDING) / (exact + _ROUNDING)) - 1
+        error = error[~np.isnan(error)]
+        return len(error) >= 0.75 * len(sample) and error.mean() < _MEAN_ERROR / 2 and error.max() < _WORST_ERROR / 2
+
+    def _variances(self, cells: CellTree, search: _Search, targets: np.ndarray, may_screen: bool = True) -> np.ndarray:
         """At targets of amplitude 1."""
         if search.growth or len(targets) < _MANY_TARGETS:
             return self._refine(cells, search, targets)
         tree = build_tree(targets[:, POSITION], leaf_size=1)
         sample = tree.order[((np.arange(_SAMPLE) + 0.5) * len(targets) / _SAMPLE).astype(int)]
-        exact, variance, angle = (
-            self._refine(cells, search, targets[sample], 0.5),
-            np.zeros(len(targets)),
-            0.7 * _FIRST_ANGLE,
-        )
+        exact = self._refine(cells, search, targets[sample], 0.5)
+        if may_screen and self._nearest_suffice(cells, targets[sample], exact):
+            variance = np.empty(len(targets))
+            variance[tree.order] = self._nearest(targets[tree.order])
+            if (in_holes := np.isnan(variance)).any():
+                variance[in_holes] = self._variances(cells, search, targets[in_holes], may_screen=False)
+            return variance
+        variance, angle = np.zeros(len(targets)), 0.7 * _FIRST_ANGLE
         is_sampled, single = np.isin(np.arange(len(targets)), sample), exact.min() > _SINGLE_FROM
         for _ in range(_ROUNDS):
             groups = list(_groups(search, tree, angle))

@@ -11,6 +11,7 @@ from dnsgp.errors import InputError
 from dnsgp.inputs import tiles
 from dnsgp.product import planner
 from dnsgp.product.separable import LevelBand, SphereTimeBand
+from dnsgp.variance.nearest import NearestVariance
 
 LENGTHS = np.diag([2500.0, 2500.0, 3.0]) ** 2
 LEVELS = np.array([0.0, 0.4, 1.0, 1.1, 2.5, 4.0, 7.0, 7.5])
@@ -118,3 +119,17 @@ def test_targets_decide_between_the_plane_and_the_chord():
 def test_the_chord_needs_equal_lengths(options):
     with pytest.raises(InputError, match="first two lengths must be equal"):
         dnsgp.GaussianProcess(dnsgp.Matern(**options), 0.1, geometry="sphere").fit(*globe(50, False))
+
+
+def test_scattered_gaps_in_a_cube_take_their_std_from_the_nearest_cells(monkeypatch, random):
+    monkeypatch.setattr("dnsgp.variance.local._MANY_TARGETS", 100)
+    cells = np.indices((22, 22, 8)).reshape(3, -1).T.astype(float)
+    is_gap = (random.random(len(cells)) < 0.25) | (np.linalg.norm(cells - [8, 8, 4], axis=1) < 3.5)
+    (x, targets), spec, found, nearest = (cells[~is_gap], cells[is_gap]), Spec(0.5, 4.0), [], NearestVariance.__call__
+    monkeypatch.setattr(NearestVariance, "__call__", lambda *given: found.append(nearest(*given)) or found[-1])
+    post = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(x, np.sin(x[:, 0]), solver="iterative")
+    error = abs(post.predict(targets, return_std=True)[1] / DenseGP(spec, x, np.sin(x[:, 0]), 0.1).std(targets) - 1)
+    assert len(found[-1]) == len(targets)
+    assert 0 < np.isnan(found[-1]).mean() < 0.25, "the hole is left to the cells"
+    assert error.mean() < 0.005
+    assert error.max() < 0.03
