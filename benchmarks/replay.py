@@ -23,11 +23,11 @@ import xarray as xr
 from dask.callbacks import Callback
 from dask.core import get_deps
 from dask.sizeof import sizeof
-from fields import varying
+from dask.utils import key_split
 from threadpoolctl import threadpool_limits
 
 import dnsgp
-from dnsgp.engine import runtime
+from dnsgp.engine import cache, runtime, workspace
 from dnsgp.labelled import slices
 
 # The scheduler's time for one task, a graph's round trip, the network, and a worker's memory: all assumed.
@@ -105,9 +105,9 @@ def iterative(count, store):
 
 
 def streaming(count, store):
-    """The job of ``cluster.py scaling``: a smooth kernel, whose solve is small beside its pass."""
-    gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=varying(0.2, 2)), 0.5, trend=None)
-    gp.fit(*_points(count), tol=1e-2, solver="streaming")
+    """A smooth kernel, whose solve is small beside its pass."""
+    gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=0.1), 0.5, trend=None)
+    gp.fit(*_points(count), tol=1e-3, solver="streaming")
 
 
 def rough(count, store):
@@ -127,22 +127,30 @@ JOBS = {job.__name__: job for job in (iterative, streaming, rough, fill)}
 
 
 def simulate(job, count, workers):
-    """The simulated seconds, and those of them that the client takes alone."""
+    """The simulated seconds; the serial part of them; and the seconds of work and the tasks of each stage."""
     find = runtime.Resources.find
 
     def planned(memory_limit=None):
         return find(MEMORY) if recorder._depth else runtime.Resources(MEMORY, 1, workers)
+
+    def shared_cache(budget):
+        """Tiles stay with their workers, so one cache stands for all of theirs."""
+        return cache.Cache(budget * (1 if recorder._depth else workers))
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(scheduler="synchronous", num_workers=1))
         stack.enter_context(threadpool_limits(1))
         stack.enter_context(mock.patch.object(runtime.Resources, "find", planned))
         stack.enter_context(mock.patch.object(slices, "cluster_slots", return_value=workers))
+        stack.enter_context(mock.patch.object(workspace, "Cache", shared_cache))
         store, recorder = stack.enter_context(tempfile.TemporaryDirectory()), stack.enter_context(Recorder())
         began = time.process_time()
         job(count, store)
         alone = time.process_time() - began - sum(s.seconds for steps in recorder.graphs for s in steps.values())
-    return alone + sum(makespan(steps, workers) for steps in recorder.graphs), alone
+    stages = defaultdict(lambda: np.zeros(2))
+    for key, step in (item for steps in recorder.graphs for item in steps.items()):
+        stages[key_split(key)] += step.seconds, 1
+    return alone + sum(makespan(steps, workers) for steps in recorder.graphs), alone, stages
 
 
 def measure(job, count, workers):
@@ -167,10 +175,14 @@ def main(arguments=None):
     job, count, first = JOBS[options.job], int(options.points), None
     simulate(job, min(count, 20_000), 1)
     for workers in options.workers:
-        seconds, alone = simulate(job, count, workers)
+        seconds, alone, stages = simulate(job, count, workers)
         first = first or seconds
         real = f", real {measure(job, count, workers):.1f} s" if workers in options.real else ""
-        print(f"{workers:>4} workers: {seconds:.1f} s, {first / seconds:.1f}×, serial {alone:.1f} s{real}", flush=True)
+        print(f"{workers:>4} workers: {seconds:.1f} s, {first / seconds:.1f}×, serial {alone:.1f} s{real}")
+        largest = sorted(stages.items(), key=lambda item: -item[1][0])[:6]
+        work, tasks = sum(stages.values())
+        parts = ", ".join(f"{name} {seconds:.0f} s in {number:.0f}" for name, (seconds, number) in largest)
+        print(f"     {work:.0f} s of work in {tasks:.0f} tasks: {parts}", flush=True)
 
 
 if __name__ == "__main__":

@@ -119,16 +119,11 @@ def levels(options):
 
 
 def cube(options):
-    """A global cube of 40 days with a fifth of its cells missing, from Zarr to Zarr."""
-    rows, random = round(((options.points or 1e7) / 64) ** 0.5), da.random.default_rng(0)
-    axes = {
-        "time": np.arange(40.0),
-        "lat": (np.arange(rows) + 0.5) * 180 / rows - 90,
-        "lon": np.arange(2 * rows) * 180 / rows,
-    }
+    """A daily global cube at 1°, with a fifth of its cells missing, from Zarr to Zarr."""
+    days, random = round((options.points or 1e7) / (0.8 * 180 * 360) + 0.5), da.random.default_rng(0)
+    axes = {"time": np.arange(float(days)), "lat": np.arange(180) - 89.5, "lon": np.arange(360.0)}
     noise, draw = (
-        xr.DataArray(make(size=(40, rows, 2 * rows), chunks=(1, -1, -1)), axes)
-        for make in (random.normal, random.random)
+        xr.DataArray(make(size=(days, 180, 360), chunks=(4, -1, -1)), axes) for make in (random.normal, random.random)
     )
     truth = np.sin(np.radians(3 * noise.lon) + noise.time / 5) * np.cos(np.radians(noise.lat)) ** 2
     gp = dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=(800, 800, 3)), 0.1, geometry="sphere")
