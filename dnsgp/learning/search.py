@@ -31,6 +31,8 @@ _REGIONS = 32
 _WIDEST = 3.0
 # A smoother kernel whose log likelihood is lower by this much ends the search.
 _CLEARLY_WORSE = 20.0
+# Within this of the best log likelihood, its 95% confidence set, the rougher kernel is taken.
+_AS_LIKELY = 2.0
 # The share of the prediction error from which the noise may have a field.
 _FELT_NOISE = 0.15
 # The powers of the fields that are tried, and the factor by which they may raise the squared error in the gaps.
@@ -88,7 +90,8 @@ def _choose_smoothness(objective: Objective, probes: Objective, first: Parameter
         if fits[-1].loss > fits[-2].loss + _CLEARLY_WORSE * objective.terms.shares.mean():
             break
     scores = [_gap_scores(probes, fit)[0] for fit in fits]
-    likeliest, safest = np.argmin([fit.loss for fit in fits]), np.argmin([s.mean() for s in scores])
+    losses, safest = np.array([fit.loss for fit in fits]), np.argmin([s.mean() for s in scores])
+    likeliest = np.argmax(losses < losses.min() + _AS_LIKELY)
     if len(objective.problem.x) <= _SMOOTHNESS_TERMS and advantage(scores[safest], scores[likeliest]) < SIGNIFICANT:
         return fits[likeliest]
     # No Matérn kernel fits every scale of real data, and too rough costs less than too smooth.
