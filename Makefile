@@ -15,7 +15,7 @@ test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	sed -n -E 's/^ *"([A-Za-z0-9-]+)(\[.*\])?>=(.*)",$$/\1==\3/p' pyproject.toml > .venv-lowest/floors.txt
 	.venv-lowest/bin/python -m pip install --quiet uv
-	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --constraint .venv-lowest/floors.txt --editable ".[dev]"
+	.venv-lowest/bin/uv pip install --quiet --compile-bytecode --python .venv-lowest --constraint .venv-lowest/floors.txt --editable ".[dev]"
 	$(PYTEST:$(BIN)/%=.venv-lowest/bin/%)
 
 lint: .venv/dev.stamp
@@ -30,7 +30,9 @@ docs: .venv/dev.stamp
 pictures: .venv/dev.stamp
 	$(BIN)/python docs/pictures.py
 
+# uv installs in a fraction of pip's time, but does not read pip's settings, such as a private index.
 .venv/%.stamp: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv --editable ".[$*]" || $(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

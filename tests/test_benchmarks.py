@@ -126,8 +126,9 @@ def test_the_replay_knows_parallel_from_serial(load):
     apart = {index: replay.Step(1.0, 0, set()) for index in range(8)}
     chain = {index: replay.Step(1.0, 0, {index - 1}) for index in range(8)}
     assert [round(replay.makespan(steps, 4)) for steps in (apart, chain)] == [2, 8]
-    seconds, alone = replay.simulate(replay.streaming, 5000, 2)
+    seconds, alone, stages = replay.simulate(replay.streaming, 5000, 2)
     assert seconds > alone > 0
+    assert stages["solve"][1] >= 1
 
 
 def test_calibration_measures_constants_that_exist(load):

@@ -105,6 +105,11 @@ class Resources:
         return self.threads * self.workers
 
     @property
+    def wide_slots(self) -> int:
+        """The slots that are worth filling with repeated work: all of a wide cluster's, or else one."""
+        return self.slots if self.workers > 2 else 1
+
+    @property
     def usable(self) -> float:
         """A worker pauses at 80% of its limit, and some of that is Python itself."""
         return max(0.75 * self.memory - _IDLE_BYTES, 0.4 * self.memory)

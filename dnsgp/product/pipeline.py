@@ -56,7 +56,7 @@ def choose_layout(
     spreading = points * cost.spreading_seconds(precision, grid.dim)
     fewest = math.ceil(Transform.bytes_held(points, columns * band.basis.channels) / resources.task_bytes)
     groups = int(np.clip(spreading / (2 * transform), min(fewest, len(sizes)), len(sizes)))
-    if columns * band.basis.channels * spreading > 20 * costs.GRAPH and resources.workers > 2:
+    if columns * band.basis.channels * spreading > 20 * costs.GRAPH and resources.wide_slots > 1:
         # On a wide cluster, an FFT repeated by a worker that would stand idle costs nothing.
         groups = max(groups, min(len(sizes), round(share * resources.slots), math.ceil(4 * spreading / transform)))
     if columns * band.basis.channels * transform > 2 * costs.GRAPH:

@@ -37,6 +37,7 @@ def workload(
         sphere=tiles.frame.sphere,
         levels=tiles.levels,
         cap=Cap.around(tiles.box, tiles.frame.sphere),
+        slots=resources.wide_slots,
     )
 
 

@@ -44,6 +44,8 @@ class Workload:
         If the last coordinate of all points takes only these values.
     cap : Cap, optional
         If all points lie on it.
+    slots : int
+        How many tasks a shared band must keep busy. Each of them repeats its FFT.
     """
 
     box: np.ndarray
@@ -59,6 +61,7 @@ class Workload:
     sphere: Sphere | None = None
     levels: np.ndarray | None = None
     cap: Cap | None = None
+    slots: int = 1
 
     @property
     def extent(self) -> np.ndarray:
@@ -171,7 +174,7 @@ def band_seconds(
     )
     if not kind.local:
         fewest = np.ceil(count * (80 + 16 * channels) / work.task_bytes)
-        groups = np.clip(np.maximum(points / size / levels, fewest), 1, work.tiles)
+        groups = np.clip(np.maximum(points / size / levels, fewest), min(work.slots, work.tiles), work.tiles)
     # Faint channels run at lower precision.
     typical, each = (
         precision if is_constant(work.lengths) and not kind.on_cap else precision**0.7,

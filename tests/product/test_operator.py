@@ -56,7 +56,7 @@ def test_product_keeps_its_promise(random, dim, shape, shortest, kappa, clustere
         (1.5, lambda p: 2000 + 10 * p[:, 1], 1e-4, None),
         (0.5, lambda p: 30_000 * 1.01 ** p[:, 1], 1e-10, None),
         (0.5, 500, 1e-7, "20MB"),
-        ("se", lambda p: 600 + 4 * p[:, 1], 1e-9, "60MB"),
+        ("se", lambda p: 900 + 4 * p[:, 1], 1e-9, "60MB"),
         ("se", 1e5, 1e-10, None),
         (MIXTURE, 1000, 1e-6, None),
     ],

@@ -89,7 +89,7 @@ def estimate_iterative(problem: Problem) -> Estimate:
         problem.box, scan.lengths, problem.neighbour_count, resources.task_bytes, 0.6 * resources.cache_bytes,
         iterations, design.width, tiles, extent, sphere=design.frame.sphere,
         levels=distinct_levels(problem.pilot[:, design.frame.dim - 1], count) if design.frame.has_third_axis else None,
-        cap=Cap.around(bounds(problem.pilot[:, POSITION]), design.frame.sphere),
+        cap=Cap.around(bounds(problem.pilot[:, POSITION]), design.frame.sphere), slots=resources.wide_slots,
     )  # fmt: skip
     ratio = amplitude / innovation_std
     budget = product_budget(problem, problem.tol, ratio / problem.scale, 1 + math.sqrt(ratio), ratio**2)
