@@ -128,7 +128,7 @@ def test_the_replay_knows_parallel_from_serial(load):
     assert [round(replay.makespan(steps, 4)) for steps in (apart, chain)] == [2, 8]
     seconds, alone, stages = replay.simulate(replay.streaming, 5000, 2)
     assert seconds > alone > 0
-    assert stages["solve"][1] >= 1
+    assert sum(stages.values())[1] > 2
 
 
 def test_calibration_measures_constants_that_exist(load):

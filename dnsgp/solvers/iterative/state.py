@@ -74,9 +74,13 @@ class SolveState:
         return float((self.recurrence.error_energy(self.drift) @ np.abs(self.shift(mixing))).max())
 
     def has_drifted(self, mixing: np.ndarray, share: float = _DRIFT_SHARE) -> bool:
-        """Whether the drift of X @ ``mixing`` may be over a ``share`` of its residual."""
-        excess = self.drift - share * np.sqrt(self.sums.residual)
-        return bool(self.loose and np.any((excess[: self.moving] @ np.abs(mixing[: self.moving])) > 0))
+        """Whether the error of X @ ``mixing`` that only a refresh can remove may be over a ``share`` of its residual.
+
+        That is the drift, and the frozen residuals times the change in β since the last refresh.
+        """
+        norms = np.sqrt(self.sums.residual)
+        excess = np.concatenate([(self.drift - share * norms)[: self.moving], norms[self.moving :]])
+        return bool(np.any(excess @ np.abs(self.shift(mixing)) > 0))
 
     def knows_trend(self, information: np.ndarray) -> bool:
         """Whether the trend's columns, whose Gram matrix is ``information``, are good enough for error bars."""
