@@ -26,12 +26,19 @@ def needs_quadratic(profile: Profile, dim: int) -> bool:
     return dim > 1 and not (isinstance(profile, MaternProfile) and profile.nu <= 1)
 
 
+def coarse_share(profile: Profile, dim: int) -> float:
+    """The share of a row's neighbours that are distant. Close ones alone misjudge the broad waves of a rough field."""
+    if dim == 1 or not isinstance(profile, MaternProfile) or profile.nu >= 2:
+        return 0.0
+    return 0.57 if profile.nu <= 1 else 0.35
+
+
 def build_factor(
     profile: Profile, sites: np.ndarray, noise: np.ndarray, rank: np.ndarray, rows: int, count: int
 ) -> Factor:
-    """The first ``rows`` rows of U; each site conditions on its ``count`` nearest sites of lower ``rank``."""
-    own = np.arange(rows, dtype=np.int32)[:, None]
-    lists = np.hstack([own, earlier_neighbours(sites[:, POSITION], rank, count, rows)])
+    """The first ``rows`` rows of U; each site conditions on ``count`` sites of lower ``rank``."""
+    own, coarse = np.arange(rows, dtype=np.int32)[:, None], round(count * coarse_share(profile, sites.shape[1] - 2))
+    lists = np.hstack([own, earlier_neighbours(sites[:, POSITION], rank, count, rows, coarse)])
     values, scratch = np.empty(lists.shape, np.float32), np.empty((1, (count + 1) * (count + 2) // 2, LANES))
     for start in range(0, rows, _ROWS_AT_ONCE):
         members, part = in_lanes(lists[start : start + _ROWS_AT_ONCE, ::-1]), values[start : start + _ROWS_AT_ONCE]

@@ -50,6 +50,21 @@ def test_earlier_neighbours_are_the_nearest(dim, count, repeats):
     np.testing.assert_allclose(np.take_along_axis(gaps, found, axis=1), np.sort(gaps, axis=1)[:, :7], atol=1e-12)
 
 
+@given(dim=st.integers(2, 4), count=st.integers(1, 1500))
+def test_coarse_neighbours_are_distinct_earlier_and_reach_farther(dim, count):
+    random = np.random.default_rng(count)
+    x, rank = random.random((count, dim)), random.random(count)
+    found = earlier_neighbours(x, rank, 8, coarse=4)
+    for own, row in zip(rank, found, strict=True):
+        listed = row[: min(np.sum(rank < own), 8)]
+        assert len(set(listed)) == np.sum(row >= 0) == len(listed)
+        assert np.all(rank[listed] < own)
+    if count > 300:
+        late = rank > np.median(rank)
+        gaps = np.linalg.norm(x[late, None] - x[found[late]], axis=2)
+        assert gaps[:, 4:].mean() > 1.5 * gaps[:, :4].mean()
+
+
 def test_factor_with_all_neighbours_is_the_inverse(random):
     x, length, noise = random.random((21, 2)), random.uniform(0.2, 0.4, 21), random.uniform(0.01, 0.1, 21)
     factor = build_factor(MaternProfile(0.5), make_sites(x, length, 2.0), noise, random.random(21), 21, 30)

@@ -16,7 +16,7 @@ from dnsgp.product.workload import PAIR_BYTES, Workload
 from dnsgp.solvers.dual import MEAN_SHARE
 from dnsgp.solvers.problem import Estimate, Problem
 from dnsgp.spatial.sites import POSITION, bounds
-from dnsgp.vecchia.sparse import needs_quadratic
+from dnsgp.vecchia.sparse import coarse_share, needs_quadratic
 
 _MANY_ITERATIONS, MANY_POINTS, _LARGE_VOLUME = 35, 20_000, 250_000
 # The tightest relative error of a product, and the tightest that leaves room for a check by a tighter one.
@@ -48,7 +48,8 @@ def expected_iterations(problem: Problem, innovation_std: float) -> int:
     scan, profile = problem.scan, problem.design.kernel.profile
     hidden = scan.count / scan.precision / innovation_std**2
     signal = (scan.amplitude / innovation_std) ** 2 * row_norm(profile, scan.lengths[0], problem.neighbour_count) ** 2
-    return round((2 - math.log10(problem.tol)) * (2 + 0.7 * hidden * math.log1p(signal / 30)))
+    loss = 0.3 if problem.design.frame.dim == 2 and coarse_share(profile, 2) else 0.7
+    return round((2 - math.log10(problem.tol)) * (2 + loss * hidden * math.log1p(signal / 30)))
 
 
 def cancellation(count: int) -> float:
