@@ -52,7 +52,7 @@ def test_a_frozen_trend_keeps_the_mean_and_the_error_bars(as_if_large):
     exact, (mean, std) = DenseGP(spec, x, y, 0.05, trend="linear"), post.predict(targets, return_std=True)
     assert_within(mean, exact.mean(targets), y, 1e-4)
     assert np.mean(abs(std / exact.std(targets) - 1)) < 0.02
-    np.testing.assert_allclose(post.covariance(targets[:5]), exact.covariance(targets[:5]), atol=3e-4)
+    assert rms(post.covariance(targets[:16]) - exact.covariance(targets[:16])) < 1e-4
 
 
 @pytest.mark.parametrize("loose", [None, 0.05])
@@ -60,6 +60,7 @@ def test_a_frozen_trend_keeps_the_mean_and_the_error_bars(as_if_large):
 def test_a_frozen_trend_is_refreshed_when_its_coefficients_move(as_if_large, monkeypatch, loose, trend_error):
     monkeypatch.setattr(solution, "loose_budget", lambda *arguments: (loose and loose / arguments[-1], None))
     monkeypatch.setattr(state, "_TREND_ERROR", trend_error)
+    monkeypatch.setattr(state, "_TREND_SLACK", np.inf)
     (x, y, targets), spec = holed_data(2500, 2, 0.05), Spec(0.5, varying(0.3, 0.5))
     post = dnsgp.GaussianProcess(spec.kernel(), 0.05, trend="linear").fit(x, y, solver="iterative", tol=1e-5)
     assert as_if_large[-1] == (4, 1)

@@ -53,8 +53,6 @@ _FIRST_SLACK, _MOST_SLACK = 1000.0, 200.0
 _FALL, _CAUTION = 4.0, 2.0
 # While the error is measured, the drift is kept below this share of the residual.
 _MEASURED_DRIFT = 0.25
-# Below this tol, covariances and likelihoods get the trend's columns in full.
-_TIGHTEST_FROZEN = 1e-5
 _REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
 
 
@@ -164,7 +162,7 @@ class IterativeSolution(DualSolution):
         """Whether to drop the trend's columns once they are known. That costs a refresh, so it must save much."""
         channels = max((band.basis.channels for band in self._step_product(state).plan.bands), default=1)
         before, after = (math.ceil(columns * channels / 2) for columns in (state.moving, fields))
-        return before >= 1.5 * after and self._is_large and self.problem.tol >= _TIGHTEST_FROZEN
+        return before >= 1.5 * after and self._is_large
 
     def _refresh(self, system: TiledSystem, state: SolveState, fields: int, freeze: bool = False) -> None:
         freeze = freeze or state.frozen is not None
@@ -186,7 +184,7 @@ class IterativeSolution(DualSolution):
                     )
                 freeze = self._should_freeze(state, fields)
                 if (
-                    state.knows_trend((state.sums.gram + self.residual)[fields:, fields:])
+                    state.knows_trend((state.sums.gram + self.residual)[fields:, fields:], self.problem.tol)
                     if freeze
                     else state.has_drifted(self._mixing(state, fields))
                 ):

@@ -17,8 +17,9 @@ from dnsgp.solvers.recurrence import Recurrence
 _FIRST_LEAK, _LEAST_LEAK, _MOST_LEAK = 0.02, 0.003, 0.15
 # The drift, over the residual, at which to refresh.
 _DRIFT_SHARE = 1.0
-# The share by which the trend's frozen columns may change a standard deviation, at the worst point.
-_TREND_ERROR = 0.02
+# The share by which the trend's frozen columns may change a standard deviation, at the worst point: at most, and as a
+# multiple of tol. Covariances need the second, and their mean square error is a hundred times less than the worst.
+_TREND_ERROR, _TREND_SLACK = 0.02, 40.0
 
 
 @dataclasses.dataclass
@@ -82,11 +83,12 @@ class SolveState:
         excess = np.concatenate([(self.drift - share * norms)[: self.moving], norms[self.moving :]])
         return bool(np.any(excess @ np.abs(self.shift(mixing)) > 0))
 
-    def knows_trend(self, information: np.ndarray) -> bool:
+    def knows_trend(self, information: np.ndarray, tol: float) -> bool:
         """Whether the trend's columns, whose Gram matrix is ``information``, are good enough for error bars."""
         variances = np.diag(np.linalg.pinv(information))
         energy = self.recurrence.error_energy()[-len(information) :]
-        return bool(self.recurrence.iterations and variances.min() > 0 and energy @ np.sqrt(variances) < _TREND_ERROR)
+        allowed = min(_TREND_ERROR, _TREND_SLACK * tol)
+        return bool(self.recurrence.iterations and variances.min() > 0 and energy @ np.sqrt(variances) < allowed)
 
     def record_step(self, step: np.ndarray, sums: Sums) -> None:
         self.recurrence.record(np.pad(step, (0, len(sums.residual) - len(step))), sums.residual)
