@@ -94,9 +94,9 @@ def makespan(steps, workers):
 
 
 def _points(count):
-    random = da.random.default_rng(0)
-    x = random.random((count, 2), chunks=(250_000, 2))
-    return x, da.sin(9 * x[:, 0]) * da.cos(7 * x[:, 1]) + 0.1 * random.normal(size=count, chunks=250_000)
+    random, rows = da.random.default_rng(0), dask.config.get("replay.chunk", 250_000)
+    x = random.random((count, 2), chunks=(rows, 2))
+    return x, da.sin(9 * x[:, 0]) * da.cos(7 * x[:, 1]) + 0.1 * random.normal(size=count, chunks=rows)
 
 
 def iterative(count, store):
@@ -171,7 +171,9 @@ def main(arguments=None):
     parser.add_argument("--points", type=float, default=1e6)
     parser.add_argument("--workers", type=int, nargs="+", default=[1, 2, 16, 64, 256])
     parser.add_argument("--real", type=int, nargs="*", default=[])
+    parser.add_argument("--chunk", type=float, default=250_000, help="the rows in each chunk of the input")
     options = parser.parse_args(arguments)
+    dask.config.set({"replay.chunk": int(options.chunk)})
     job, count, first = JOBS[options.job], int(options.points), None
     simulate(job, min(count, 20_000), 1)
     for workers in options.workers:

@@ -74,6 +74,8 @@ def _pass_seconds(problem: Problem, outline: Outline) -> float:
 def make_outline(problem: Problem, caution: float = 1.0) -> Outline:
     """The cheapest cells for ``problem``, if the true error is ``caution`` times the modelled one."""
     scan, amplitude = problem.scan, problem.typical_amplitude
+    # A second pass over many points would cost far more than this margin does.
+    caution *= 2 if scan.count > _MOST_ROWS else 1
     sensitivity = caution * _SENSITIVITY * amplitude * max(scan.precision * amplitude**2, 1e7) ** 0.25
     residual = min(
         (_SHARE * problem.tol * problem.scale / sensitivity) ** 2, 1e-5 / max(scan.precision * amplitude**2, 1) ** 0.5
