@@ -48,9 +48,10 @@ from dnsgp.vecchia.preconditioner import Preconditioner
 _MOST_ITERATIONS, _PATIENCE = 5000, 600
 # With many points, the mean is first probed when the bound is this far above its aim. It is never trusted to be
 # more than the last factor too high.
-_FIRST_SLACK, _MOST_SLACK = 1000.0, 200.0
-# Between probes the bound falls by this factor. The error falls with it, and is then multiplied for caution.
-_FALL, _CAUTION = 4.0, 2.0
+_FIRST_SLACK, _MOST_SLACK = 3000.0, 150.0
+# The error falls with the bound, but can stall for a few steps. So their ratio is measured over a fall of at least this
+# factor, and is then multiplied for caution.
+_FALL, _CAUTION = 16.0, 2.5
 # While the error is measured, the drift is kept below this share of the residual.
 _MEASURED_DRIFT = 0.25
 _REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use solver='dense' on fewer points."
@@ -215,21 +216,20 @@ class IterativeSolution(DualSolution):
         negative curvature.
 
         The bound holds at the worst point, and often overstates the mean square a hundredfold. So where iterations are
-        dear, the error is measured: by how far the mean moves at the probes while the bound falls severalfold.
+        dear, the error is measured: by how far the mean moves at the probes while the bound falls many times.
         """
         is_dear = self._is_large and output == WEIGHTS and not state.attempt
-        aim, before = tol * (_FIRST_SLACK if is_dear else 1), None
+        aim, earlier = tol * (_FIRST_SLACK if is_dear else 1), list[tuple[np.ndarray, float]]()
         while self._iterate(system, state, fields, aim, stage):
             system.keep_solution(state.number, output)
             if (bound := self._solver_error(state, fields)) <= tol:
                 return bound, None
             means, aim, mixing = self._at_probes(output), max(bound / _FALL, tol), self._mixing(state, fields)
-            if before is not None:
-                moved = probe_norm((means - before[0]) @ mixing)
-                error = max(_CAUTION * moved * bound / (before[1] - bound), bound / _MOST_SLACK)
-                if error <= tol:
+            if ratios := [probe_norm((means - then) @ mixing) / (higher - bound) for then, higher in earlier]:
+                if (error := bound * max(_CAUTION * max(ratios), 1 / _MOST_SLACK)) <= tol:
                     return error, means
-            before = means, bound
+                aim = max(bound * min(0.9 * tol / error, 0.5), tol)
+            earlier.append((means, bound))
             # What has drifted would not show in the movement of the mean.
             if state.has_drifted(mixing, _MEASURED_DRIFT):
                 self._refresh(system, state, fields)
