@@ -18,6 +18,7 @@ from unittest import mock
 
 import dask
 import dask.array as da
+import fields
 import numpy as np
 import xarray as xr
 from dask.callbacks import Callback
@@ -110,6 +111,12 @@ def streaming(count, store):
     gp.fit(*_points(count), tol=1e-3, solver="streaming")
 
 
+def varying(count, store):
+    """The same, with a length scale that varies twofold, so that each point costs more."""
+    kernel = dnsgp.SquaredExponential(length_scale=fields.varying(0.1, 2))
+    dnsgp.GaussianProcess(kernel, 0.5, trend=None).fit(*_points(count), tol=1e-3, solver="streaming")
+
+
 def rough(count, store):
     """Streaming with a Matérn kernel, whose solve on one worker is not small."""
     gp = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=0.1), 0.1, trend=None)
@@ -123,7 +130,7 @@ def fill(count, store):
     cube.chunk().dnsgp.fill(dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=0.3), 0.1)).compute()
 
 
-JOBS = {job.__name__: job for job in (iterative, streaming, rough, fill)}
+JOBS = {job.__name__: job for job in (iterative, streaming, varying, rough, fill)}
 
 
 def simulate(job, count, workers):

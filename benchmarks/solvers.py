@@ -111,7 +111,9 @@ def pivots(options):
 def measured_stop(options):
     """Enough points that the iterative solver measures its error, in place of bounding it."""
     grid = itertools.product((2, 3), (0.5, 1.5), (0.2, 0.35), (1, 0.3, 0.02))
-    compare([(d, nu, length, 1, noise, 1e-4) for d, nu, length, noise in grid], "iterative", "iterative", 24_000, options)
+    compare(
+        [(d, nu, length, 1, noise, 1e-4) for d, nu, length, noise in grid], "iterative", "iterative", 24_000, options
+    )
 
 
 def seconds_to_predict(gp, x, y, targets, solver):
