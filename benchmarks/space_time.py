@@ -149,6 +149,7 @@ def smooth(options):
             post, seconds = cpu(lambda tol=tol: gp.fit(x, y, tol=tol, memory_limit="3GB"))
         means.append(post.predict(targets))
         say(f"tol={tol:g}: {seconds:.0f} CPU s, {peak.own:.1f} GB, {post.report}")
+        del post
     if options.check:
         say(f"distance {distance(*means, y[:100_000].compute()):.1e}")
 

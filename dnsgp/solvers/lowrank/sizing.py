@@ -24,6 +24,7 @@ _SENSITIVITY, _SHARE = 0.4, 0.4
 _ROOT_SLACK, _FINER_SHARE, LEAST_RESIDUAL = 300.0, 0.3, 2e-14
 _OUTSIDE_WEIGHT, _MOST_RANK, _MOST_LEVELS = 0.1, 9000, 4
 _FEWEST_ROWS, _MOST_ROWS = 500_000, 4_000_000
+_MANY_POINTS = 1_400_000
 
 
 class Outline(NamedTuple):
@@ -74,12 +75,12 @@ def _pass_seconds(problem: Problem, outline: Outline) -> float:
 def make_outline(problem: Problem, caution: float = 1.0) -> Outline:
     """The cheapest cells for ``problem``, if the true error is ``caution`` times the modelled one."""
     scan, amplitude = problem.scan, problem.typical_amplitude
-    # A second pass over many points would cost far more than this margin does.
-    caution *= 2 if scan.count > _MOST_ROWS else 1
     sensitivity = caution * _SENSITIVITY * amplitude * max(scan.precision * amplitude**2, 1e7) ** 0.25
     residual = min(
         (_SHARE * problem.tol * problem.scale / sensitivity) ** 2, 1e-5 / max(scan.precision * amplitude**2, 1) ** 0.5
     )
+    # Very many points resolve whatever detail the kernel did not expect, and a second pass over them is dear.
+    residual = max(residual * min(_MANY_POINTS / scan.count, 1), min(residual, LEAST_RESIDUAL))
     length = float(np.quantile(problem.pilot[:, LENGTH], 0.05))
     widths = np.ptp(_box(problem), axis=0) / (length * problem.design.frame.axis_lengths())
     outlines, shapes = [], [np.ones(len(widths), dtype=int)]
