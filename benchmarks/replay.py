@@ -20,6 +20,7 @@ import dask
 import dask.array as da
 import fields
 import numpy as np
+import psutil
 import xarray as xr
 from dask.callbacks import Callback
 from dask.core import get_deps
@@ -141,8 +142,8 @@ def simulate(job, count, workers):
         return find(MEMORY) if recorder._depth else runtime.Resources(MEMORY, 1, workers)
 
     def shared_cache(budget):
-        """Tiles stay with their workers, so one cache stands for all of theirs."""
-        return cache.Cache(budget * (1 if recorder._depth else workers))
+        """Tiles stay with their workers, so one cache stands for all of theirs, as far as this machine allows."""
+        return cache.Cache(budget if recorder._depth else min(budget * workers, psutil.virtual_memory().total / 2))
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(scheduler="synchronous", num_workers=1))

@@ -1,7 +1,7 @@
 """What every streaming solution does: summarise the data, solve, and try once more if the summary was too coarse."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import AccuracyError
@@ -11,10 +11,13 @@ Kind = TypeVar("Kind")
 
 
 class TooCoarseError(Exception):
-    """The best that one pass's summary allows is ``error``, which is ``caution`` times what was modelled."""
+    """The best that one pass's summary allows is ``error``, which is ``caution`` times what was modelled.
 
-    def __init__(self, error: float, caution: float) -> None:
-        self.error, self.caution = error, caution
+    ``found`` is anything from that pass that the next can use.
+    """
+
+    def __init__(self, error: float, caution: float, found: Any = None) -> None:
+        self.error, self.caution, self.found = error, caution, found
 
     def in_update(self, what: str, tol: float) -> AccuracyError:
         return AccuracyError(

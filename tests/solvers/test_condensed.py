@@ -152,6 +152,16 @@ def test_cells_that_prove_too_coarse_take_one_more_pass_or_raise(forced, monkeyp
         gp.fit(x, y, solver="streaming", tol=1e-3)
 
 
+def test_a_second_pass_is_judged_by_the_first_where_doubling_overstates_the_error(forced, monkeypatch):
+    (x, y, targets), spec = holed_data(3000, 1), Spec(1.5, 0.1)
+    monkeypatch.setattr(
+        condensed, "condense", lambda parts, cells, dim, joined=1: condense(parts, cells, dim, joined**8)
+    )
+    post = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(x, y, solver="streaming", tol=1e-2)
+    assert post.report.passes == 3
+    assert_within(post.predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-2)
+
+
 def test_a_few_points_leave_room_for_any_update(forced):
     (x, y, targets), spec = holed_data(3000, 1), Spec(1.5, 0.1)
     first = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(x[:10], y[:10], solver="streaming", tol=1e-3)

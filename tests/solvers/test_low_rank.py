@@ -1,6 +1,8 @@
 """The streaming solver on pivots, against the dense oracle."""
 
+import gc
 import pickle
+import weakref
 
 import dask.array as da
 import numpy as np
@@ -84,3 +86,19 @@ def test_a_rough_length_scale_falls_back_on_the_grid(monkeypatch):
     post = gp.fit(x, y, solver="streaming", tol=1e-3)
     assert isinstance(post._solution, FourierSolution)
     assert_within(post.predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-3)
+
+
+def test_a_block_is_freed_without_the_garbage_collector(on_pivots, monkeypatch):
+    blocks, gather = [], solution.Hierarchy.gather
+
+    def watched(cells, profile, x, sites, *rest):
+        blocks.append(weakref.ref(sites))
+        return gather(cells, profile, x, sites, *rest)
+
+    monkeypatch.setattr(solution.Hierarchy, "gather", watched)
+    gc.disable()
+    try:
+        dnsgp.GaussianProcess(SPEC.kernel(), 0.1).fit(*holed_data(500)[:2], solver="streaming")
+        assert [block() for block in blocks] == [None]
+    finally:
+        gc.enable()

@@ -50,7 +50,9 @@ _LEAST_GROWTH, _GROWTH_IN_HOLES, _GREATEST_GROWTH = 1.1, 2.2, 3.2
 # A probe is unusual if it moves this many times as far as those on the data.
 _UNUSUAL = 3.5
 # The solve with doubled cells has this many times the tolerance. Its own error can only raise the estimate.
-_CHECK_TOLERANCE = 6.0
+_CHECK_TOLERANCE = 2.0
+# The least ratio of sides at which the cells of one pass can judge those of the next.
+_CLEARLY_WIDER = 1.4
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,13 +128,10 @@ def _solve_for(problem: Problem, points: PseudoObservations) -> DualSolution:
     return solution
 
 
-def _difference(problem: Problem, fine: DualSolution, coarse: DualSolution) -> np.ndarray:
-    """Between the two means of each field, with its trend, at the probes."""
-    probes, fields, means = problem.probes, problem.design.fields, []
-    for solution in (fine, coarse):
-        mixing = detrending(solution.gram, fields)
-        means.append(solution.mean(mixing)(probes) - problem.probe_terms @ mixing[fields:])
-    return means[0] - means[1]
+def _at_probes(problem: Problem, solution: DualSolution) -> np.ndarray:
+    """The mean of each field, with its trend."""
+    mixing = detrending(solution.gram, problem.design.fields)
+    return solution.mean(mixing)(problem.probes) - problem.probe_terms @ mixing[problem.design.fields :]
 
 
 def _extrapolate(moved: np.ndarray, growth: float) -> float:
@@ -176,12 +175,17 @@ class CondensedSolution:
 
     @classmethod
     def fit(cls, problem: Problem, source: Source) -> "CondensedSolution":
-        model = Coarseness(problem)
+        model, earlier = Coarseness(problem), None
 
         def one_pass(workspace: Workspace, stage: str, caution: float) -> "CondensedSolution":
+            nonlocal earlier
             cells = Cells(*workspace.once(f"{stage}-sizing", functools.partial(size_cells, problem, model, caution)))
             points = _points(_gather(problem, source, cells, workspace, stage), problem.design.frame.dim)
-            return solved(cls._solve, problem, model, cells, points)
+            try:
+                return solved(cls._solve, problem, model, cells, points, earlier)
+            except TooCoarseError as coarse:
+                earlier = coarse.found
+                raise
 
         return in_two_passes(
             problem, cls.stage, one_pass, lambda more: estimate_condensed(problem, more).refusal, [1.5, 1.1]
@@ -219,17 +223,31 @@ class CondensedSolution:
             raise coarse.in_update("cells", problem.tol) from None
 
     @classmethod
-    def _solve(cls, problem: Problem, model: Coarseness, cells: Cells, points: PseudoObservations) -> Self:
-        """Solve, and judge the cells by how far the mean moves when they are doubled."""
+    def _solve(
+        cls,
+        problem: Problem,
+        model: Coarseness,
+        cells: Cells,
+        points: PseudoObservations,
+        earlier: tuple[float, np.ndarray] | None = None,
+    ) -> Self:
+        """Solve, and judge the cells by how far the mean moves when they are doubled.
+
+        Doubling can overstate the error at an edge. So an ``earlier`` pass's side and means are asked first.
+        """
         dual = _solve_for(problem, points)
         error = dual.error
         if len(points.sites) < problem.scan.count:
-            roughly = dataclasses.replace(problem, tol=_CHECK_TOLERANCE * problem.tol)
-            coarse = _solve_for(roughly, condense([points], cells, problem.design.frame.dim, joined=2))
-            modelled = max(model.error(cells.side), 1e-300)
-            condensing = _extrapolate(_difference(problem, dual, coarse), model.error(2 * cells.side) / modelled)
+            means, modelled, condensing = _at_probes(problem, dual), max(model.error(cells.side), 1e-300), math.inf
+            if earlier is not None and earlier[0] > _CLEARLY_WIDER * cells.side:
+                condensing = _extrapolate(means - earlier[1], model.error(earlier[0]) / modelled)
+            if math.hypot(error, condensing) > problem.tol:
+                roughly = dataclasses.replace(problem, tol=_CHECK_TOLERANCE * problem.tol)
+                coarse = _solve_for(roughly, condense([points], cells, problem.design.frame.dim, joined=2))
+                condensing = _extrapolate(means - _at_probes(problem, coarse), model.error(2 * cells.side) / modelled)
             if (error := math.hypot(error, condensing)) > problem.tol:
-                raise TooCoarseError(error, condensing * problem.scale / (modelled * model.magnification()))
+                caution = condensing * problem.scale / (modelled * model.magnification())
+                raise TooCoarseError(error, caution, (cells.side, means))
         return cls(problem, cells, dual, float(points.log_noise), dual.gram, dual.iterations, error)
 
     def mean(self, mixing: np.ndarray) -> SiteFunction:

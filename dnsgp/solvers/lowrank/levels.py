@@ -6,7 +6,7 @@ needs few features, which makes those sums cheap. A parent's features are Ïˆ(x)á
 """
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +74,19 @@ class Hierarchy(NamedTuple):
         start = int(self.ranks[:index].sum())
         return Skeleton.of(profile, self.pivots[start : start + self.ranks[index]])
 
+    def _of_cell(
+        self, profile: Profile, level: int, cell: tuple[int, ...], of_leaf: Callable[[tuple[int, ...]], Sums | None]
+    ) -> Sums | None:
+        """Not nested in `gather`: a function that calls itself there would keep the block's points in a cycle."""
+        if level == len(self.shapes) - 1:
+            return of_leaf(cell)
+        split = self.shapes[level + 1] // self.shapes[level]
+        inside = itertools.product(*(range(i * parts, (i + 1) * parts) for i, parts in zip(cell, split, strict=True)))
+        children = [sums for child in inside if (sums := self._of_cell(profile, level + 1, child, of_leaf)) is not None]
+        if not children:
+            return None
+        return merge(profile, self.skeleton(profile, level, cell), children, children[0].data.shape[1])
+
     def gather(
         self, profile: Profile, x: np.ndarray, sites: np.ndarray, noise: np.ndarray, columns: np.ndarray
     ) -> dict[str, np.ndarray]:
@@ -97,21 +110,14 @@ class Hierarchy(NamedTuple):
                 gram, data = _add_squares(gram, features), data + features @ (columns[rows] / noise[rows, None])
             return Sums(skeleton, gram, data)
 
-        def of_cell(level: int, cell: tuple[int, ...]) -> Sums | None:
-            if level == len(self.shapes) - 1:
-                index = np.ravel_multi_index(cell, shape)
-                members = order[starts[index] : starts[index + 1]]
-                return of_points(self.skeleton(profile, level, cell), members) if len(members) else None
-            split = self.shapes[level + 1] // self.shapes[level]
-            inside = itertools.product(
-                *(range(i * parts, (i + 1) * parts) for i, parts in zip(cell, split, strict=True))
-            )
-            children = [sums for child in inside if (sums := of_cell(level + 1, child)) is not None]
-            return merge(profile, self.skeleton(profile, level, cell), children, width) if children else None
+        def of_leaf(cell: tuple[int, ...]) -> Sums | None:
+            index = np.ravel_multi_index(cell, shape)
+            members = order[starts[index] : starts[index + 1]]
+            return of_points(self.skeleton(profile, len(self.shapes) - 1, cell), members) if len(members) else None
 
         arrays = {}
         for index, (cell, rank) in enumerate(zip(self.cells(0), self.ranks, strict=False)):
-            sums = of_cell(0, cell)
+            sums = self._of_cell(profile, 0, cell, of_leaf)
             arrays[f"gram{index}"] = np.zeros((rank, rank)) if sums is None else sums.gram
             arrays[f"data{index}"] = np.zeros((rank, width)) if sums is None else sums.data
         return arrays | {"unexplained": np.array([unexplained, np.sum((sites[:, AMPLITUDE] / noise) ** 2)])}
