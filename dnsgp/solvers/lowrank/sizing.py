@@ -80,7 +80,7 @@ def make_outline(problem: Problem, caution: float = 1.0) -> Outline:
         (_SHARE * problem.tol * problem.scale / sensitivity) ** 2, 1e-5 / max(scan.precision * amplitude**2, 1) ** 0.5
     )
     # Very many points resolve whatever detail the kernel did not expect, and a second pass over them is dear.
-    residual = max(residual * min(_MANY_POINTS / scan.count, 1), min(residual, LEAST_RESIDUAL))
+    residual *= min(_MANY_POINTS / scan.count, 1)
     length = float(np.quantile(problem.pilot[:, LENGTH], 0.05))
     widths = np.ptp(_box(problem), axis=0) / (length * problem.design.frame.axis_lengths())
     outlines, shapes = [], [np.ones(len(widths), dtype=int)]
