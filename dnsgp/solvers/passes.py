@@ -1,4 +1,4 @@
-"""What every streaming solution does: summarise the data, solve, and try once more if the summary was too coarse."""
+"""What every streaming solution does: summarise the data, solve, and try again if the summary was too coarse."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -27,20 +27,21 @@ class TooCoarseError(Exception):
         )
 
 
-def in_two_passes(
+def in_passes(
     problem: Problem,
     stage: str,
     one_pass: Callable[[Workspace, str, float], Kind],
     refusal: Callable[[float], str | None],
     margins: Sequence[float],
+    most: int = 2,
 ) -> Kind:
     """``one_pass(workspace, stage, caution)``; and again with more caution, if it raises `TooCoarseError`.
 
-    There is no third pass, so the second adds the first of the ``margins`` that meets no ``refusal(caution)``.
+    There are at ``most`` two or three passes, so each adds the first of the ``margins`` that meets no ``refusal``.
     """
     workspace = problem.workspace("streaming", None)
     caution: float | None = 1.0
-    for name in (stage, f"finer-{stage}"):
+    for name in (stage, f"finer-{stage}", f"finest-{stage}")[:most]:
         if caution is None:
             break
         try:

@@ -28,7 +28,7 @@ from dnsgp.solvers.condensed.sizing import (
 from dnsgp.solvers.dense import DenseSolution
 from dnsgp.solvers.dual import DualSolution
 from dnsgp.solvers.iterative.solution import IterativeSolution
-from dnsgp.solvers.passes import TooCoarseError, in_two_passes
+from dnsgp.solvers.passes import TooCoarseError, in_passes
 from dnsgp.solvers.problem import (
     PROBES_ON_DATA,
     Design,
@@ -187,8 +187,9 @@ class CondensedSolution:
                 earlier = coarse.found
                 raise
 
-        return in_two_passes(
-            problem, cls.stage, one_pass, lambda more: estimate_condensed(problem, more).refusal, [1.5, 1.1]
+        # Beyond an edge the error can fall more slowly than modelled, so a second pass may fall short too.
+        return in_passes(
+            problem, cls.stage, one_pass, lambda more: estimate_condensed(problem, more).refusal, [1.5, 1.1], most=3
         )
 
     def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:

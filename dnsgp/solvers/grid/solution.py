@@ -33,7 +33,7 @@ from dnsgp.solvers.grid.sizing import (
 )
 from dnsgp.solvers.grid.statistics import Domain, Statistics
 from dnsgp.solvers.grid.system import FeatureSystem, Solved, strong_factor
-from dnsgp.solvers.passes import TooCoarseError, in_two_passes
+from dnsgp.solvers.passes import TooCoarseError, in_passes
 from dnsgp.solvers.prior import PriorDraws
 from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.remote import solved
@@ -159,7 +159,7 @@ class FourierSolution:
             sums = accumulate(workspace, stage, source, block_rows(problem, sizing.domain), gather)
             return solved(cls._solve, problem, sizing, sums, caution)
 
-        return in_two_passes(problem, cls.stage, one_pass, lambda more: estimate_fourier(problem, more).refusal, [1.5])
+        return in_passes(problem, cls.stage, one_pass, lambda more: estimate_fourier(problem, more).refusal, [1.5])
 
     def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
         domain = self.sizing.domain

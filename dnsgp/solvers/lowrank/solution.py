@@ -22,7 +22,7 @@ from dnsgp.solvers.dual import kernel_sum
 from dnsgp.solvers.lowrank.levels import Hierarchy, Sums, merge
 from dnsgp.solvers.lowrank.pivots import Skeleton
 from dnsgp.solvers.lowrank.sizing import block_rows, choose_pivots, estimate_low_rank, make_outline
-from dnsgp.solvers.passes import TooCoarseError, in_two_passes
+from dnsgp.solvers.passes import TooCoarseError, in_passes
 from dnsgp.solvers.prior import PriorDraws
 from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, detrending, probe_norm
 from dnsgp.spatial.sites import AMPLITUDE
@@ -134,7 +134,7 @@ class LowRankSolution:
             sums = _gather(problem, source, cells, workspace, stage)
             return cls._solve(problem, _Summary(problem.design.kernel.profile, cells, root, residual, sums))
 
-        return in_two_passes(problem, cls.stage, one_pass, lambda more: estimate_low_rank(problem, more).refusal, [3.0])
+        return in_passes(problem, cls.stage, one_pass, lambda more: estimate_low_rank(problem, more).refusal, [3.0])
 
     @classmethod
     def _solve(cls, problem: Problem, summary: _Summary) -> Self:
