@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
@@ -14,6 +15,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Plans depend on the count of threads, and the tests expect the same plans on every machine.
+dask.config.set(num_workers=2)
 
 
 @pytest.fixture
