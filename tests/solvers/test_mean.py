@@ -85,7 +85,17 @@ def test_a_large_dense_factor_avoids_threaded_blas(monkeypatch):
     assert set(threads) == {1}
 
 
+def test_distant_neighbours_save_iterations_in_a_volume(monkeypatch):
+    x, y, _ = holed_data(10_000, 3, noise=0.3)
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=0.3), 0.3, trend=None)
+    mixed = gp.fit(x, y, solver="iterative", tol=1e-2).report.iterations
+    monkeypatch.setattr(vecchia, "coarse_share", lambda *_: 0.0)
+    assert mixed < 0.8 * gp.fit(x, y, solver="iterative", tol=1e-2).report.iterations
+
+
 def test_the_quadratic_saves_iterations_on_dense_data(monkeypatch):
+    # Distant neighbours cure part of the same fault.
+    monkeypatch.setattr(vecchia, "coarse_share", lambda *_: 0.0)
     x, y, _ = holed_data(60_000, noise=0.03)
     gp = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=0.5), 0.03, trend=None)
     drifting = gp.fit(x, y, solver="iterative", tol=1e-2).report.iterations
