@@ -7,6 +7,7 @@ nearly linear across a cell, the pseudo-observations of `dnsgp.spatial.moments` 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from dnsgp.spatial.moments import reduce_groups
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION, make_sites
@@ -16,6 +17,14 @@ from dnsgp.spatial.tree import build_tree
 NOISELESS = 1e-40
 # A cell ignores a spread under these shares of its size, and of its length scale.
 _THIN, _EVEN_LENGTH = 1e-3, 0.05
+# A cell stands for its points if its centre is this many of its sizes from every target.
+_DISTANT = 2.2
+
+
+def _ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """The integers of all the ranges, one after another."""
+    counts = stops - starts
+    return np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
 
 
 class CellTree(NamedTuple):
@@ -31,6 +40,8 @@ class CellTree(NamedTuple):
         The diagonal of each node, counting a change of length scale as a distance up to its own size.
     span, box : ndarray
         As in `Tree`.
+    rows : ndarray of shape (n,)
+        The observation at each position that ``span`` counts.
     """
 
     sites: np.ndarray
@@ -39,12 +50,30 @@ class CellTree(NamedTuple):
     size: np.ndarray
     span: np.ndarray
     box: np.ndarray
+    rows: np.ndarray
 
     def pseudo_observations(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sites and the noise variances that stand for some nodes."""
-        counts = self.starts[nodes + 1] - self.starts[nodes]
-        rows = np.arange(counts.sum()) + np.repeat(self.starts[nodes + 1] - np.cumsum(counts), counts)
+        rows = _ranges(self.starts[nodes], self.starts[nodes + 1])
         return self.sites[rows], self.noise[rows]
+
+    def crown(self, least: int) -> "CellTree":
+        """The levels whose nodes have at ``least`` so many observations. It takes little memory."""
+        nodes = min(2 ** max(len(self.rows) // least, 1).bit_length() - 1, len(self.size))
+        kept = self.sites[: self.starts[nodes]], self.noise[: self.starts[nodes]], self.starts[: nodes + 1]
+        kept += self.size[:nodes], self.span[:nodes], self.box[:nodes]
+        return CellTree._make([*(array.copy() for array in kept), self.rows.astype(np.int32)])
+
+    def seen_from(self, targets: KDTree) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes that are distant from all ``targets``, and the rows of the observations that those leave."""
+        nodes, distant = np.zeros(1, dtype=int), []
+        while True:
+            is_close = targets.query(self.box[nodes].mean(axis=1), eps=0.1)[0] < _DISTANT * self.size[nodes]
+            distant.append(nodes[~is_close])
+            close = nodes[is_close]
+            if not len(close) or close[0] >= len(self.size) // 2:
+                return np.concatenate(distant), self.rows[_ranges(*self.span[close].T)]
+            nodes = (2 * close[:, None] + [1, 2]).ravel()
 
 
 def build_cells(sites: np.ndarray, noise_variance: np.ndarray | float) -> CellTree | None:
@@ -72,7 +101,7 @@ def build_cells(sites: np.ndarray, noise_variance: np.ndarray | float) -> CellTr
         own[:] = np.hypot(own, np.minimum(longest - shortest, own))
         levels.append((sites, noise, np.diff(starts)))
     sites, noise, counts = (np.concatenate(arrays[::-1]) for arrays in zip(*levels, strict=True))
-    return CellTree(sites, noise, np.append(0, np.cumsum(counts)), size, span, box)
+    return CellTree(sites, noise, np.append(0, np.cumsum(counts)), size, span, box, useful[order])
 
 
 def summarise(sites: np.ndarray, noise_variance: np.ndarray | float, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -37,7 +37,7 @@ _FIRST_ANGLE = 3.5
 _ROUNDS = 10
 # Relative changes of the standard deviation in one round. The error left is about a third of them.
 _MEAN_CHANGE, _WORST_CHANGE, _ALARMING_CHANGE = 0.045, 0.06, 0.2
-_MOST_PSEUDO_OBSERVATIONS = 3000
+_SMALL_PROBLEM, _MOST_PSEUDO_OBSERVATIONS = 150, 3000
 # Shares of the prior variance: the least noise that Cholesky is given, and what its rounding may leave.
 _JITTERS, _ROUNDING = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10), 1e-11
 _BLOCK = 2**19
@@ -202,6 +202,11 @@ def _groups(search: _Search, targets: Tree, angle: float) -> Iterator[tuple[np.n
         yield order[start:stop], chosen, used
 
 
+def _std_error(variance: np.ndarray, better: np.ndarray) -> np.ndarray:
+    """The relative excess of each standard deviation over a ``better`` one."""
+    return np.sqrt((variance + _ROUNDING) / (better + _ROUNDING)) - 1
+
+
 def _is_exact(cells: CellTree, chosen: np.ndarray) -> bool:
     """Whether the nodes hold all the data and merge nothing but repeats."""
     merged = chosen[chosen < len(cells.size) // 2]
@@ -266,7 +271,7 @@ class LocalVariance:
         """In a volume, cells are dear and coarse: a target among the data touches hundreds of them."""
         if sample.shape[1] - 2 < 3 or cells.span[0, 1] <= NEIGHBOURS:
             return False
-        error = np.sqrt((self._nearest(sample) + _ROUNDING) / (exact + _ROUNDING)) - 1
+        error = _std_error(self._nearest(sample), exact)
         error = error[~np.isnan(error)]
         return len(error) >= 0.75 * len(sample) and error.mean() < _MEAN_ERROR / 2 and error.max() < _WORST_ERROR / 2
 
@@ -290,7 +295,7 @@ class LocalVariance:
             for rows, chosen, _ in groups:
                 if len(own := rows[is_sampled[rows]]):
                     variance[own] = self._solve(*cells.pseudo_observations(chosen), targets[own], single)
-            error = np.sqrt((variance[sample] + _ROUNDING) / (exact + _ROUNDING)) - 1
+            error = _std_error(variance[sample], exact)
             is_capped = any(used > angle for _, _, used in groups)
             allowed = _CAPPED_MEAN_ERROR if is_capped else _MEAN_ERROR
             # Coarse cells raise a variance, so a result below the sample's shows mostly the sample's own error.
@@ -318,9 +323,9 @@ class LocalVariance:
                 group = rows[members]
                 sites, noise = cells.pseudo_observations(chosen)
                 finer = self._solve(sites, noise, targets[group])
-                moved = np.abs(np.sqrt((variance[group] + _ROUNDING) / (finer + _ROUNDING)) - 1)
-                # A smooth kernel's error can stall as groups shrink: ask for growth, or a second calm round.
-                grown = len(sites) >= search.growth * counts[group].mean()
+                moved = np.abs(_std_error(variance[group], finer))
+                # The error can stall, with a smooth kernel or a small problem: ask for growth, or a second calm round.
+                grown = len(sites) >= (2 if len(sites) < _SMALL_PROBLEM else search.growth) * counts[group].mean()
                 proven = grown or change[group].max() < _WORST_CHANGE
                 if _is_exact(cells, chosen):
                     moved[:], proven = 0.0, True
