@@ -6,6 +6,7 @@ from oracle import DenseGP, Spec, rms
 from support import SOLVERS
 
 import dnsgp
+from dnsgp.solvers.iterative.lebesgue import lebesgue_function
 
 # The kernel, its least length scale, the dimension and tol.
 CASES = {
@@ -31,3 +32,14 @@ def test_tol_holds_around_the_box(case, solver, random):
     assert post.report.estimated_error <= tol
     # An estimate need not bound the error, but must not understate one that matters.
     assert rms(errors[distance <= reach]) <= max(3 * post.report.estimated_error, tol / 30)
+
+
+@pytest.mark.parametrize(("dim", "shape"), [(1, "se"), (1, 2.5), (2, "se"), (2, 0.5)])
+def test_the_gain_of_errors_counts_data_beyond_the_nearest(dim, shape, random):
+    """Outside dense, noisy data a smooth mean extrapolates slopes that the nearest points alone cannot give."""
+    spec, x, targets = Spec(shape, 0.5), random.random((2500, dim)), random.random((12, dim))
+    targets[:, 0] = 1 + 0.5 * targets[:, 0]
+    solution = dnsgp.GaussianProcess(spec.kernel(), 0.05).fit(x, x[:, 0], solver="dense")._solution
+    probes = spec.kernel().sites(targets, solution.tiles.frame)
+    exact = np.abs(np.linalg.solve(spec.matrix(x) + 0.05**2 * np.eye(len(x)), spec.matrix(x, targets))).sum(axis=0)
+    assert 0.5 < rms(lebesgue_function(solution.tiles, solution.profile, probes)) / rms(exact) < 2

@@ -7,7 +7,32 @@ from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.profiles import Profile
 from dnsgp.spatial.sites import POSITION, distance_to_box
 
-_NEIGHBOURS = 64
+_NEIGHBOURS, _THINNING = 64, 4
+# If the outer half of the neighbours has less than this share of the weight, they screen off the rest.
+_SCREENED = 0.2
+
+
+def _nearest(gaps: np.ndarray) -> np.ndarray:
+    """In order of distance."""
+    near = np.argpartition(gaps, min(_NEIGHBOURS, len(gaps)) - 1)[:_NEIGHBOURS]
+    return near[np.argsort(gaps[near])]
+
+
+def _widened(gaps: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows ``near``, and ever thinner rings around them; and how many points each row stands for."""
+    stride, counts = 1, np.ones(len(near))
+    while _NEIGHBOURS * stride < len(gaps):
+        stride *= _THINNING
+        ring = stride * _nearest(gaps[::stride])
+        ring = ring[gaps[ring] > gaps[near[-1]]]
+        near, counts = np.append(near, ring), np.append(counts, np.full(len(ring), stride))
+    return near, counts
+
+
+def _weights(profile: Profile, probe: np.ndarray, sites: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    matrix = kernel_matrix(profile, sites, sites)
+    matrix[np.diag_indices(len(sites))] += np.maximum(noise, 1e-14 * np.diag(matrix))
+    return np.abs(np.linalg.solve(matrix, kernel_matrix(profile, probe[None], sites)[0]))
 
 
 def _gains(tiles: Tiles, tile: int, profile: Profile, probes: np.ndarray, owner: np.ndarray) -> np.ndarray:
@@ -15,17 +40,19 @@ def _gains(tiles: Tiles, tile: int, profile: Profile, probes: np.ndarray, owner:
     if not np.any(owner == tile):
         return total
     sites, noise = tiles.get("sites", tile), tiles.get("noise", tile)[:, 0]
-    position, count = np.ascontiguousarray(sites[:, : tiles.dim].T), min(_NEIGHBOURS, len(sites))
+    position = np.ascontiguousarray(sites[:, : tiles.dim].T)
     for index, probe in zip(np.flatnonzero(owner == tile), probes[owner == tile], strict=True):
-        gaps = sum((axis - at) ** 2 for axis, at in zip(position, probe, strict=False))
-        near = np.argpartition(gaps, count - 1)[:count]
-        matrix = kernel_matrix(profile, sites[near], sites[near])
-        matrix[np.diag_indices(count)] += np.maximum(noise[near], 1e-14 * np.diag(matrix))
-        total[index] = np.abs(np.linalg.solve(matrix, kernel_matrix(profile, probe[None], sites[near])[0])).sum()
+        near = _nearest(gaps := sum((axis - at) ** 2 for axis, at in zip(position, probe, strict=False)))
+        weights = _weights(profile, probe, sites[near], noise[near])
+        if weights[_NEIGHBOURS // 2 :].sum() > _SCREENED * weights.sum():
+            # Dense, noisy data give a smooth field's slopes, and a mean that extrapolates them magnifies errors.
+            near, counts = _widened(gaps, near)
+            weights = _weights(profile, probe, sites[near], noise[near] / counts)
+        total[index] = weights.sum()
     return total
 
 
 def lebesgue_function(tiles: Tiles, profile: Profile, probes: np.ndarray) -> np.ndarray:
-    """For each of the sites ``probes``, the 1-norm of its weights on the nearest data."""
+    """For each of the sites ``probes``, the 1-norm of its weights on the data of the nearest tile."""
     owner = np.argmin([distance_to_box(probes, box) for box in tiles.boxes[..., POSITION]], axis=0)
     return np.sum(tiles.map("leverage", _gains, profile=profile, probes=probes, owner=owner), axis=0)

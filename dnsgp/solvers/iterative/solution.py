@@ -146,7 +146,10 @@ class IterativeSolution(DualSolution):
         measured = self.tiles.workspace.once(
             "leverage", lambda: probe_norm(lebesgue_function(self.tiles, self.profile, self.problem.probes[::4]))
         )
-        return 1 + min(2 * measured, self.problem.scan.amplitude / self._preconditioner.innovation_std)
+        scan, innovation_std = self.problem.scan, self._preconditioner.innovation_std
+        # The errors of neighbours are alike. They add up where it takes many to average out the noise.
+        averaged = scan.count / scan.precision / innovation_std**2 * self._row_norm**2
+        return 1 + min(2 * measured, scan.amplitude / innovation_std * math.sqrt(1 + averaged))
 
     def _budget(self, squares: np.ndarray, tol: float) -> float:
         size = math.sqrt(np.diag(squares).max() / self.tiles.count)

@@ -38,15 +38,21 @@ def _add_squares(gram: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def merge(profile: Profile, parent: Skeleton, children: Iterable[Sums], width: int) -> Sums:
-    """The sums of ``parent``, from those of the cells inside it."""
+    """The sums of ``parent``, from those of the cells inside it.
+
+    Each child becomes a few observations, and both sums use the same features of those. Rounding then multiplies what
+    the fit leaves of the data, and not the data themselves.
+    """
     rank = len(parent.pivots)
     gram, data = np.zeros((rank, rank), order="F"), np.zeros((rank, width))
     for child in children:
         cross = kernel_matrix(profile, parent.pivots, child.skeleton.pivots)
         root, order, kept, _ = linalg.lapack.dpstrf(child.gram, tol=_NEGLIGIBLE)
         weighted = child.skeleton.weights(np.triu(root[:kept])[:, np.argsort(order)].T).T @ cross.T
-        gram, data = _add_squares(gram, parent.whiten(weighted.T)), data + cross @ child.skeleton.weights(child.data)
-    return Sums(parent, gram, parent.whiten(data))
+        values = linalg.solve_triangular(root[:kept, :kept], child.data[order[:kept] - 1], "T", check_finite=False)
+        features = parent.whiten(weighted.T)
+        gram, data = _add_squares(gram, features), data + features @ values
+    return Sums(parent, gram, data)
 
 
 class Hierarchy(NamedTuple):
