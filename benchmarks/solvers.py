@@ -6,6 +6,7 @@ measured_stop | auto} [--every K] [--first K] [--points N]
 
 import argparse
 import itertools
+import signal
 from pathlib import Path
 from unittest import mock
 
@@ -116,11 +117,27 @@ def measured_stop(options):
     )
 
 
-def seconds_to_predict(gp, x, y, targets, solver):
-    return fastest(lambda: gp.fit(x, y, solver=solver).predict(targets), 3, budget=1)[1]
+def seconds_to_predict(gp, x, y, targets, solver, patience=0):
+    """Infinite if the solver refuses, or outlasts a ``patience`` that is not zero."""
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    before = signal.signal(signal.SIGALRM, stop)
+    signal.setitimer(signal.ITIMER_REAL, patience)
+    try:
+        return fastest(lambda: gp.fit(x, y, solver=solver).predict(targets), 3, budget=1)[1]
+    except (dnsgp.Error, KeyboardInterrupt):
+        if not patience:
+            raise
+        return np.inf
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, before)
 
 
 def auto(options):
+    """A solver is stopped once it has taken longer than "auto", and is then shown as infinite."""
     worst = 0.0
     kernels = (0.5, 1.5, np.inf)
     cases = list(itertools.product([2], (1000, 3000, 10_000, 100_000), kernels, (0.03, 0.5)))
@@ -133,16 +150,14 @@ def auto(options):
         if space == "sphere":
             x, targets = ((points.clip(0, 1) - 0.5) * [360, 170] for points in (x, targets))
             gp = dnsgp.GaussianProcess(process(nu, 3000, 1, noise).kernel, noise, geometry="sphere")
-        for solver in ("auto", "dense", "iterative", "streaming"):
-            try:
-                # A plan that needs gigabytes is not going to be the quickest at these sizes.
-                if solver in ("auto", "iterative") or gp.plan(x, y, solver=solver).memory < 4e8:
-                    seconds[solver] = seconds_to_predict(gp, x, y, targets, solver)
-            except dnsgp.Error:
-                continue
+        seconds["auto"], chosen = seconds_to_predict(gp, x, y, targets, "auto"), gp.plan(x, y).solver
+        for solver in ("dense", "iterative", "streaming")[count > 5000 :]:
+            # In a long fit, the choosing is not worth a second run.
+            if solver != chosen or seconds["auto"] < 10:
+                seconds[solver] = seconds_to_predict(gp, x, y, targets, solver, patience=seconds["auto"] + 2)
         worst = max(worst, seconds["auto"] / min(seconds.values()))
         times = ", ".join(f"{name} {value:.2f} s" for name, value in seconds.items())
-        say(f"{space}, n={count} nu={nu} noise={noise}: chose {gp.plan(x, y).solver}; {times}")
+        say(f"{space}, n={count} nu={nu} noise={noise}: chose {chosen}; {times}")
     say(f"auto is at worst {worst:.2f} times slower than the best")
 
 

@@ -5,6 +5,7 @@ Usage: python benchmarks/space_time.py {jason3 | argo | airs | alboran} --data D
 """
 
 import argparse
+import contextlib
 import tempfile
 import time
 from pathlib import Path
@@ -127,12 +128,14 @@ def cube(options):
     )
     truth = np.sin(np.radians(3 * noise.lon) + noise.time / 5) * np.cos(np.radians(noise.lat)) ** 2
     gp = dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=(800, 800, 3)), 0.1, geometry="sphere")
-    with tempfile.TemporaryDirectory() as folder:
-        (0.1 * noise + truth).where(draw < 0.8).rename("t").to_zarr(f"{folder}/in.zarr")
+    with contextlib.nullcontext(options.store) if options.store else tempfile.TemporaryDirectory() as folder:
+        if not Path(folder, "in.zarr").exists():
+            (0.1 * noise + truth).where(draw < 0.8).rename("t").to_zarr(f"{folder}/in.zarr")
         with workers(2, "3GB"):
             given, began = xr.open_zarr(f"{folder}/in.zarr").t, time.perf_counter()
-            filled = given.dnsgp.fill(gp, coords=["lon", "lat", "time"], tol=options.tol)
-            filled.to_zarr(f"{folder}/out.zarr")
+            filled = given.dnsgp.fill(gp, coords=["lon", "lat", "time"], tol=options.tol, store=f"{folder}/fit")
+            say(f"fitted after {time.perf_counter() - began:.0f} s")
+            filled.to_zarr(f"{folder}/out.zarr", mode="w")
             error = (xr.open_zarr(f"{folder}/out.zarr").t - truth).where(given.isnull()).std().compute()
             say(f"{time.perf_counter() - began:.0f} s, RMSE in the gaps {float(error):.3f}")
 
@@ -165,6 +168,7 @@ def main():
     parser.add_argument("--nu", type=float)
     parser.add_argument("--points", type=float)
     parser.add_argument("--tol", type=float, default=1e-3)
+    parser.add_argument("--store", type=Path, help="cube: a folder to keep, so that a stopped run can go on")
     parser.add_argument("--check", action="store_true", help="smooth: also fit with a tol ten times as tight")
     options = parser.parse_args()
     runs[options.run](options)

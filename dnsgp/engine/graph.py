@@ -1,5 +1,6 @@
 """Building task graphs from Dask's task specification, which is much lighter than `dask.delayed`."""
 
+import collections
 import functools
 import itertools
 import operator
@@ -10,19 +11,27 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.core import get_dependencies
 from dask.highlevelgraph import HighLevelGraph
-from dask.task_spec import Alias, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+
+# More tasks than this behind one block are a computation of the user's own, which Dask should spread.
+_MOST_FUSED = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A task with the nodes that it reads, a chunk of a user's Dask ``array``, or a key that a cluster holds."""
+    """A task with the nodes that it reads, a chunk of a user's Dask ``array``, or a key that a cluster holds.
+
+    A task that ``absorbs`` may be fused with the tasks that serve it alone.
+    """
 
     key: Any
     task: Task | None = None
     inputs: tuple["Node", ...] = ()
     array: da.Array | None = None
     place: float | None = None
+    absorbs: bool = False
 
     def beside(self, part: float, parts: int) -> "Node":
         """The task, preferring the worker that caches this ``part`` of the data. Any other may take it over."""
@@ -58,7 +67,7 @@ def _identity(value: Any) -> Any:
 def map_nodes(stage: str, function: Callable[[Any], Any], nodes: Sequence[Node]) -> list[Node]:
     """``function`` of each node. It may hold a kernel's tables, which Dask would pickle thrice for every task."""
     shared = constant(function)
-    return [task(stage, operator.call, shared, node) for node in nodes]
+    return [replace(task(stage, operator.call, shared, node), absorbs=True) for node in nodes]
 
 
 def add(parts: Sequence[Any]) -> Any:
@@ -100,6 +109,27 @@ def graph_of(outputs: Sequence[Node], name: str, aliases: Sequence[Any] = ()) ->
     layer |= {node.key: node.task for node in nodes if node.task is not None}
     arrays: dict[str, Any] = {node.array.name: node.array for node in nodes if node.array is not None}
     return HighLevelGraph.from_collections(name, layer, dependencies=list(arrays.values()))
+
+
+def fuse_reads(graph: dict[Any, Any], keys: Sequence[Any]) -> None:
+    """Make one task of each of the ``keys`` and the few tasks that only it needs.
+
+    A block of x and y takes a dozen tiny tasks, which bound a wide cluster by its scheduler. Dask's own fusion stops
+    at a chunk that both read.
+    """
+    readers = collections.Counter(key for step in graph.values() for key in get_dependencies(graph, task=step))
+    for key in keys:
+        group = [graph[key]]
+        for step in group:
+            for needed in step.dependencies:
+                readers[needed] -= 1
+                if not readers[needed] and isinstance(graph.get(needed), Task | Alias | DataNode):
+                    group.append(graph[needed])
+        readers.update(needed for step in group for needed in step.dependencies)
+        if len(group) <= _MOST_FUSED:
+            for step in group:
+                del graph[step.key]
+            graph[key] = Task.fuse(*group, key=key)
 
 
 def lazy_array(stage: str, blocks: Sequence[Node], sizes: Sequence[float], width: int) -> da.Array:

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import pickle
 import sys
 import threading
 import warnings
@@ -13,18 +14,21 @@ from typing import Any
 
 import cloudpickle
 import dask
+import numpy as np
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from dnsgp import checks
 from dnsgp.engine import progress
-from dnsgp.engine.graph import Node, ancestors, constant, graph_of, task
+from dnsgp.engine.graph import Node, ancestors, constant, fuse_reads, graph_of, task
 from dnsgp.engine.store import unique
 from dnsgp.errors import InputError
 
 # What an idle worker holds once NumPy, numba and FINUFFT are loaded.
 _IDLE_BYTES = 250e6
+# With fewer blocks, the tasks behind each are better run side by side.
+_MANY_BLOCKS = 16
 
 
 def _inside_task() -> bool:
@@ -205,12 +209,20 @@ def lasting_constant(value: Any, name: str) -> Node:
 _resident: "weakref.WeakKeyDictionary[Any, Any]" = weakref.WeakKeyDictionary()
 
 
+def _unpickle(header: bytes, *buffers: np.ndarray) -> Any:
+    return pickle.loads(header, buffers=[np.require(buffer, requirements="W") for buffer in buffers])
+
+
 def resident(value: Any, name: str) -> Node:
     """`constant`, sent once to the active cluster and kept there while ``value`` lives. A lost copy is made again."""
     client, future = active_client(), _resident.get(value)
     if future is None or future.client is not client or future.cancelled():
+        # Dask sends arrays without copying them, but copies a pickle that holds them several times.
+        buffers: list[pickle.PickleBuffer] = []
+        header = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
+        arrays = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
         with _large_graphs():
-            future = _resident[value] = client.submit(cloudpickle.loads, cloudpickle.dumps(value), key=unique(name))
+            future = _resident[value] = client.submit(_unpickle, header, *arrays, key=unique(name))
     return Node(future.key)
 
 
@@ -243,6 +255,16 @@ def _nothing(_: Any) -> None:
     return None
 
 
+def _flat_graph(result: Node) -> dict[Any, Any]:
+    layers = graph_of([result], result.key)
+    if len(layers.layers) == 1:
+        return dict(layers)
+    graph, blocks = dict(layers.cull({result.key})), [node.key for node in ancestors([result]) if node.absorbs]
+    if len(blocks) >= _MANY_BLOCKS:
+        fuse_reads(graph, blocks)
+    return graph
+
+
 def compute(
     outputs: Sequence[Node],
     stage: str,
@@ -271,9 +293,7 @@ def compute(
     with progress.bar(stage, len(watch)) if bar is None else contextlib.nullcontext(bar) as bar:
         ticks = [task("progress", _nothing, step) for step in watch] if bar is not None else []
         result = task("gather", list, [*outputs, *ticks])
-        graph = graph_of([result], result.key)
-        if len(graph.layers) > 1:
-            graph = graph.cull({result.key})
+        graph = _flat_graph(result)
         if client is not None:
             return _compute_on_cluster(client, graph, outputs, ticks, stage, bar)
         options: dict[str, Any] = {}
@@ -285,7 +305,7 @@ def compute(
             counted = {tick.key for tick in ticks}
             options["callbacks"] = [(None, None, None, lambda key, *_: key in counted and bar.update(), None)]
         with single_threaded_blas:
-            return Delayed(result.key, dict(graph)).compute(optimize_graph=False, **options)[: len(outputs)]
+            return Delayed(result.key, graph).compute(optimize_graph=False, **options)[: len(outputs)]
 
 
 @contextlib.contextmanager
@@ -311,7 +331,7 @@ def _compute_on_cluster(
     import distributed
 
     with distributed.span("dnsgp", stage), _large_graphs(), dask.annotate(**_preferences(client, outputs)):
-        futures = client.get(dict(graph), [node.key for node in (*outputs, *ticks)], sync=False)
+        futures = client.get(graph, [node.key for node in (*outputs, *ticks)], sync=False)
     try:
         for tick in distributed.as_completed(futures[len(outputs) :]) if ticks else ():
             tick.result()

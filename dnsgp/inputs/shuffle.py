@@ -73,6 +73,20 @@ def _by_part(written: Sequence[Written], span: int) -> list[list[str]]:
     return [pieces[part] for part in sorted(pieces)]
 
 
+def _rounds(
+    workspace: Workspace, cut_blocks: Callable[[Node, int], list[Any]], splits: Node, spans: list[int]
+) -> list[Any]:
+    """The last of the rounds with these ``spans``, after those before it."""
+    if len(spans) == 1:
+        return cut_blocks(splits, spans[0])
+    before = functools.partial(_rounds, workspace, cut_blocks, splits, spans[:-1])
+    written, fan = workspace.once(f"shuffle-{spans[-2]}", before), spans[-2] // spans[-1]
+    batches = [own[at : at + fan] for own in _by_part(written, spans[-2]) for at in range(0, len(own), fan)]
+    fixed = {"widths": written[0][1], "span": spans[-1], "store": workspace.store}
+    cuts = [task("shuffle", _cut_pieces, splits, i, pieces=own, **fixed) for i, own in enumerate(batches)]
+    return workspace.compute(cuts, "shuffle", watch=cuts)
+
+
 def build_tiles(
     workspace: Workspace,
     blocks: Callable[[], Sequence[Node]],
@@ -84,28 +98,18 @@ def build_tiles(
     """Sort ``blocks()`` of rows into about ``count`` tiles, whose arrays ``prepare`` makes, all ``(n, columns)``."""
     store = workspace.store
 
-    def shuffle(splits: Node, spans: list[int]) -> list[Any]:
-        """The last of the rounds with these ``spans``, after those before it."""
-        if len(spans) == 1:
-            shared = constant(prepare)
-            cuts = [
-                task("shuffle", _cut_block, rows, shared, splits, i, span=spans[0], store=store)
-                for i, rows in enumerate(blocks())
-            ]
-        else:
-            written = workspace.once(f"shuffle-{spans[-2]}", functools.partial(shuffle, splits, spans[:-1]))
-            fan = spans[-2] // spans[-1]
-            batches = [own[at : at + fan] for own in _by_part(written, spans[-2]) for at in range(0, len(own), fan)]
-            cuts = [
-                task("shuffle", _cut_pieces, splits, i, pieces=own, widths=written[0][1], span=spans[-1], store=store)
-                for i, own in enumerate(batches)
-            ]
+    def cut_blocks(splits: Node, span: int) -> list[Any]:
+        shared = constant(prepare)
+        cuts = [
+            task("shuffle", _cut_block, rows, shared, splits, i, span=span, store=store)
+            for i, rows in enumerate(blocks())
+        ]
         return workspace.compute(cuts, "shuffle", watch=cuts)
 
     def assemble() -> list[Any]:
         # Every round must cut alike, also when another cluster resumes the job.
         splits, spans = workspace.once("splits", lambda: [choose_splits(pilot[:, POSITION], count), round_spans(count)])
-        written = workspace.once("shuffle", functools.partial(shuffle, constant(splits), spans))
+        written = workspace.once("shuffle", functools.partial(_rounds, workspace, cut_blocks, constant(splits), spans))
         workspace.delete("piece-")
         tasks = [
             task("tile", _assemble, tile, pieces=own, widths=written[0][1], store=store)

@@ -9,6 +9,7 @@ from dask.utils import format_bytes
 from scipy import spatial
 
 from dnsgp import costs
+from dnsgp.product.basis import is_constant
 from dnsgp.product.compression import COHERENCE
 from dnsgp.solvers.condensed.cells import Cells
 from dnsgp.solvers.dense import estimate_dense
@@ -30,6 +31,8 @@ _SAFE_SMOOTHNESS = 1.75
 # Beyond this ν, in 2-D and 3-D, the solve takes hundreds of iterations: for squared exponentials (ν about 15), 30 to
 # 120 times its modelled cost, which the cube of the ratio follows.
 _QUICK_SMOOTHNESS = 3.5
+# Where ℓ varies, the mean around the data is often this much worse than modelled, so a second pass is expected.
+_CAUTION_IF_VARYING = 10.0
 _SAMPLE, _NEIGHBOURS, _WIDEST_STEP = 1000, 8, 0.25
 _FEWEST_ROWS, _MOST_ROWS = 250_000, 2_500_000
 
@@ -187,12 +190,16 @@ def estimate_condensed(problem: Problem, caution: float = 1.0) -> Estimate:
     busy = min(problem.resources.slots, math.ceil(scan.count / rows))
     in_pass = _row_bytes(problem) * (min(busy, problem.resources.threads) * min(rows, scan.count) + 3 * count)
     solving = solve.seconds * (1 + coarser / count)
+    reading = scan.count * costs.CONDENSE_ROW / busy
+    if caution == 1 and problem.design.frame.dim > 1 and not is_constant(scan.lengths):
+        finer = model.count(size_cells(problem, model, _CAUTION_IF_VARYING))
+        solving, reading = solving + solve.seconds * finer / count, 2 * reading
     slowdown = max(1.0, model.smoothness() / _QUICK_SMOOTHNESS) ** 3 if problem.design.frame.dim > 1 else 1.0
     return dataclasses.replace(
         solve,
         solver="streaming",
         kind="condensed",
-        seconds=costs.PLAN / 2 + scan.count * costs.CONDENSE_ROW / busy + solving,
+        seconds=costs.PLAN / 2 + reading + solving,
         memory=max(in_pass, solve.memory),
         pseudo_observations=count,
         overrun=solving * (slowdown - 1),

@@ -28,7 +28,7 @@ from dnsgp.solvers.condensed.sizing import (
 from dnsgp.solvers.dense import DenseSolution
 from dnsgp.solvers.dual import DualSolution
 from dnsgp.solvers.iterative.solution import IterativeSolution
-from dnsgp.solvers.passes import TooCoarseError, in_passes
+from dnsgp.solvers.passes import Probed, TooCoarseError, in_passes
 from dnsgp.solvers.problem import (
     PROBES_ON_DATA,
     Design,
@@ -175,17 +175,12 @@ class CondensedSolution:
 
     @classmethod
     def fit(cls, problem: Problem, source: Source) -> "CondensedSolution":
-        model, earlier = Coarseness(problem), None
+        model = Coarseness(problem)
 
-        def one_pass(workspace: Workspace, stage: str, caution: float) -> "CondensedSolution":
-            nonlocal earlier
+        def one_pass(workspace: Workspace, stage: str, caution: float, earlier: Probed | None) -> "CondensedSolution":
             cells = Cells(*workspace.once(f"{stage}-sizing", functools.partial(size_cells, problem, model, caution)))
             points = _points(_gather(problem, source, cells, workspace, stage), problem.design.frame.dim)
-            try:
-                return solved(cls._solve, problem, model, cells, points, earlier)
-            except TooCoarseError as coarse:
-                earlier = coarse.found
-                raise
+            return solved(cls._solve, problem, model, cells, points, earlier)
 
         # Beyond an edge the error can fall more slowly than modelled, so a second pass may fall short too.
         return in_passes(
@@ -230,7 +225,7 @@ class CondensedSolution:
         model: Coarseness,
         cells: Cells,
         points: PseudoObservations,
-        earlier: tuple[float, np.ndarray] | None = None,
+        earlier: Probed | None = None,
     ) -> Self:
         """Solve, and judge the cells by how far the mean moves when they are doubled.
 

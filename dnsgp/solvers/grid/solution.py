@@ -150,7 +150,7 @@ class FourierSolution:
 
     @classmethod
     def fit(cls, problem: Problem, source: Source) -> "FourierSolution":
-        def one_pass(workspace: Workspace, stage: str, caution: float) -> "FourierSolution":
+        def one_pass(workspace: Workspace, stage: str, caution: float, _: object) -> "FourierSolution":
             # The sizing follows a random sample, so statistics that are resumed must bring their own.
             saved = workspace.recall(f"{stage}-sizing")
             sizing = Sizing.from_json(saved) if saved else size_problem(problem, caution)

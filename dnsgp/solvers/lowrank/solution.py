@@ -129,7 +129,7 @@ class LowRankSolution:
 
     @classmethod
     def fit(cls, problem: Problem, source: Source) -> "LowRankSolution":
-        def one_pass(workspace: Workspace, stage: str, caution: float) -> "LowRankSolution":
+        def one_pass(workspace: Workspace, stage: str, caution: float, _: object) -> "LowRankSolution":
             cells, root, residual = _sizing(problem, workspace, stage, caution)
             sums = _gather(problem, source, cells, workspace, stage)
             return cls._solve(problem, _Summary(problem.design.kernel.profile, cells, root, residual, sums))
