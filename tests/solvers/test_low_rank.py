@@ -102,3 +102,10 @@ def test_a_block_is_freed_without_the_garbage_collector(on_pivots, monkeypatch):
         assert [block() for block in blocks] == [None]
     finally:
         gc.enable()
+
+
+def test_rounding_spares_a_mean_that_extrapolates_a_great_signal(on_pivots, random):
+    x, around, spec = random.random((2000, 2)), random.random((200, 2)), Spec("se", varying(0.15, 0.2))
+    y, around[:, 0] = np.cos(9 * x[:, 0] * x[:, 1]) + random.normal(0, 3e-4, 2000), 1 + 0.15 * around[:, 0]
+    post = dnsgp.GaussianProcess(spec.kernel(), 3e-4).fit(x, y, solver="streaming", tol=1e-3)
+    assert_within(post.predict(around), DenseGP(spec, x, y, 3e-4).mean(around), y, 1e-3)

@@ -16,7 +16,8 @@ from dnsgp.spatial.sites import AMPLITUDE
 
 # A block's pivots explain at least this share of the greatest residual.
 _STRONG = 0.03
-_JITTERS = (0.0, 1e-15, 1e-14, 1e-13)
+# Well above the rounding of a kernel matrix: a factor that only just exists would magnify that rounding.
+_JITTERS = (1e-14, 1e-13)
 
 
 class Skeleton(NamedTuple):
@@ -27,7 +28,7 @@ class Skeleton(NamedTuple):
 
     @classmethod
     def of(cls, profile: Profile, pivots: np.ndarray) -> "Skeleton":
-        """Pivots travel without their factor. They were chosen to be independent, but rounding may need a jitter."""
+        """Pivots travel without their factor."""
         for jitter in _JITTERS:
             matrix = kernel_matrix(profile, pivots)
             np.fill_diagonal(matrix, matrix.diagonal() * (1 + jitter))
