@@ -37,6 +37,8 @@ _NODE_SHARE = 0.1
 _TRANSFORM_GAIN = 3e-5
 # Beyond this many unknowns times nodes, the grid has little room to spare.
 _DEAR_UNKNOWNS = 3e7
+# Data on the sphere fill only a shell of the grid's volume, which multiplies the iterations.
+_SHELL_SLOWDOWN = 5.0
 _FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
 
 
@@ -242,6 +244,8 @@ def estimate_fourier(problem: Problem, caution: float = 1.0) -> Estimate:
     contrast = max(weaker, default=0) * signal_to_noise(problem)
     # The multilevel correction undoes nearly all of it for a constant ℓ, and less for a varying one.
     iterations = 1 if unknowns <= block else 12 + (12 * contrast**0.15 if nodes == 1 else 15 * contrast**0.4)
+    if problem.design.frame.sphere and iterations > 1:
+        iterations *= _SHELL_SLOWDOWN
     step = 1.4 * _convolution_seconds(cells, nodes) + costs.TRIANGLE_ENTRY * block**2
     solve = (
         block**2 * (costs.FLOP * block / 3 + nodes * costs.CONTRACT_ENTRY)

@@ -10,6 +10,8 @@ from dnsgp.spatial.sites import POSITION, distance_to_box
 _NEIGHBOURS, _THINNING = 64, 4
 # If the outer half of the neighbours has less than this share of the weight, they screen off the rest.
 _SCREENED = 0.2
+# Among the data, the first neighbour is nearer than this share of the last one's distance.
+_OFF_DATA = 0.45
 
 
 def _nearest(gaps: np.ndarray) -> np.ndarray:
@@ -44,7 +46,8 @@ def _gains(tiles: Tiles, tile: int, profile: Profile, probes: np.ndarray, owner:
     for index, probe in zip(np.flatnonzero(owner == tile), probes[owner == tile], strict=True):
         near = _nearest(gaps := sum((axis - at) ** 2 for axis, at in zip(position, probe, strict=False)))
         weights = _weights(profile, probe, sites[near], noise[near])
-        if weights[_NEIGHBOURS // 2 :].sum() > _SCREENED * weights.sum():
+        is_off_data = gaps[near[0]] > _OFF_DATA**2 * gaps[near[-1]]
+        if is_off_data and weights[_NEIGHBOURS // 2 :].sum() > _SCREENED * weights.sum():
             # Dense, noisy data give a smooth field's slopes, and a mean that extrapolates them magnifies errors.
             near, counts = _widened(gaps, near)
             weights = _weights(profile, probe, sites[near], noise[near] / counts)
