@@ -1,7 +1,7 @@
 """The solvers: the satellite fit, their errors against the dense GP, and the choice among them.
 
 Usage: python benchmarks/solvers.py {satellite DATA | iterative | streaming | large | pseudo_observations | pivots |
-measured_stop | auto} [--every K] [--first K] [--points N]
+measured_stop | auto} [--every K] [--first K] [--points N] [--reference SOLVER]
 """
 
 import argparse
@@ -89,8 +89,8 @@ def streaming(options):
 
 
 def large(options):
-    """All the cases take about an hour and a half, mostly in 3-D."""
-    compare(streaming_cases(), "streaming", "iterative", 580_000, options)
+    """The iterative references of the two squared exponentials in 3-D take hours; the other cases take 45 minutes."""
+    compare(streaming_cases(), "streaming", options.reference, 580_000, options)
 
 
 def pseudo_observations(options):
@@ -171,6 +171,7 @@ def main():
     parser.add_argument("data", type=Path, nargs="?", help="the folder with heaton_satellite.csv.gz")
     parser.add_argument("--every", type=int, default=1, help="run every K-th case")
     parser.add_argument("--first", type=int, default=0, help="skip this many cases of a comparison")
+    parser.add_argument("--reference", choices=["iterative", "streaming"], default="iterative", help="for large")
     parser.add_argument("--points", type=float, default=np.inf, help="auto: leave out larger cases")
     options = parser.parse_args()
     for solver in ("dense", "iterative", "streaming"):
