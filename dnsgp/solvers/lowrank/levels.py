@@ -48,6 +48,8 @@ def merge(profile: Profile, parent: Skeleton, children: Iterable[Sums], width: i
     for child in children:
         cross = kernel_matrix(profile, parent.pivots, child.skeleton.pivots)
         root, order, kept, _ = linalg.lapack.dpstrf(child.gram, tol=_NEGLIGIBLE)
+        if not kept:
+            continue
         weighted = child.skeleton.weights(np.triu(root[:kept])[:, np.argsort(order)].T).T @ cross.T
         values = linalg.solve_triangular(root[:kept, :kept], child.data[order[:kept] - 1], "T", check_finite=False)
         features = parent.whiten(weighted.T)
@@ -75,8 +77,24 @@ class Hierarchy(NamedTuple):
     def cells(self, level: int) -> Iterator[tuple[int, ...]]:
         return np.ndindex(*self.shapes[level])
 
+    @property
+    def gathered(self) -> int:
+        """The level at which blocks are added up. It takes no more memory than the coarsest, and spares a merge."""
+        return min(1, len(self.shapes) - 1)
+
+    def _index(self, level: int, cell: tuple[int, ...]) -> int:
+        return int(self.shapes[:level].prod(axis=1).sum() + np.ravel_multi_index(cell, self.shapes[level]))
+
+    def _inside(self, level: int, cell: tuple[int, ...]) -> Iterator[tuple[int, ...]]:
+        split = self.shapes[level + 1] // self.shapes[level]
+        return itertools.product(*(range(i * parts, (i + 1) * parts) for i, parts in zip(cell, split, strict=True)))
+
+    def _sums(self, profile: Profile, level: int, cell: tuple[int, ...], arrays: dict[str, np.ndarray]) -> Sums:
+        index = self._index(level, cell)
+        return Sums(self.skeleton(profile, level, cell), arrays[f"gram{index}"], arrays[f"data{index}"])
+
     def skeleton(self, profile: Profile, level: int, cell: tuple[int, ...]) -> Skeleton:
-        index = int(self.shapes[:level].prod(axis=1).sum() + np.ravel_multi_index(cell, self.shapes[level]))
+        index = self._index(level, cell)
         start = int(self.ranks[:index].sum())
         return Skeleton.of(profile, self.pivots[start : start + self.ranks[index]])
 
@@ -86,8 +104,7 @@ class Hierarchy(NamedTuple):
         """Not nested in `gather`: a function that calls itself there would keep the block's points in a cycle."""
         if level == len(self.shapes) - 1:
             return of_leaf(cell)
-        split = self.shapes[level + 1] // self.shapes[level]
-        inside = itertools.product(*(range(i * parts, (i + 1) * parts) for i, parts in zip(cell, split, strict=True)))
+        inside = self._inside(level, cell)
         children = [sums for child in inside if (sums := self._of_cell(profile, level + 1, child, of_leaf)) is not None]
         if not children:
             return None
@@ -96,7 +113,7 @@ class Hierarchy(NamedTuple):
     def gather(
         self, profile: Profile, x: np.ndarray, sites: np.ndarray, noise: np.ndarray, columns: np.ndarray
     ) -> dict[str, np.ndarray]:
-        """The sums of the coarsest cells, and the ``"unexplained"`` and the whole Σ a²/σ² of the points."""
+        """The sums of the `gathered` level, and the ``"unexplained"`` and the whole Σ a²/σ² of the points."""
         shape, width = self.shapes[-1], columns.shape[1]
         place = (x - self.box[0]) / np.maximum(self.box[1] - self.box[0], 1e-300)
         leaf = np.ravel_multi_index(tuple(np.clip(place * shape, 0, shape - 1).astype(int).T), shape)
@@ -122,13 +139,24 @@ class Hierarchy(NamedTuple):
             return of_points(self.skeleton(profile, len(self.shapes) - 1, cell), members) if len(members) else None
 
         arrays = {}
-        for index, (cell, rank) in enumerate(zip(self.cells(0), self.ranks, strict=False)):
-            sums = self._of_cell(profile, 0, cell, of_leaf)
+        for cell in self.cells(self.gathered):
+            sums, index = self._of_cell(profile, self.gathered, cell, of_leaf), self._index(self.gathered, cell)
+            rank = self.ranks[index]
             arrays[f"gram{index}"] = np.zeros((rank, rank)) if sums is None else sums.gram
             arrays[f"data{index}"] = np.zeros((rank, width)) if sums is None else sums.data
         return arrays | {"unexplained": np.array([unexplained, np.sum((sites[:, AMPLITUDE] / noise) ** 2)])}
 
-    def coarsest(self, profile: Profile, arrays: dict[str, np.ndarray]) -> Iterator[Sums]:
-        """The sums that `gather` returned."""
+    def lift(self, profile: Profile, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The ``arrays`` of `gather`, with the sums of the coarsest cells in place of those that they hold."""
+        if not self.gathered:
+            return arrays
+        lifted = {name: array for name, array in arrays.items() if not name.startswith(("gram", "data"))}
         for index, cell in enumerate(self.cells(0)):
-            yield Sums(self.skeleton(profile, 0, cell), arrays[f"gram{index}"], arrays[f"data{index}"])
+            children = [self._sums(profile, 1, child, arrays) for child in self._inside(0, cell)]
+            sums = merge(profile, self.skeleton(profile, 0, cell), children, children[0].data.shape[1])
+            lifted |= {f"gram{index}": sums.gram, f"data{index}": sums.data}
+        return lifted
+
+    def coarsest(self, profile: Profile, arrays: dict[str, np.ndarray]) -> Iterator[Sums]:
+        """The sums that `lift` returned."""
+        return (self._sums(profile, 0, cell, arrays) for cell in self.cells(0))

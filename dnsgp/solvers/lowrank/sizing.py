@@ -68,10 +68,12 @@ def block_rows(problem: Problem) -> int:
 
 def _pass_seconds(problem: Problem, outline: Outline) -> float:
     count, ranks, cells = problem.scan.count, outline.ranks[1:].astype(float), outline.shapes.prod(axis=1)
-    merging = np.sum(cells[1:] * ranks[1:] * (2 * ranks[:-1] ** 2 + 3 * ranks[1:] * ranks[:-1])) * costs.FLOP
+    merging = cells[1:] * ranks[1:] * (2 * ranks[:-1] ** 2 + 3 * ranks[1:] * ranks[:-1]) * costs.FLOP
+    # The coarsest cells are merged once, and the others in every block.
+    merging[1:] *= math.ceil(count / block_rows(problem))
     choosing = np.sum(cells * (costs.PLAN / 20 + 5 * ranks**3 * costs.FLOP))
     each = costs.CONDENSE_ROW + ranks[-1] * (costs.KERNEL_ENTRY + 3 * ranks[-1] * costs.FLOP)
-    return float(count * each + math.ceil(count / block_rows(problem)) * merging + choosing)
+    return float(count * each + merging.sum() + choosing)
 
 
 def make_outline(problem: Problem, caution: float = 1.0) -> Outline:

@@ -10,7 +10,7 @@ from scipy import linalg
 
 from dnsgp.engine.graph import constant, task
 from dnsgp.engine.records import read_record, write_record
-from dnsgp.engine.runtime import compute
+from dnsgp.engine.runtime import compute, on_worker
 from dnsgp.engine.store import Store
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import AccuracyError, InputError
@@ -232,4 +232,5 @@ def _sizing(problem: Problem, workspace: Workspace, stage: str, caution: float) 
 
 def _gather(problem: Problem, source: Source, cells: Hierarchy, workspace: Workspace, stage: str) -> Arrays:
     gather = functools.partial(_block_sums, design=problem.design, cells=cells)
-    return accumulate(workspace, stage, source, block_rows(problem), gather, label="features")
+    sums = accumulate(workspace, stage, source, block_rows(problem), gather, label="features")
+    return on_worker("solve", cells.lift, problem.design.kernel.profile, sums)
