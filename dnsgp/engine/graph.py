@@ -123,8 +123,9 @@ def fuse_reads(graph: dict[Any, Any], keys: Sequence[Any]) -> None:
         for step in group:
             for needed in step.dependencies:
                 readers[needed] -= 1
-                if not readers[needed] and isinstance(graph.get(needed), Task | Alias | DataNode):
-                    group.append(graph[needed])
+                other = graph.get(needed)
+                if not readers[needed] and isinstance(other, Task | Alias | DataNode) and other.key == needed:
+                    group.append(other)
         readers.update(needed for step in group for needed in step.dependencies)
         if len(group) <= _MOST_FUSED:
             for step in group:

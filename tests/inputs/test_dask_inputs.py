@@ -20,6 +20,7 @@ from support import assert_within, holed_data, local_client
 
 import dnsgp
 from dnsgp.cli import main
+from dnsgp.engine import runtime
 
 SPEC, (X, Y, TARGETS) = Spec(1.5, 0.3), holed_data(300)
 GP, EXACT = dnsgp.GaussianProcess(SPEC.kernel(), 0.1), DenseGP(SPEC, X, Y, 0.1).mean(TARGETS)
@@ -39,7 +40,8 @@ def away_from_the_workers(client, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(("method", "step"), [("disk", "merge"), ("disk", "shuffle"), ("p2p", "merge")])
-def test_columns_of_a_shuffled_table_stay_aligned(method, step, random):
+def test_columns_of_a_shuffled_table_stay_aligned(method, step, random, monkeypatch):
+    monkeypatch.setattr(runtime, "_MANY_BLOCKS", 1)
     height, noise = random.normal(size=len(X)), random.uniform(0.05, 0.5, len(X))
     rows = pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "v": Y + 2 * height, "height": height, "noise": noise})
     rows["key"] = random.permutation(len(X))
