@@ -10,6 +10,7 @@ fixed time for each task, and results cross a network. With ``--real``, the job 
 import argparse
 import contextlib
 import heapq
+import multiprocessing
 import tempfile
 import time
 from collections import defaultdict
@@ -161,12 +162,39 @@ def simulate(job, count, workers):
     return alone + sum(makespan(steps, workers) for steps in recorder.graphs), alone, stages
 
 
+def _warm_up(job, store):
+    with dask.config.set(scheduler="synchronous"):
+        job(20_000, store)
+
+
+def _repeat(job, count):
+    while True:
+        simulate(job, count, 1)
+
+
+@contextlib.contextmanager
+def beside_others(job, count, others):
+    """Keeps more cores busy with the job. Busy cores slow each other, as the real workers of one machine do."""
+    start = multiprocessing.get_context("spawn").Process
+    processes = [start(target=_repeat, args=(job, count), daemon=True) for _ in range(others)]
+    for process in processes:
+        process.start()
+    try:
+        yield
+    finally:
+        for process in processes:
+            process.terminate()
+            process.join()
+
+
 def measure(job, count, workers):
-    """The seconds on real worker processes, after a small run that loads the compiled code."""
+    """The seconds on real worker processes, after a small run in each that loads the compiled code."""
     from distributed import Client
 
     options = {"threads_per_worker": 1, "memory_limit": MEMORY, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with Client(n_workers=workers, **options), tempfile.TemporaryDirectory() as folder:
+    with Client(n_workers=workers, **options) as client, tempfile.TemporaryDirectory() as folder:
+        for number, worker in enumerate(client.nthreads()):
+            client.submit(_warm_up, job, f"{folder}/{number}", workers=[worker]).result()
         job(min(count, 100_000), f"{folder}/small")
         began = time.perf_counter()
         job(count, f"{folder}/whole")
@@ -185,7 +213,8 @@ def main(arguments=None):
     job, count, first = JOBS[options.job], int(options.points), None
     simulate(job, min(count, 20_000), 1)
     for workers in options.workers:
-        seconds, alone, stages = simulate(job, count, workers)
+        with beside_others(job, count, workers - 1 if workers in options.real else 0):
+            seconds, alone, stages = simulate(job, count, workers)
         first = first or seconds
         real = f", real {measure(job, count, workers):.1f} s" if workers in options.real else ""
         print(f"{workers:>4} workers: {seconds:.1f} s, {first / seconds:.1f}×, serial {alone:.1f} s{real}")
