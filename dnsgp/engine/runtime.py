@@ -21,7 +21,6 @@ from dask.utils import parse_bytes
 
 from dnsgp import checks
 from dnsgp.engine import progress
-from dnsgp.engine.allocator import reuse_freed_memory
 from dnsgp.engine.graph import Node, ancestors, constant, fuse_reads, graph_of, task
 from dnsgp.engine.store import unique
 from dnsgp.errors import InputError
@@ -30,9 +29,6 @@ from dnsgp.errors import InputError
 _IDLE_BYTES = 250e6
 # With fewer blocks, the tasks behind each are better run side by side.
 _MANY_BLOCKS = 16
-
-# Here, since a worker imports this module for whichever of our tasks comes first.
-reuse_freed_memory()
 
 
 def _inside_task() -> bool:

@@ -155,7 +155,7 @@ class Tiles:
     def map(self, stage: str, function: Callable[..., Any], **fixed: Any) -> list[Any]:
         """``function(tiles, tile, **fixed)`` for every tile."""
         shared = constant(self)
-        tasks = [task(stage, function, shared, tile, **fixed) for tile in range(len(self))]
+        tasks = [task(stage, function, shared, tile, **fixed).beside(tile, len(self)) for tile in range(len(self))]
         return self.workspace.compute(tasks, stage, watch=tasks)
 
 

@@ -52,5 +52,8 @@ def _split(total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def exact_sums(tiles: Tiles, profile: Profile, targets: Node, vectors: Sequence[Node]) -> Node:
     """k(targets, x) @ vectors by direct summation, and the squared 2-norm of each of those rows."""
     node = constant(tiles)
-    parts = [task("check", _partial, node, tile, targets, v, profile=profile) for tile, v in enumerate(vectors)]
+    parts = [
+        task("check", _partial, node, tile, targets, own, profile=profile).beside(tile, len(tiles))
+        for tile, own in enumerate(vectors)
+    ]
     return task("check", _split, tree_reduce(parts, fan=8))
