@@ -60,8 +60,8 @@ class CellTree(NamedTuple):
     def crown(self, least: int) -> "CellTree":
         """The levels whose nodes have at ``least`` so many observations. It takes little memory."""
         nodes = min(2 ** max(len(self.rows) // least, 1).bit_length() - 1, len(self.size))
-        kept = self.sites[: self.starts[nodes]], self.noise[: self.starts[nodes]], self.starts[: nodes + 1]
-        kept += self.size[:nodes], self.span[:nodes], self.box[:nodes]
+        kept = [self.sites[: self.starts[nodes]], self.noise[: self.starts[nodes]], self.starts[: nodes + 1]]
+        kept += [self.size[:nodes], self.span[:nodes], self.box[:nodes]]
         return CellTree._make([*(array.copy() for array in kept), self.rows.astype(np.int32)])
 
     def seen_from(self, targets: KDTree) -> tuple[np.ndarray, np.ndarray]:

@@ -44,7 +44,8 @@ def _gains(tiles: Tiles, tile: int, profile: Profile, probes: np.ndarray, owner:
     sites, noise = tiles.get("sites", tile), tiles.get("noise", tile)[:, 0]
     position = np.ascontiguousarray(sites[:, : tiles.dim].T)
     for index, probe in zip(np.flatnonzero(owner == tile), probes[owner == tile], strict=True):
-        near = _nearest(gaps := sum((axis - at) ** 2 for axis, at in zip(position, probe, strict=False)))
+        gaps = np.asarray(sum((axis - at) ** 2 for axis, at in zip(position, probe, strict=False)))
+        near = _nearest(gaps)
         weights = _weights(profile, probe, sites[near], noise[near])
         is_off_data = gaps[near[0]] > _OFF_DATA**2 * gaps[near[-1]]
         if is_off_data and weights[_NEIGHBOURS // 2 :].sum() > _SCREENED * weights.sum():
