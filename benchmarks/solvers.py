@@ -89,7 +89,7 @@ def streaming(options):
 
 
 def large(options):
-    """The iterative references of the two squared exponentials in 3-D take hours; the other cases take 45 minutes."""
+    """The iterative references of the two squared exponentials in 3-D are very slow; the rest take about 45 minutes."""
     compare(streaming_cases(), "streaming", options.reference, 580_000, options)
 
 
@@ -117,17 +117,21 @@ def measured_stop(options):
     )
 
 
+class OutOfPatience(BaseException):
+    """Passes through a fit as Ctrl-C would, and is not mistaken for it."""
+
+
 def seconds_to_predict(gp, x, y, targets, solver, patience=0):
     """Infinite if the solver refuses, or outlasts a ``patience`` that is not zero."""
 
     def stop(*_):
-        raise KeyboardInterrupt
+        raise OutOfPatience
 
     before = signal.signal(signal.SIGALRM, stop)
     signal.setitimer(signal.ITIMER_REAL, patience)
     try:
         return fastest(lambda: gp.fit(x, y, solver=solver).predict(targets), 3, budget=1)[1]
-    except (dnsgp.Error, KeyboardInterrupt):
+    except (dnsgp.Error, OutOfPatience):
         if not patience:
             raise
         return np.inf

@@ -28,6 +28,7 @@ from dnsgp.product.grid import Grid, Slab
 from dnsgp.product.spherical import angles, angular_grid, gaussian_harmonics, map_harmonics
 from dnsgp.product.transform import Transform
 from dnsgp.product.transform_cost import transform_seconds
+from dnsgp.spatial.grouping import joined_ranges
 
 # The most numbers in one table of couplings.
 _TABLE_SIZE = 2**21
@@ -191,7 +192,7 @@ class LevelBand(SeparableBand):
         """The (level of ``onto``, own level, lag) of each pair within reach, and C_q g_q ``(lags × channels², Q)``."""
         first, stop = np.searchsorted(self.levels, [onto - self.reach, onto + self.reach])
         target = np.repeat(np.arange(len(onto)), stop - first)
-        source = np.arange(len(target)) + np.repeat(stop - np.cumsum(stop - first), stop - first)
+        source = joined_ranges(first, stop)
         widths, matrices = self.gaussians
         lags = np.abs(onto[target] - self.levels[source])
         # Even steps differ in their last bits, which would give each pair a lag of its own.

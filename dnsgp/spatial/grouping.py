@@ -86,3 +86,9 @@ class Groups:
         starts, order = np.append(0, np.cumsum(self.total())), np.empty(len(self.label), np.intp)
         _counting_sort(self.label, starts.copy(), order)
         return order, starts
+
+
+def joined_ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """The integers of all the ranges, one after another."""
+    counts = stops - starts
+    return np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)

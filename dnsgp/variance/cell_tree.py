@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from dnsgp.spatial.grouping import joined_ranges
 from dnsgp.spatial.moments import reduce_groups
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION, make_sites
 from dnsgp.spatial.tree import build_tree
@@ -19,12 +20,6 @@ NOISELESS = 1e-40
 _THIN, _EVEN_LENGTH = 1e-3, 0.05
 # A cell stands for its points if its centre is this many of its sizes from every target.
 _DISTANT = 2.2
-
-
-def _ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """The integers of all the ranges, one after another."""
-    counts = stops - starts
-    return np.arange(counts.sum()) + np.repeat(stops - np.cumsum(counts), counts)
 
 
 class CellTree(NamedTuple):
@@ -54,7 +49,7 @@ class CellTree(NamedTuple):
 
     def pseudo_observations(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sites and the noise variances that stand for some nodes."""
-        rows = _ranges(self.starts[nodes], self.starts[nodes + 1])
+        rows = joined_ranges(self.starts[nodes], self.starts[nodes + 1])
         return self.sites[rows], self.noise[rows]
 
     def crown(self, least: int) -> "CellTree":
@@ -72,7 +67,7 @@ class CellTree(NamedTuple):
             distant.append(nodes[~is_close])
             close = nodes[is_close]
             if not len(close) or close[0] >= len(self.size) // 2:
-                return np.concatenate(distant), self.rows[_ranges(*self.span[close].T)]
+                return np.concatenate(distant), self.rows[joined_ranges(*self.span[close].T)]
             nodes = (2 * close[:, None] + [1, 2]).ravel()
 
 

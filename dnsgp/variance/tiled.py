@@ -1,6 +1,7 @@
 """Posterior variances from tiled data: raw points near the targets, and cells that grow with distance."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -57,9 +58,11 @@ class TiledVariance:
 
         return tiles.workspace.cache.get((self._name, "summary"), read, lambda summary: summary.nbytes)
 
-    def _everything(self) -> LocalVariance:
-        parts = map(self._observations, range(len(self._tiles)))
+    def _joined(self, parts: Iterable[tuple[np.ndarray, np.ndarray]]) -> LocalVariance:
         return LocalVariance(self._profile, *(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+
+    def _everything(self) -> LocalVariance:
+        return self._joined(map(self._observations, range(len(self._tiles))))
 
     def _crown(self, tile: int) -> CellTree | None:
         def build() -> list[CellTree]:
@@ -89,7 +92,7 @@ class TiledVariance:
             if len(rows):
                 sites, noise = self._observations(tile)
                 parts.append((sites[rows], noise[rows]))
-        return LocalVariance(self._profile, *(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+        return self._joined(parts)
 
     def _in_groups(self, targets: np.ndarray, nearest: np.ndarray) -> np.ndarray:
         """Each group pays for a tree and a sample, so targets are parted by their ``nearest`` tile only for memory."""
@@ -103,10 +106,11 @@ class TiledVariance:
         return variance
 
     def __call__(self, sites: np.ndarray) -> np.ndarray:
-        tiles, nearest, least = self._tiles, np.zeros(len(sites), dtype=int), np.full(len(sites), np.inf)
+        tiles = self._tiles
         if self._whole:
             size = _BYTES_PER_POINT * tiles.count
             return tiles.workspace.cache.get((self._name, "whole"), self._everything, lambda _: size)(sites)
+        nearest, least = np.zeros(len(sites), dtype=int), np.full(len(sites), np.inf)
         for tile in range(len(tiles)):
             distance = distance_to_box(sites, tiles.extent(tile))
             nearest[distance < least], least = tile, np.minimum(least, distance)
