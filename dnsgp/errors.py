@@ -1,4 +1,13 @@
-"""The exceptions that dnsgp raises."""
+"""The exceptions that dnsgp raises, and its warnings."""
+
+import sys
+import warnings
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn the user, also from a task: an ordinary warning would stay in its worker's process."""
+    forward = getattr(sys.modules.get("distributed"), "warn", warnings.warn)
+    forward(message, category, stacklevel=2)
 
 
 class Error(Exception):

@@ -72,8 +72,8 @@ class DenseGP:
 
     def __init__(self, spec, x, y, noise_std, trend="constant", covariates=None):
         self.spec, self.x, self.y, self.trend = spec, x, np.asarray(y, dtype=float), trend
-        noise = np.broadcast_to(np.square(noise_std), len(x))
-        self.factor = linalg.cho_factor(spec.matrix(x) + np.diag(noise), lower=True)
+        self.noise = np.broadcast_to(np.square(noise_std), len(x))
+        self.factor = linalg.cho_factor(spec.matrix(x) + np.diag(self.noise), lower=True)
         self.basis = self._basis(x, covariates)
         self.solved_basis = linalg.cho_solve(self.factor, self.basis)
         self.information = self.basis.T @ self.solved_basis

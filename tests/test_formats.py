@@ -102,3 +102,40 @@ def test_working_stores(stored):
     post = dnsgp.GaussianProcess(Spec(2.5, 0.3).kernel(), 0.1).fit(x, y, tol=1e-3, store=stored)
     assert post.report.passes == 1
     assert_within(post.predict(TARGETS), DenseGP(Spec(2.5, 0.3), x, y, 0.1).mean(TARGETS), y, 1e-3)
+
+
+GRID = np.column_stack([np.arange(60) * 7 % 32, np.arange(60) * 13 % 64 / 2]) / 32
+GRID_VALUES, GRID_TARGETS, SMOOTH = np.arange(60) % 7 / 4, CUBE[:, :2], Spec("se", 1.0)
+
+
+@pytest.mark.parametrize(
+    "stored", [f"model-4-{kind}" for kind in ("dense", "iterative", "grid", "stand-ins", "pivots")], indirect=True
+)
+def test_every_solver_in_model_format_4(stored):
+    post = dnsgp.load(stored)
+    assert_predicts(post, GRID_TARGETS, DenseGP(SMOOTH, GRID, GRID_VALUES, 0.5))
+    twice = DenseGP(SMOOTH, GRID, GRID_VALUES, 0.5 / np.sqrt(2))
+    assert_predicts(post.update(GRID, GRID_VALUES), GRID_TARGETS, twice)
+
+
+@pytest.mark.parametrize(
+    "stored", [f"workspace-3-{kind}" for kind in ("iterative", "grid", "stand-ins", "pivots")], indirect=True
+)
+def test_every_solver_in_workspace_format_3(stored):
+    post = dnsgp.GaussianProcess(SMOOTH.kernel(), 0.5).fit(GRID, GRID_VALUES, tol=1e-3, store=stored)
+    assert post.report.passes == 1
+    assert_predicts(post, GRID_TARGETS, DenseGP(SMOOTH, GRID, GRID_VALUES, 0.5))
+
+
+@pytest.mark.parametrize("stored", ["workspace-3-operator"], indirect=True)
+def test_the_store_of_an_operator(stored):
+    product = dnsgp.KernelOperator(SMOOTH.kernel(), GRID, store=stored) @ GRID_VALUES
+    np.testing.assert_allclose(product, SMOOTH.matrix(GRID) @ GRID_VALUES, rtol=1e-5)
+
+
+@pytest.mark.parametrize("stored", ["parts-1"], indirect=True)
+def test_slices_with_different_gaps(stored):
+    seen, found = np.arange(60) % 3 == 0, dnsgp.load(stored).predict(GRID_TARGETS)
+    assert_within(found[:, 0], DenseGP(SMOOTH, GRID, GRID_VALUES, 0.5).mean(GRID_TARGETS), GRID_VALUES, 1e-4)
+    second = DenseGP(SMOOTH, GRID[~seen], 2 * GRID_VALUES[~seen], 0.5)
+    assert_within(found[:, 1], second.mean(GRID_TARGETS), second.y, 1e-4)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import shlex
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from tqdm.dask import TqdmCallback
 from dnsgp.cli import placing
 from dnsgp.cli.run import Run, save_picture, say
 from dnsgp.engine.staging import check_destination, extension
-from dnsgp.errors import InputError
+from dnsgp.errors import InputError, warn
 from dnsgp.io import geotiff
 from dnsgp.io.reading import IN_MEMORY_BYTES, Input, shown
 from dnsgp.io.writing import RESULT_FORMATS, with_cell_bounds, write_result
@@ -42,10 +41,9 @@ def _note_outliers(values: np.ndarray) -> None:
     low, high = np.partition(values, (few, -few - 1))[[few, -few - 1]] if len(values) >= 20 else (0, 0)
     far = values[(values < low - 5 * (high - low)) | (values > high + 5 * (high - low))]
     if high > low and len(far):
-        warnings.warn(
+        warn(
             f"{len(far):,} value(s), such as {far[0]:.7g}, lie far from the rest ({low:.6g} to {high:.6g}). "
-            f"They are used; if they are wrong, drop them with --missing={far[0]:.7g}.",
-            stacklevel=1,
+            f"They are used; if they are wrong, drop them with --missing={far[0]:.7g}."
         )
 
 
@@ -74,10 +72,9 @@ def _describe_input(source: Input, observed: Observations, filling: bool) -> Non
     if source.is_table and not observed.is_lazy:
         repeats = used - len(np.unique(observed.points[usable[0]], axis=0))
         if used / 10 < repeats < used - 1:
-            warnings.warn(
+            warn(
                 f"{repeats:,} rows repeat a position, and count as further measurements of one field. "
-                "If they differ in time or depth, add that column to --coords.",
-                stacklevel=1,
+                "If they differ in time or depth, add that column to --coords."
             )
 
 

@@ -10,11 +10,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import click
+import dask
 from dask.utils import parse_bytes
 from tqdm import tqdm
 
 from dnsgp.cli.parsing import one_line
 from dnsgp.engine.staging import check_destination, staged
+from dnsgp.engine.store import normalise_url
 from dnsgp.errors import InputError
 from dnsgp.io.options import ReadOptions
 from dnsgp.io.reading import Reader
@@ -126,6 +128,15 @@ def warnings_as_notes() -> Iterator[None]:
         yield
 
 
+def _shared_folder(settings: Mapping[str, Any]) -> str | None:
+    """Where a large table is spooled for workers to read: in a local --store, else in Dask's temporary directory."""
+    store = settings.get("store")
+    folder = store if store and "://" not in store else dask.config.get("temporary-directory", None)
+    if folder:
+        os.makedirs(folder := normalise_url(folder), exist_ok=True)
+    return folder
+
+
 @contextmanager
 def start(settings: Mapping[str, Any]) -> Iterator[Run]:
     """Set up a command, and clear up after it."""
@@ -144,7 +155,7 @@ def start(settings: Mapping[str, Any]) -> Iterator[Run]:
     )
     with ExitStack() as stack:
         stack.enter_context(warnings_as_notes())
-        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="dnsgp-tables-"))
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="dnsgp-tables-", dir=_shared_folder(settings)))
         scratch = os.path.abspath(scratch)
         has_cluster = bool(settings["scheduler"] or settings["workers"])
         if has_cluster:

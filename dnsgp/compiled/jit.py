@@ -1,11 +1,14 @@
 """One set of numba options for the whole package."""
 
+import contextlib
 import sys
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+
+from dnsgp.compiled.disk_cache import DiskCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,7 +24,8 @@ class _Notice(event.Listener):
     said = False
 
     def on_start(self, compiling: Any) -> None:
-        is_ours = compiling.data["dispatcher"].py_func.__module__.startswith("dnsgp.")
+        # Others' functions come here too, and one made by exec has no module.
+        is_ours = str(getattr(compiling.data["dispatcher"].py_func, "__module__", "")).startswith("dnsgp.")
         if is_ours and not self.said and sys.stderr is not None and sys.stderr.isatty():
             self.said = True
             print("dnsgp is compiling its inner loops, once for this installation.", file=sys.stderr)
@@ -36,10 +40,10 @@ event.register("numba:compile", _NOTICE)
 
 def jit(function: Function) -> Function:
     """Compile on first use, with a disk cache where some folder is writable."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):
+        compiled._cache = DiskCache(function)
+    return cast(Function, compiled)
 
 
 def inline(function: Function) -> Function:

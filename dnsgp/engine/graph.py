@@ -5,7 +5,7 @@ import functools
 import itertools
 import operator
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,13 +17,15 @@ from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
 # More tasks than this behind one block are a computation of the user's own, which Dask should spread.
 _MOST_FUSED = 64
+# Each output of a P2P shuffle or rechunk waits for a task of this name, and is then pinned to a worker of its own.
+_P2P_BARRIER = "shuffle-barrier"
 
 
 @dataclass(frozen=True, eq=False)
 class Node:
     """A task with the nodes that it reads, a chunk of a user's Dask ``array``, or a key that a cluster holds.
 
-    A task that ``absorbs`` may be fused with the tasks that serve it alone.
+    A task that ``absorbs`` may be fused with the tasks that serve it alone. A ``future`` keeps its key on the cluster.
     """
 
     key: Any
@@ -32,6 +34,7 @@ class Node:
     array: da.Array | None = None
     place: float | None = None
     absorbs: bool = False
+    future: Any = None
 
     def beside(self, part: float, parts: int) -> "Node":
         """The task, preferring the worker that caches this ``part`` of the data. Any other may take it over."""
@@ -111,8 +114,22 @@ def graph_of(outputs: Sequence[Node], name: str, aliases: Sequence[Any] = ()) ->
     return HighLevelGraph.from_collections(name, layer, dependencies=list(arrays.values()))
 
 
-def fuse_reads(graph: dict[Any, Any], keys: Sequence[Any]) -> None:
-    """Make one task of each of the ``keys`` and the few tasks that only it needs.
+def layer_annotations(layers: HighLevelGraph) -> dict[str, dict[Any, Any]]:
+    """What users said of their own tasks, such as ``retries``: for each annotation, its value by key."""
+    found: dict[str, dict[Any, Any]] = {}
+    for layer in layers.layers.values():
+        for name, value in (layer.annotations or {}).items():
+            found.setdefault(name, {}).update({key: value(key) if callable(value) else value for key in layer})
+    return found
+
+
+def _can_move(key: Any, step: Any) -> bool:
+    is_task = isinstance(step, Task | Alias | DataNode) and step.key == key
+    return is_task and not any(str(needed).startswith(_P2P_BARRIER) for needed in (key, *step.dependencies))
+
+
+def fuse_reads(graph: dict[Any, Any], keys: Sequence[Any], spared: Collection[Any] = ()) -> None:
+    """Make one task of each of the ``keys`` and the few tasks that only it needs, but for the ``spared`` ones.
 
     A block of x and y takes a dozen tiny tasks, which bound a wide cluster by its scheduler. Dask's own fusion stops
     at a chunk that both read.
@@ -123,9 +140,8 @@ def fuse_reads(graph: dict[Any, Any], keys: Sequence[Any]) -> None:
         for step in group:
             for needed in step.dependencies:
                 readers[needed] -= 1
-                other = graph.get(needed)
-                if not readers[needed] and isinstance(other, Task | Alias | DataNode) and other.key == needed:
-                    group.append(other)
+                if not readers[needed] and needed not in spared and _can_move(needed, graph.get(needed)):
+                    group.append(graph[needed])
         readers.update(needed for step in group for needed in step.dependencies)
         if len(group) <= _MOST_FUSED:
             for step in group:

@@ -1,6 +1,5 @@
 """Running graphs: on the active client, on Dask's threads, or inside a task."""
 
-import collections
 import contextlib
 import functools
 import pickle
@@ -15,20 +14,25 @@ from typing import Any
 import cloudpickle
 import dask
 import numpy as np
+import psutil
 from dask.delayed import Delayed
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
 from dnsgp import checks
 from dnsgp.engine import progress
-from dnsgp.engine.graph import Node, ancestors, constant, fuse_reads, graph_of, task
+from dnsgp.engine.graph import Node, ancestors, constant, fuse_reads, graph_of, layer_annotations, task
 from dnsgp.engine.store import unique
-from dnsgp.errors import InputError
+from dnsgp.errors import InputError, warn
 
 # What an idle worker holds once NumPy, numba and FINUFFT are loaded.
 _IDLE_BYTES = 250e6
 # With fewer blocks, the tasks behind each are better run side by side.
 _MANY_BLOCKS = 16
+# Seconds for which a model stays on the workers after its last use. An adaptive cluster cannot shrink to zero before.
+_LINGER = 3.0
+# What an annotation means for a task that has none.
+_NO_ANNOTATION = {"workers": [], "allow_other_workers": False, "retries": 0, "resources": {}, "priority": 0}
 
 
 def _inside_task() -> bool:
@@ -49,6 +53,22 @@ def synchronous() -> Iterator[None]:
         yield
     finally:
         _thread.synchronous = before
+
+
+@contextlib.contextmanager
+def one_of_many(tasks: int) -> Iterator[None]:
+    """Within one of ``tasks`` whole jobs in a graph. Those that run side by side share the memory."""
+    before = getattr(_thread, "sharing", 1)
+    _thread.sharing = 1 if threading.current_thread() is threading.main_thread() else min(tasks, _local_threads())
+    try:
+        with synchronous() if _thread.sharing > 1 else contextlib.nullcontext():
+            yield
+    finally:
+        _thread.sharing = before
+
+
+def _local_threads() -> int:
+    return dask.config.get("num_workers", None) or CPU_COUNT
 
 
 def _is_synchronous() -> bool:
@@ -84,6 +104,7 @@ class Resources:
     def find(cls, memory_limit: str | float | None = None) -> "Resources":
         """What the active cluster or this machine offers, or ``memory_limit`` a worker."""
         client, threads, workers, limits = active_client(), 1, 1, []
+        sharing = getattr(_thread, "sharing", 1)
         if client is not None:
             if memory_limit is None and not client.nthreads():
                 _wait_for_a_worker(client)
@@ -91,17 +112,17 @@ class Resources:
             threads, workers = max((w["nthreads"] for w in known), default=1), max(len(known), 1)
             limits = [w["memory_limit"] for w in known if w["memory_limit"]]
         elif not _is_synchronous():
-            threads = dask.config.get("num_workers", None) or CPU_COUNT
+            threads = _local_threads()
         elif _inside_task():
             worker = sys.modules["distributed"].get_worker()
-            limits = [(worker.memory_manager.memory_limit or _machine_memory()) / worker.state.nthreads]
+            limits, sharing = [worker.memory_manager.memory_limit or _machine_memory()], worker.state.nthreads
         if memory_limit is None:
-            return cls(float(min(limits, default=_machine_memory() / workers)), threads, workers)
+            return cls(min(limits, default=_machine_memory() / workers) / sharing, threads, workers)
         try:
             asked = parse_bytes(memory_limit) if isinstance(memory_limit, str) else memory_limit
         except ValueError as error:
             raise InputError(f"memory_limit must be bytes or a size like '2GB'; received {memory_limit!r}.") from error
-        return cls(min([checks.positive_number("memory_limit", asked), *limits]), threads, workers)
+        return cls(min([checks.positive_number("memory_limit", asked), *limits]) / sharing, threads, workers)
 
     @property
     def slots(self) -> int:
@@ -129,10 +150,9 @@ class Resources:
 
 
 def _wait_for_a_worker(client: Any) -> None:
-    warnings.warn(
+    warn(
         "The cluster has no workers yet. Waiting for the first, whose memory sizes the job. "
-        "To plan without waiting, pass memory_limit.",
-        stacklevel=1,
+        "To plan without waiting, pass memory_limit."
     )
     # An adaptive cluster starts a worker only for a task.
     client.submit(_nothing, None, pure=False).result()
@@ -148,6 +168,11 @@ def _machine_memory() -> float:
     from distributed.system import MEMORY_LIMIT
 
     return float(MEMORY_LIMIT)
+
+
+def free_memory() -> float:
+    """The bytes that this process may still take, within the limit of any container."""
+    return min(psutil.virtual_memory().available, _machine_memory() - psutil.Process().memory_info().rss)
 
 
 class _SingleThreadedBlas:
@@ -214,16 +239,25 @@ def _unpickle(header: bytes, *buffers: np.ndarray) -> Any:
 
 
 def resident(value: Any, name: str) -> Node:
-    """`constant`, sent once to the active cluster and kept there while ``value`` lives. A lost copy is made again."""
-    client, future = active_client(), _resident.get(value)
+    """`constant`, sent once to the active cluster and kept there while it is in use. A lost copy is made again."""
+    client, future = active_client(), _resident.get(value, lambda: None)()
     if future is None or future.client is not client or future.cancelled():
         # Dask sends arrays without copying them, but copies a pickle that holds them several times.
         buffers: list[pickle.PickleBuffer] = []
         header = cloudpickle.dumps(value, protocol=5, buffer_callback=buffers.append)
         arrays = [np.frombuffer(buffer.raw(), np.uint8) for buffer in buffers]
         with _large_graphs():
-            future = _resident[value] = client.submit(_unpickle, header, *arrays, key=unique(name))
-    return Node(future.key)
+            future = client.submit(_unpickle, header, *arrays, key=unique(name))
+        _resident[value] = weakref.ref(future)
+    return Node(future.key, future=future)
+
+
+def _linger(outputs: Sequence[Node]) -> None:
+    """Hold what `resident` sent for a little longer, since one use is often followed by another."""
+    if futures := [node.future for node in ancestors(outputs) if node.future is not None]:
+        timer = threading.Timer(_LINGER, futures.clear)
+        timer.daemon = True
+        timer.start()
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Exception | None]:
@@ -255,14 +289,16 @@ def _nothing(_: Any) -> None:
     return None
 
 
-def _flat_graph(result: Node) -> dict[Any, Any]:
+def _flat_graph(result: Node) -> tuple[dict[Any, Any], dict[str, dict[Any, Any]]]:
+    """The tasks that ``result`` needs, and the annotations of the user's own."""
     layers = graph_of([result], result.key)
     if len(layers.layers) == 1:
-        return dict(layers)
+        return dict(layers), {}
     graph, blocks = dict(layers.cull({result.key})), [node.key for node in ancestors([result]) if node.absorbs]
+    annotations = layer_annotations(layers)
     if len(blocks) >= _MANY_BLOCKS:
-        fuse_reads(graph, blocks)
-    return graph
+        fuse_reads(graph, blocks, {key for values in annotations.values() for key in values})
+    return graph, annotations
 
 
 def compute(
@@ -293,9 +329,10 @@ def compute(
     with progress.bar(stage, len(watch)) if bar is None else contextlib.nullcontext(bar) as bar:
         ticks = [task("progress", _nothing, step) for step in watch] if bar is not None else []
         result = task("gather", list, [*outputs, *ticks])
-        graph = _flat_graph(result)
+        graph, annotations = _flat_graph(result)
         if client is not None:
-            return _compute_on_cluster(client, graph, outputs, ticks, stage, bar)
+            with dask.annotate(**_annotations(client, outputs, annotations)):
+                return _compute_on_cluster(client, graph, outputs, ticks, stage, bar)
         options: dict[str, Any] = {}
         if _is_synchronous():
             options["scheduler"] = "synchronous"
@@ -316,13 +353,19 @@ def _large_graphs() -> Iterator[None]:
         yield
 
 
-def _preferences(client: Any, outputs: Sequence[Node]) -> dict[str, Any]:
-    """Annotations that give each of the present workers one run of neighbouring parts."""
+def _annotation_at(values: dict[Any, Any], default: Any, key: Any) -> Any:
+    return values[key] if key in values else default(key) if callable(default) else default
+
+
+def _annotations(client: Any, outputs: Sequence[Node], by_key: dict[str, dict[Any, Any]]) -> dict[str, Any]:
+    """The user's annotations. Unless they choose the workers, each worker prefers one run of neighbouring parts."""
+    given = dask.get_annotations()
     places = {node.key: node.place for node in ancestors(outputs) if node.place is not None}
-    if not places or len(workers := sorted(client.nthreads())) < 2:
-        return {}
-    preferred = collections.defaultdict(list, {key: [workers[int(at * len(workers))]] for key, at in places.items()})
-    return {"workers": preferred.__getitem__, "allow_other_workers": True}
+    if places and "workers" not in given and len(workers := sorted(client.nthreads())) > 1:
+        by_key.setdefault("workers", {}).update({key: [workers[int(at * len(workers))]] for key, at in places.items()})
+        by_key.setdefault("allow_other_workers", {}).update(dict.fromkeys(places, True))
+    defaults = _NO_ANNOTATION | given
+    return {name: functools.partial(_annotation_at, values, defaults.get(name)) for name, values in by_key.items()}
 
 
 def _compute_on_cluster(
@@ -330,7 +373,7 @@ def _compute_on_cluster(
 ) -> list[Any]:
     import distributed
 
-    with distributed.span("dnsgp", stage), _large_graphs(), dask.annotate(**_preferences(client, outputs)):
+    with distributed.span("dnsgp", stage), _large_graphs():
         futures = client.get(graph, [node.key for node in (*outputs, *ticks)], sync=False)
     try:
         for tick in distributed.as_completed(futures[len(outputs) :]) if ticks else ():
@@ -340,3 +383,5 @@ def _compute_on_cluster(
     except BaseException:
         client.cancel(futures)
         raise
+    finally:
+        _linger(outputs)

@@ -2,7 +2,10 @@
 
 import contextlib
 import errno
+import functools
+import glob
 import io
+import json
 import math
 import os
 import shutil
@@ -11,6 +14,7 @@ import tokenize
 import uuid
 import weakref
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import dask
@@ -46,10 +50,12 @@ class MemoryStore:
         return list(self._arrays)
 
 
-def _checksum(array: np.ndarray) -> int:
+def _checksum(array: np.ndarray, claim: str | None) -> int:
+    """Of the claim and then the array's bytes, so that another job's array never passes for this one's."""
     import google_crc32c
 
-    return google_crc32c.value(np.ascontiguousarray(array).reshape(-1).view(np.uint8))
+    start = google_crc32c.value((claim or "").encode())
+    return google_crc32c.extend(start, np.ascontiguousarray(array).reshape(-1).view(np.uint8))
 
 
 def normalise_url(location: Any, name: str = "store") -> str:
@@ -64,13 +70,14 @@ class ZarrStore:
     """Arrays in a flat Zarr group at a path or fsspec URL.
 
     Zarr reads a missing chunk as zeros, so each array carries a digest of all its bytes.
-    A copy in another process refers to the same files.
+    A copy in another process refers to the same files. A working store has a ``claim``, a random text that marks
+    every array as its job's.
     """
 
     in_memory = False
 
-    def __init__(self, url: str) -> None:
-        self.url = url
+    def __init__(self, url: str, claim: str | None = None) -> None:
+        self.url, self.claim = url, claim
 
     @classmethod
     def temporary(cls, parent: str | None = None) -> "ZarrStore":
@@ -110,19 +117,29 @@ class ZarrStore:
         if chunks:
             longest = int(np.argmax(chunks))
             chunks[longest] = math.ceil(chunks[longest] / pieces)
+        path, checksum = f"{self.url}/{key}", _checksum(array, self.claim)
+        # Rooted at the array, so that concurrent writers share no metadata. These numbers do not compress.
+        create = functools.partial(
+            zarr.create_array,
+            path,
+            shape=array.shape,
+            dtype=array.dtype,
+            chunks=tuple(chunks),
+            chunk_key_encoding={"name": "default", "separator": "."},
+            compressors=[Crc32cCodec()],
+            attributes={"crc32c": checksum},
+            config={"write_empty_chunks": True},
+        )
         with _explained(f"write {key!r} to", self.url):
-            # Rooted at the array, so that concurrent writers share no metadata. These numbers do not compress.
-            zarr.create_array(
-                f"{self.url}/{key}",
-                shape=array.shape,
-                dtype=array.dtype,
-                chunks=tuple(chunks),
-                chunk_key_encoding={"name": "default", "separator": "."},
-                compressors=[Crc32cCodec()],
-                attributes={"crc32c": _checksum(array)},
-                config={"write_empty_chunks": True},
-                overwrite=True,
-            )[...] = array
+            try:
+                stored = create()
+            except (zarr.errors.ContainsArrayError, FileExistsError):
+                # A task that runs again must not delete what others are reading. Each chunk is replaced atomically.
+                stored = zarr.open_array(path, mode="r+", zarr_format=3)
+                if (stored.attrs.get("crc32c"), stored.shape, stored.dtype) != (checksum, array.shape, array.dtype):
+                    self.delete(key)
+                    stored = create()
+            stored[...] = array
 
     def get(self, key: str) -> np.ndarray:
         import zarr
@@ -132,7 +149,7 @@ class ZarrStore:
             if stored.dtype.kind not in "biufc":
                 raise ValueError(f"it holds {stored.dtype}, not numbers")
             array = np.asarray(stored[...])
-            if _checksum(array) != stored.attrs.get("crc32c"):
+            if _checksum(array, self.claim) != stored.attrs.get("crc32c"):
                 raise ValueError("its checksum is wrong, so a chunk is missing or altered")
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise self._damaged(key, error) from error
@@ -142,12 +159,12 @@ class ZarrStore:
         filesystem, root = self.filesystem()
         for key in keys:
             with contextlib.suppress(FileNotFoundError):
-                filesystem.rm(f"{root}/{key}", recursive=True)
+                _remove_tree(filesystem, f"{root}/{key}")
 
     def put_object(self, key: str, array: np.ndarray) -> None:
         """`put` in one request, for short-lived arrays: a ``.npy`` file followed by its checksum."""
         np.save(buffer := io.BytesIO(), array, allow_pickle=False)
-        buffer.write(_checksum(array).to_bytes(4, "little"))
+        buffer.write(_checksum(array, self.claim).to_bytes(4, "little"))
         (filesystem, root), name = self.filesystem(), f"{key}.npy"
         # An object store writes a whole object or none. A disk needs a rename for that.
         first = f"{unique(name)}.partial" if "://" not in self.url else name
@@ -161,7 +178,7 @@ class ZarrStore:
         try:
             content = filesystem.cat_file(f"{root}/{key}.npy")
             array = np.load(io.BytesIO(content), allow_pickle=False)
-            if _checksum(array) != int.from_bytes(content[-4:], "little"):
+            if _checksum(array, self.claim) != int.from_bytes(content[-4:], "little"):
                 raise ValueError("its checksum is wrong")
         except FileNotFoundError:
             # Workspace formats 1 and 2 kept these as Zarr arrays.
@@ -176,7 +193,17 @@ class ZarrStore:
             with contextlib.suppress(FileNotFoundError):
                 filesystem.rm_file(f"{root}/{key}.npy")
 
+    def check_claim(self) -> None:
+        """Refuse to go on if the store was deleted, and another job may have taken its place."""
+        if (self.read_attributes() or {}).get("claim") != self.claim:
+            raise StoreError(
+                f"The store {self.url} was deleted or now holds another job, so this fit's arrays are gone. Fit again "
+                "with a store of its own. To keep a model beyond its store, save it first."
+            )
+
     def _damaged(self, key: str, error: Exception) -> StoreError:
+        if self.claim is not None:
+            self.check_claim()
         return StoreError(
             f"The array {key!r} in {self.url} is missing or damaged ({error}). "
             "Restore it from a copy, or delete the store and fit again."
@@ -203,6 +230,18 @@ class ZarrStore:
         except (OSError, ValueError, KeyError, TypeError, ImportError) as error:
             raise StoreError(f"Could not read {self.url} as a Zarr group ({error}). Check the path.") from error
 
+    def create_group(self, attributes: dict[str, Any]) -> None:
+        """Make the group unless there is one. Of several processes that try at once, only one succeeds."""
+        filesystem, root = self.filesystem()
+        content = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
+        with _explained("write to", self.url), contextlib.suppress(FileExistsError):
+            if "://" in self.url:
+                # A conditional request, which S3, GCS and Azure refuse if the object exists.
+                filesystem.pipe_file(f"{root}/zarr.json", content, mode="create")
+            else:
+                os.makedirs(root, exist_ok=True)
+                _create_file(f"{root}/zarr.json", content)
+
     def write_attributes(self, attributes: dict[str, Any]) -> None:
         """Replace the group's attributes in one atomic write, creating the group if need be."""
         import zarr
@@ -213,9 +252,33 @@ class ZarrStore:
                 group.attrs.put(attributes)
 
 
+def _create_file(path: str, content: bytes) -> None:
+    """Raises FileExistsError if there is one. A hard link makes the file appear whole."""
+    partial = Path(f"{unique(path)}.partial")
+    try:
+        partial.write_bytes(content)
+        try:
+            os.link(partial, path)
+        except OSError:
+            # Either the file exists, which this reports too, or the file system has no links.
+            with open(path, "xb") as file:
+                file.write(content)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _remove_tree(filesystem: Any, path: str) -> None:
+    # Except on the local disk, fsspec's rm takes brackets and stars in a path for a pattern.
+    if glob.has_magic(path) and "file" not in filesystem.protocol:
+        for file in filesystem.find(path):
+            filesystem.rm_file(file)
+    else:
+        filesystem.rm(path, recursive=True)
+
+
 def _remove(filesystem: Any, path: str) -> None:
     with contextlib.suppress(OSError):
-        filesystem.rm(path, recursive=True)
+        _remove_tree(filesystem, path)
 
 
 Store = MemoryStore | ZarrStore
@@ -243,6 +306,8 @@ def shortfall(location: Any, size: float) -> str | None:
     if "://" in path or (location is not None and os.path.exists(os.path.join(path, "zarr.json"))):
         return None
     while not os.path.exists(path):
+        if path == os.path.dirname(path):
+            raise StoreError(f"The drive {path} does not exist. Give a store on one that does.")
         path = os.path.dirname(path)
     free = shutil.disk_usage(path).free
     return f"{path} has {format_bytes(free)} free" if size > free else None

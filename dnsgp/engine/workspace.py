@@ -3,6 +3,7 @@
 import contextlib
 import json
 import threading
+import uuid
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -14,7 +15,7 @@ from dnsgp.engine.runtime import Resources, active_client, compute
 from dnsgp.engine.store import MemoryStore, Store, ZarrStore, normalise_url, unique
 from dnsgp.errors import StoreError
 
-FORMAT, VERSION = "dnsgp-workspace", 3
+FORMAT, VERSION = "dnsgp-workspace", 4
 
 _lock = threading.RLock()
 
@@ -63,10 +64,14 @@ def stored_part(url: Any, name: str) -> dict[str, Any]:
 def _open(url: str, identity: dict[str, Any]) -> tuple[ZarrStore, dict[str, Any]]:
     """The user's store and its record, if it is empty or holds this very job."""
     store = ZarrStore(url)
-    record = store.read_attributes()
-    if not record and not store.keys():
-        record = {"format": FORMAT, "version": VERSION, "identity": identity, "stages": {}}
-        store.write_attributes(record)
+    if not (record := store.read_attributes()):
+        if not store.keys():
+            if record is not None and store.read_attributes() == {}:
+                store.delete("zarr.json")  # An empty group that the user made.
+            begun = {"format": FORMAT, "version": VERSION, "claim": uuid.uuid4().hex}
+            store.create_group(begun | {"identity": identity, "stages": {}})
+        # Another process may have been quicker.
+        record = store.read_attributes()
     remedy = "Nothing in it was changed. Give another store, or delete this one yourself."
     if not record or record.get("format") != FORMAT:
         raise StoreError(f"The store {url} holds files that are not dnsgp's working data. {remedy}")
@@ -77,7 +82,8 @@ def _open(url: str, identity: dict[str, Any]) -> tuple[ZarrStore, dict[str, Any]
         )
     if different := [name for name in identity if record["identity"].get(name) != identity[name]]:
         raise StoreError(f"The store {url} belongs to another job: it differs in {', '.join(different)}. {remedy}")
-    return store, {**record, "version": VERSION}
+    # Arrays of versions 1 to 3 carry no claim, so a store that they began goes on without one.
+    return ZarrStore(url, record.get("claim")), {**record, "version": VERSION}
 
 
 class Workspace:
@@ -133,6 +139,7 @@ class Workspace:
         """Note that a stage's arrays are complete, with a result that JSON can hold."""
         if self._record and isinstance(self.store, ZarrStore):
             with _lock:
+                self.store.check_claim()
                 self._record["stages"][stage] = result
                 self.store.write_attributes(self._record)
 

@@ -5,13 +5,13 @@ the rows within a partition would differ between them.
 """
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from dnsgp.errors import InputError
+from dnsgp.errors import InputError, warn
 
-_SHUFFLE = re.compile("shuffle|p2p", re.I)
+# Indexing or rechunking a Dask array also makes keys that start with "shuffle-", but keeps a fixed order.
+_SHUFFLE = re.compile("shuffle(?!-(taker|sorter|split|barrier|[0-9a-f]{32}))|p2p", re.I)
 _REMEDY = "Select them from one Dask DataFrame and pass those selections, or persist the DataFrame first."
 
 
@@ -59,8 +59,7 @@ def aligned(inputs: Sequence[Any], sort: bool) -> list[Any]:
 def warn_if_shuffled_apart(arrays: Sequence[Any]) -> None:
     """Dask arrays that a user took from a shuffled table one by one can no longer be aligned."""
     if len(arrays) > 1 and len({frozenset(shuffles(array)) for array in arrays} - {frozenset()}) > 1:
-        warnings.warn(
+        warn(
             "The inputs come from separate shuffles of Dask tables, which do not fix the order of rows, so the "
-            f"points may be paired with the wrong values. {_REMEDY}",
-            stacklevel=1,
+            f"points may be paired with the wrong values. {_REMEDY}"
         )

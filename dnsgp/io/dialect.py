@@ -5,7 +5,6 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -19,7 +18,7 @@ import pyarrow.csv
 from fsspec.compression import compr
 from fsspec.utils import infer_compression
 
-from dnsgp.errors import InputError
+from dnsgp.errors import InputError, warn
 from dnsgp.io import cells
 from dnsgp.io.options import ReadOptions
 from dnsgp.labelled import cf
@@ -73,10 +72,9 @@ def _find_encoding(path: str) -> str | None:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        warnings.warn(
+        warn(
             f"{path} is not UTF-8, so its text was read as Windows-1252. Numbers are not affected; "
-            "--encoding names another code page.",
-            stacklevel=1,
+            "--encoding names another code page."
         )
     return None
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dnsgp.errors import Error, InputError
+from dnsgp.errors import Error, InputError, warn
 from dnsgp.labelled import cf, georeference
 from dnsgp.labelled.layout import Axis
 
@@ -85,7 +85,7 @@ def write_geotiff(result: xr.Dataset, path: str) -> None:
     coords = {"y": result[y].values, "x": result[x].values}
     raster = xr.DataArray(np.stack(bands), coords, ("band", "y", "x"), attrs={"long_name": tuple(names)})
     if (crs := _crs(result, [Axis(n, cf.role(n, result[n].attrs), None, result[n].attrs) for n in (x, y)])) is None:
-        warnings.warn("The GeoTIFF has no reference system, so GIS cannot place it. Name it with --crs.", stacklevel=1)
+        warn("The GeoTIFF has no reference system, so GIS cannot place it. Name it with --crs.")
     else:
         unit = georeference.unit_in_crs(crs, result[x].attrs.get("units"))
         with georeference.quietly_to_cf():

@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from dnsgp.errors import InputError
+from dnsgp.errors import InputError, warn
 from dnsgp.labelled import cf, georeference
 from dnsgp.labelled.decoding import decode
 
@@ -32,7 +32,7 @@ def open_gridded(path: str, engine: str) -> xr.Dataset:
             if "decode time" not in str(error):
                 raise
         dataset = xr.open_dataset(path, decode_times=False, **options)
-    warnings.warn(f"The times in {path} cannot be decoded, and stay plain numbers.", stacklevel=1)
+    warn(f"The times in {path} cannot be decoded, and stay plain numbers.")
     return dataset
 
 

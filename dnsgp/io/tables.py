@@ -2,7 +2,6 @@
 
 import itertools
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ import dask.array
 import numpy as np
 import xarray as xr
 
-from dnsgp.errors import InputError
+from dnsgp.errors import InputError, warn
 from dnsgp.io import dates
 from dnsgp.io.parquet import ParquetTable, file_identity, spool
 from dnsgp.io.text import TextTable
@@ -90,10 +89,7 @@ def read_columns(table: Table, kinds: Mapping[str, str], scratch: str) -> xr.Dat
     kinds = {name: read_as.get(name) or kinds[name] for name in table.columns if name in {*kinds, *read_as}}
     for name, kind in kinds.items():
         if kind == "coordinate" and cf.role(name, {}) == "time" and table.holds(name) == "number":
-            warnings.warn(
-                f"Column {name!r} holds plain numbers, not dates, so lengths along it are in its own units.",
-                stacklevel=1,
-            )
+            warn(f"Column {name!r} holds plain numbers, not dates, so lengths along it are in its own units.")
     columns = table.lazy(kinds) if isinstance(table, ParquetTable) else _gather(table, scratch, kinds)
     dim = next(name for name in ("row" + "_" * i for i in itertools.count()) if name not in table.columns)
     rows = xr.Dataset({name: (dim, columns[name], table.columns[name]) for name in kinds})

@@ -1,14 +1,13 @@
 """The columns of a text table, a batch of rows at a time."""
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
 from tqdm import tqdm
 
-from dnsgp.errors import InputError
+from dnsgp.errors import InputError, warn
 from dnsgp.io import cells
 from dnsgp.io.dialect import Row, is_comment, sniff
 from dnsgp.io.options import ReadOptions
@@ -149,10 +148,9 @@ class TextTable:
     def _note_points(self, name: str) -> None:
         """Semicolons are common where "1.250" means 1250, and nothing here shows which it is."""
         if pointed := [cell for cell in self.dialect.column(self._index[name]) if "." in cell]:
-            warnings.warn(
+            warn(
                 f"{self.dialect.path}: {pointed[0]!r} in column {name!r} was read with a decimal point. "
-                "If the point marks thousands, pass --decimal comma.",
-                stacklevel=1,
+                "If the point marks thousands, pass --decimal comma."
             )
 
     def _numbers(self, name: str, column: pa.Array, is_coordinate: bool) -> tuple[np.ndarray, list[int]]:
@@ -213,4 +211,4 @@ class TextTable:
                 bar.update(len(batch[0]))
                 yield self._convert(batch, kinds)
         for what, (line, count) in self._remarks.items():
-            warnings.warn(f"{self.dialect.path}: {count:,} row(s) {what}, such as line {line}.", stacklevel=1)
+            warn(f"{self.dialect.path}: {count:,} row(s) {what}, such as line {line}.")

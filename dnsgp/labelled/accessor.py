@@ -1,13 +1,12 @@
 """``da.dnsgp`` and ``ds.dnsgp``. Importing dnsgp registers them, so the rest loads only on first use."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from dnsgp.errors import InputError
+from dnsgp.errors import InputError, warn
 from dnsgp.labelled.decoding import decode, map_values
 from dnsgp.labelled.sentinels import describe_sentinels, find_sentinels
 
@@ -20,7 +19,7 @@ if TYPE_CHECKING:
 def _warn_of_sentinels(values: np.ndarray, name: str) -> np.ndarray:
     if found := find_sentinels(values):
         remedy = f"If so, mask it first: da.where(da != {next(iter(found)):.7g})."
-        warnings.warn(f"{describe_sentinels(name, found)} {remedy}", stacklevel=5)
+        warn(f"{describe_sentinels(name, found)} {remedy}")
     return values
 
 
@@ -181,7 +180,7 @@ class DatasetAccessor:
         dataset, names, spanned = find_variables(self._dataset, coords, geometry, roles)
         empty = [name for name in names if not dataset[name].chunks and dataset[name].isnull().all()]
         if 0 < len(empty) < len(names):
-            warnings.warn(f"Every value of {empty} is missing, so only the other variables are modelled.", stacklevel=3)
+            warn(f"Every value of {empty} is missing, so only the other variables are modelled.")
             names = [name for name in names if name not in empty]
         return [Accessor(dataset[name])._job(gp, coords, geometry, options) for name in names], spanned
 

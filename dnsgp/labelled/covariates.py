@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import dask
 import numpy as np
 import xarray as xr
 
-from dnsgp.errors import InputError
+from dnsgp.errors import InputError, warn
 from dnsgp.labelled import cf, georeference
 from dnsgp.labelled.decoding import decode
 from dnsgp.labelled.layout import Axis, Layout, match_layout
@@ -172,4 +171,4 @@ def warn_of_unknown(table: np.ndarray, values: np.ndarray, count: int) -> None:
     if lost == usable.sum() > 0:
         raise InputError("The covariates have no value at any observation. Check their region, units and CRS.")
     if lost:
-        warnings.warn(f"{lost:,} observed position(s) have no value of a covariate, and are left out.", stacklevel=1)
+        warn(f"{lost:,} observed position(s) have no value of a covariate, and are left out.")

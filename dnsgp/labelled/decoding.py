@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dnsgp.errors import warn
 from dnsgp.labelled.sentinels import is_unwritten
 
 _CODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
@@ -93,9 +94,7 @@ def _mask(values: np.ndarray, name: str, low: float, high: float) -> np.ndarray:
         is_stale = not (np.isfinite(values) & ~invalid).any()
         outcome = "The range was ignored" if is_stale else "They count as missing; if they are right, delete the range"
         which = "all its values" if is_stale else "many different values"
-        warnings.warn(
-            f"{name!r} has {which} outside its valid range, {low:.6g} to {high:.6g}. {outcome}.", stacklevel=1
-        )
+        warn(f"{name!r} has {which} outside its valid range, {low:.6g} to {high:.6g}. {outcome}.")
         invalid &= not is_stale
     invalid |= is_unwritten(values)
     return np.where(invalid, np.nan, values) if invalid.any() else values

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dnsgp import checks
-from dnsgp.errors import InputError
+from dnsgp.errors import InputError, warn
 from dnsgp.kernels.coordinates import read_points
 from dnsgp.kernels.geometry import GEOMETRIES
 from dnsgp.labelled import cf, georeference
@@ -97,10 +97,9 @@ def _without_repeats(holder: xr.DataArray | xr.Dataset, variables: dict[str, xr.
                     variables = variables | highest
                     continue
         if is_time and not any(cf.role(name, v.attrs) == "time" for name, v in variables.items()):
-            warnings.warn(
+            warn(
                 f"The positions change along {str(dim)!r}, so all its values count as one field. If the field "
-                "changes too, add the time to coords (--coords), or select one time.",
-                stacklevel=1,
+                "changes too, add the time to coords (--coords), or select one time."
             )
     return variables
 
@@ -120,7 +119,7 @@ def _possible_positions(points: np.ndarray) -> np.ndarray:
             "that longitude and latitude are not swapped, or choose geometry 'euclidean' if they are "
             "not degrees."
         )
-    warnings.warn(f"{wrong.sum():,} impossible position(s), such as {example}, count as missing.", stacklevel=1)
+    warn(f"{wrong.sum():,} impossible position(s), such as {example}, count as missing.")
     return np.where(wrong[:, None], np.nan, points)
 
 

@@ -8,11 +8,10 @@ from typing import Any
 import dask
 import dask.array
 import numpy as np
-import psutil
 import xarray as xr
 
 from dnsgp import checks
-from dnsgp.engine.runtime import active_client
+from dnsgp.engine.runtime import active_client, free_memory
 from dnsgp.errors import InputError, TooLargeError
 from dnsgp.kernels import transforms
 from dnsgp.kernels.coordinates import check_calendars, read_points
@@ -315,7 +314,7 @@ class Model:
 
 def _check_size(n_slices: int, layout: Layout, lazy: bool) -> None:
     needed = 8 * layout.size * (2 * n_slices + 3 * len(layout.variables))
-    if not lazy and needed > psutil.virtual_memory().available:
+    if not lazy and needed > free_memory():
         raise TooLargeError(
             f"{n_slices:,} slice(s) on {layout.size:,} cells need {needed / 1e9:,.1f} GB, more than is free. "
             "Choose a wider spacing, or call .chunk() on the data for a lazy result."

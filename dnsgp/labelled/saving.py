@@ -4,7 +4,6 @@ One posterior is stored as it is. Slices with different gaps have one each, numb
 """
 
 import base64
-import dataclasses
 import itertools
 import os
 import zlib
@@ -15,6 +14,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from dnsgp.engine.records import named
 from dnsgp.engine.staging import check_destination, staged
 from dnsgp.errors import InputError, StoreError
 from dnsgp.labelled.covariates import Covariate
@@ -86,7 +86,7 @@ def _record(labels: Labels, fitting: Fitting, extent: np.ndarray) -> dict[str, A
         "name": labels.name,
         "attrs": labels.attrs,
         "period": fitting.period,
-        "axes": [dataclasses.asdict(axis) for axis in labels.axes],
+        "axes": [named(axis, ("name", "role", "calendar", "attrs")) for axis in labels.axes],
         "extent": extent.tolist(),
         "slice_sizes": [[str(dim), size] for dim, size in labels.slice_sizes.items()],
         "slice_coords": {str(k): _coord_to_json(v) for k, v in labels.slice_coords.variables.items()},

@@ -2,7 +2,6 @@
 
 import hashlib
 import math
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -12,7 +11,8 @@ import dask.array
 import numpy as np
 from tqdm.auto import tqdm
 
-from dnsgp.engine.runtime import cluster_slots
+from dnsgp.engine.runtime import cluster_slots, one_of_many
+from dnsgp.errors import warn
 from dnsgp.labelled import angles
 from dnsgp.learning.scales import ScalePrior
 from dnsgp.model.posterior import Posterior
@@ -173,7 +173,7 @@ def fit_groups(fitting: Fitting, data: Slices, targets: Any = None, wanted: Any 
         data = data._replace(values=np.where(np.isfinite(data.points).all(axis=1), data.values, np.nan))
         groups = same_gaps(data.values, data.noise)
     if empty := len(data.values) - sum(map(len, groups)):
-        warnings.warn(f"{empty:,} slice(s) have no observations, and stay missing.", stacklevel=1)
+        warn(f"{empty:,} slice(s) have no observations, and stay missing.")
     if len(groups) > 1:
         # One bar for all the fits, in place of a flicker of short ones.
         shown, fitting = fitting.options.get("progress"), fitting.using(progress=False)
@@ -212,9 +212,11 @@ def _fit_and_predict(
     wanted: np.ndarray | None,
     fitting: Fitting,
     include_noise: bool,
+    tasks: int,
 ) -> np.ndarray:
-    groups = fit_groups(fitting.using(progress=False), Slices(points, values, noise), targets, wanted)
-    return predict_groups(fitting, groups, len(values), targets, wanted, include_noise)
+    with one_of_many(tasks):
+        groups = fit_groups(fitting.using(progress=False), Slices(points, values, noise), targets, wanted)
+        return predict_groups(fitting, groups, len(values), targets, wanted, include_noise)
 
 
 def predict_in_tasks(fitting: Fitting, data: Slices, targets: Any, wanted: Any, include_noise: bool) -> Any:
@@ -239,6 +241,7 @@ def predict_in_tasks(fitting: Fitting, data: Slices, targets: Any, wanted: Any, 
         *by_slice(wanted, "sm"),
         fitting=fitting,
         include_noise=include_noise,
+        tasks=values.numblocks[0],
         new_axes={"r": 2},
         concatenate=True,
         meta=np.empty((0, 0, 0)),

@@ -1,11 +1,11 @@
 """Isolated gross outliers: suspects that a model fitted to the other rows finds impossible."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from dnsgp.errors import warn
 from dnsgp.inputs.source import Rows
 from dnsgp.kernels.geometry import extent_units
 from dnsgp.learning.likelihood import Terms
@@ -70,15 +70,11 @@ def warn_of(outliers: Rows, conflicts: list[Rows], consequence: str) -> None:
         values = first.y[np.arange(len(first.y)), np.abs(first.y).argmax(axis=1)]
         listed = [f"row {n} is {v:.7g} at {_point(x)}" for n, v, x in zip(first.number, values, first.x, strict=True)]
         more = ", ..." if len(outliers.x) > _LISTED else ""
-        warnings.warn(
-            f"{len(outliers.x):,} outlier(s) lie far from their neighbours: {', '.join(listed)}{more}. {consequence}",
-            stacklevel=1,
-        )
+        warn(f"{len(outliers.x):,} outlier(s) lie far from their neighbours: {', '.join(listed)}{more}. {consequence}")
     if conflicts:
         place = max(conflicts, key=lambda rows: len(rows.x))
-        warnings.warn(
+        warn(
             f"{len(conflicts):,} place(s) have conflicting values, such as {len(place.x):,} rows from "
             f"{place.y.min():.6g} to {place.y.max():.6g} at {_point(place.x[0])}. Learning took the middle row of "
-            "each, and a fit averages them. If they are not measurements of one value, remove them.",
-            stacklevel=1,
+            "each, and a fit averages them. If they are not measurements of one value, remove them."
         )

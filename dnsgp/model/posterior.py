@@ -10,6 +10,7 @@ from dask.utils import format_bytes
 from scipy import special
 
 from dnsgp import checks
+from dnsgp.engine.records import named
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import MemoryStore, unique
 from dnsgp.errors import AccuracyError, InputError, TooLargeError
@@ -372,7 +373,9 @@ class Posterior:
     def _record(self, store: Any, attrs: Mapping[str, Any]) -> dict[str, Any]:
         """Write the arrays to ``store``, and return everything else but the kernel."""
         state = {
-            "report": dataclasses.asdict(self.report),
+            "report": named(
+                self.report, ("solver", "iterations", "passes", "estimated_error", "n_dropped", "n_points")
+            ),
             "flat": self._flat,
             "scales": self.scales.tolist(),
             "asked_solver": self._solver,

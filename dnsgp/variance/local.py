@@ -11,7 +11,6 @@ shows that the nearest observations will do, they replace the cells.
 
 import ctypes
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, cached_property
 from typing import NamedTuple
@@ -24,7 +23,7 @@ from scipy.spatial import KDTree
 
 from dnsgp import costs
 from dnsgp.compiled.jit import inline, jit
-from dnsgp.errors import AccuracyError
+from dnsgp.errors import AccuracyError, warn
 from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.profiles import MaternProfile, Profile
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION
@@ -335,12 +334,11 @@ class LocalVariance:
                 settled = proven and moved.max() < _WORST_CHANGE and moved.mean() < share * _MEAN_CHANGE
                 pending[group] = not settled and used == angle
         if change.max() > _ALARMING_CHANGE:
-            warnings.warn(
+            warn(
                 "Some posterior standard deviations did not settle and may be more than 6% off, most likely "
                 "too high. This happens with a very smooth kernel and little noise. The diagonal of "
                 "Posterior.covariance is exact; a smaller nu or more noise avoids the problem.",
                 RuntimeWarning,
-                stacklevel=1,
             )
         return variance
 

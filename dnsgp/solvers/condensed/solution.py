@@ -43,7 +43,8 @@ from dnsgp.spatial.sites import without_padding
 
 DUAL_SOLUTIONS: dict[str, type[DualSolution]] = {kind.name: kind for kind in (DenseSolution, IterativeSolution)}
 # What tiles keep of each pseudo-observation, beside its number.
-_BY_ROW = PseudoObservations._fields[:4]
+_BY_ROW = ("cell", "sites", "noise", "columns")
+_CELLS = ("side", "step", "longest")
 _TILE = (*_BY_ROW, "index", "weights")
 # The range of factors by which doubling the cells is trusted to multiply the error.
 _LEAST_GROWTH, _GROWTH_IN_HOLES, _GREATEST_GROWTH = 1.1, 2.2, 3.2
@@ -84,7 +85,11 @@ def whole_array(tiles: Tiles, name: str) -> np.ndarray:
 
 def _block_pseudo_observations(rows: Rows, design: Design, cells: Cells) -> Arrays:
     sites, noise = design.kernel.sites(rows.x, design.frame), design.noise(rows)[:, None] ** 2
-    return from_observations(sites, noise, design.columns(rows), cells, design.frame.dim)._asdict()
+    return _arrays(from_observations(sites, noise, design.columns(rows), cells, design.frame.dim))
+
+
+def _arrays(points: PseudoObservations) -> Arrays:
+    return named(points, (*_BY_ROW, "residual", "log_noise"))
 
 
 def _points(arrays: Arrays, dim: int) -> PseudoObservations:
@@ -100,7 +105,7 @@ def _merge(parts: Sequence[Arrays], cells: Cells, dim: int, room: Room) -> Array
             f"The streaming solver had to stop: {refusal}, and more were coming. "
             "Loosen tol, raise memory_limit, or use solver='iterative'."
         )
-    return merged._asdict()
+    return _arrays(merged)
 
 
 def _gather(problem: Problem, source: Source, cells: Cells, workspace: Workspace, stage: str) -> Arrays:
@@ -188,7 +193,7 @@ class CondensedSolution:
         )
 
     def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
-        entries = named(self.dual, ("name", "residual")) | self.cells._asdict() | {"log_noise": self.log_noise}
+        entries = named(self.dual, ("name", "residual")) | named(self.cells, _CELLS) | {"log_noise": self.log_noise}
         return {self.record_key: write_record(store, self.record_key, entries)}, self.dual.write(store, _TILE)[1]
 
     @classmethod
@@ -196,7 +201,7 @@ class CondensedSolution:
         own = read_record(saved.store, cls.record_key, saved.record[cls.record_key])
         dual = DUAL_SOLUTIONS[own["name"]].read(in_one_process(problem, 0), saved, _TILE, resident=True)
         dual.problem, dual.residual = condensed_problem(problem, whole_array(dual.tiles, "sites")), own["residual"]
-        return cls(problem, Cells(*(own[name] for name in Cells._fields)), dual, own["log_noise"], *saved.outcome)
+        return cls(problem, Cells(*(own[name] for name in _CELLS)), dual, own["log_noise"], *saved.outcome)
 
     def updated(self, problem: Problem, source: Source) -> Self:
         """The solution of ``problem``, which is this one's data and then that of ``source``."""
@@ -212,7 +217,7 @@ class CondensedSolution:
             joined = max(1, math.floor(cells.side / self.cells.side))
             points, cells = widen(points, self.cells._replace(longest=cells.longest), joined)
         more = _gather(problem, source, cells, problem.workspace(self.name, None), self.stage)
-        points = PseudoObservations(**_merge([points._asdict(), more], cells, dim, Room.of(problem)))
+        points = PseudoObservations(**_merge([_arrays(points), more], cells, dim, Room.of(problem)))
         try:
             return solved(self._solve, problem, model, cells, points)
         except TooCoarseError as coarse:

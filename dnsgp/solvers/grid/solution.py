@@ -49,13 +49,14 @@ _LEAST_SHARE = 0.03
 _EXACT_VARIANCE = 2000
 # Trend columns count as converged when what the data says about them changes by less than this.
 _INFORMATION_TOLERANCE = 0.01
+_STATISTICS = ("density", "data", "gram", "log_noise")
 
 
 def _block_sums(rows: Rows, design: Design, sizing: Sizing) -> Arrays:
     x = canonical(rows.x, design.frame.geometry)
     points = design.frame(design.kernel.warped(x, design.frame.geometry)), *design.kernel.fields(x), design.noise(rows)
     statistics = sizing.domain.gather(*points, design.columns(rows))
-    return {**statistics._asdict(), "cells": cell_sums(sizing.domain.box, sizing.cells, *points)}
+    return {**named(statistics, _STATISTICS), "cells": cell_sums(sizing.domain.box, sizing.cells, *points)}
 
 
 def _depth(domain: Domain, sites: np.ndarray) -> np.ndarray:
@@ -355,7 +356,7 @@ class FourierSolution:
 
 
 def _statistics(sums: Arrays) -> Statistics:
-    return Statistics(*(sums[name] for name in Statistics._fields))
+    return Statistics(*(sums[name] for name in _STATISTICS))
 
 
 def _precision(problem: Problem) -> float:

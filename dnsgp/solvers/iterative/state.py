@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from dnsgp.engine.records import named
 from dnsgp.solvers.iterative.krylov import Sums
 from dnsgp.solvers.recurrence import Recurrence
 
@@ -20,6 +21,7 @@ _DRIFT_SHARE = 1.0
 # The share by which the trend's frozen columns may change a standard deviation, at the worst point: at most, and as a
 # multiple of tol. Covariances need the second, and their mean square error is a hundred times less than the worst.
 _TREND_ERROR, _TREND_SLACK = 0.02, 40.0
+_STORED = ("attempt", "budget", "longest", "probed", "error", "loose", "anchor", "drift", "frozen")
 
 
 @dataclasses.dataclass
@@ -107,7 +109,10 @@ class SolveState:
             self.drift[moving] = leak * self.anchor[moving]
 
     def to_json(self) -> dict[str, Any]:
-        plain = {**vars(self), "recurrence": list(vars(self.recurrence).values())}
+        plain = named(self, _STORED) | {
+            "recurrence": [self.recurrence.residuals, self.recurrence.steps, self.recurrence.restarts],
+            "sums": [self.sums.residual, self.sums.gram, self.sums.squares],
+        }
         lists = {name: [np.asarray(part).tolist() for part in plain[name]] for name in ("recurrence", "sums")}
         return {
             name: value.tolist() if isinstance(value, np.ndarray) else value for name, value in plain.items()

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 
 from dnsgp.engine.graph import constant, task
-from dnsgp.engine.records import read_record, write_record
+from dnsgp.engine.records import named, read_record, write_record
 from dnsgp.engine.runtime import compute, on_worker
 from dnsgp.engine.store import Store
 from dnsgp.engine.workspace import Workspace
@@ -30,6 +30,7 @@ from dnsgp.spatial.sites import AMPLITUDE
 # The solve that checks the skeletons lets them leave this many times the variance, and is trusted to be so much worse.
 _COARSER, _TRUSTED_GROWTH = 30.0, 6.0
 _TARGETS_AT_ONCE, _REFINEMENTS = 1024, 2
+_CELLS = ("box", "shapes", "pivots", "ranks")
 
 
 def _block_sums(rows: Rows, design: Design, cells: Hierarchy) -> Arrays:
@@ -155,7 +156,7 @@ class LowRankSolution:
     def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
         own = self.summary
         records: dict[str, Any] = {
-            self.record_key: own.cells._asdict() | {"root": own.root, "residual": own.residual},
+            self.record_key: named(own.cells, _CELLS) | {"root": own.root, "residual": own.residual},
             "sums": own.sums,
         }
         return {name: write_record(store, name, record) for name, record in records.items()}, {"weights": self.weights}
@@ -163,7 +164,7 @@ class LowRankSolution:
     @classmethod
     def read(cls, problem: Problem, saved: Saved) -> Self:
         own, sums = (read_record(saved.store, name, saved.record[name]) for name in (cls.record_key, "sums"))
-        cells = Hierarchy(*(own[name] for name in Hierarchy._fields))
+        cells = Hierarchy(*(own[name] for name in _CELLS))
         summary = _Summary(problem.design.kernel.profile, cells, own["root"], own["residual"], sums)
         return cls(problem, summary, saved.state["weights"], *saved.outcome)
 
@@ -217,7 +218,7 @@ class LowRankSolution:
 
 def _sizing(problem: Problem, workspace: Workspace, stage: str, caution: float) -> tuple[Hierarchy, np.ndarray, float]:
     """The pivots follow a random sample, so sums that are resumed must bring their own."""
-    names = [f"{stage}-pivots-{name}" for name in (*Hierarchy._fields, "root")]
+    names = [f"{stage}-pivots-{name}" for name in (*_CELLS, "root")]
     if (residual := workspace.recall(f"{stage}-sizing")) is not None:
         *cells, root = map(workspace.store.get, names)
         return Hierarchy(*cells), root, residual
