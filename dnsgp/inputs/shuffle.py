@@ -15,9 +15,8 @@ from dnsgp.engine.graph import Node, constant, task
 from dnsgp.engine.store import Store
 from dnsgp.engine.workspace import Workspace
 from dnsgp.inputs.source import Rows
-from dnsgp.inputs.tiles import Splits, Tiles, choose_splits, partition, put_tile
+from dnsgp.inputs.tiles import Splits, Tiles, part_count, partition, put_tile
 from dnsgp.kernels.geometry import Frame
-from dnsgp.spatial.sites import POSITION
 
 Prepare = Callable[[Rows], dict[str, np.ndarray]]
 # The parts that a task wrote a piece for, and the width of each array in a piece.
@@ -91,11 +90,10 @@ def build_tiles(
     workspace: Workspace,
     blocks: Callable[[], Sequence[Node]],
     prepare: Prepare,
-    pilot: np.ndarray,
+    planes: Splits,
     frame: Frame,
-    count: int,
 ) -> Tiles:
-    """Sort ``blocks()`` of rows into about ``count`` tiles, whose arrays ``prepare`` makes, all ``(n, columns)``."""
+    """Sort ``blocks()`` of rows into tiles by ``planes``. ``prepare`` makes their arrays, all ``(n, columns)``."""
     store = workspace.store
 
     def cut_blocks(splits: Node, span: int) -> list[Any]:
@@ -108,7 +106,7 @@ def build_tiles(
 
     def assemble() -> list[Any]:
         # Every round must cut alike, also when another cluster resumes the job.
-        splits, spans = workspace.once("splits", lambda: [choose_splits(pilot[:, POSITION], count), round_spans(count)])
+        splits, spans = workspace.once("splits", lambda: [planes, round_spans(part_count(planes))])
         written = workspace.once("shuffle", functools.partial(_rounds, workspace, cut_blocks, constant(splits), spans))
         workspace.delete("piece-")
         tasks = [

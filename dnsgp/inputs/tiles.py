@@ -1,6 +1,7 @@
 """Points in compact spatial tiles, kept in the workspace."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,9 +22,12 @@ from dnsgp.spatial.tree import build_tree
 Splits = Any
 
 # The peak of the hungriest task, which builds the preconditioner, for each point of its tile.
-_BYTES_PER_POINT = 900
-_SMALLEST_TILE, _LARGEST_TILE = 8_000, 400_000
+BYTES_PER_POINT = 900
+# Points in a tile: the fewest when memory is short, the fewest that are worth a task of their own, and the most.
+SMALLEST_TILE, _USEFUL_TILE, _LARGEST_TILE = 500, 8_000, 400_000
 _POINTS_PER_LEVEL, _MOST_LEVELS = 20, 20_000
+# A gap is worth a cut if it spans this share of its axis, down to this many cuts deep. Each island takes a plan.
+_VOID_SHARE, _VOID_DEPTH = 0.3, 6
 
 
 def resumed_frame(store: Any, frame: Frame, kernel: Kernel, identity: dict[str, Any]) -> tuple[Frame, dict[str, Any]]:
@@ -51,13 +55,43 @@ def tile_count(points: int, resources: Resources, resident: bool = False) -> int
 
     Every tile repeats the FFTs, so ``resident`` tiles, which are never stored or sent, are as few as possible.
     """
-    largest = max(500, min(math.inf if resident else _LARGEST_TILE, resources.task_bytes / _BYTES_PER_POINT))
+    largest = max(SMALLEST_TILE, min(math.inf if resident else _LARGEST_TILE, resources.task_bytes / BYTES_PER_POINT))
     rounds = math.ceil(points / largest / resources.slots)
-    return max(math.ceil(points / largest), min(rounds * resources.slots, points // _SMALLEST_TILE))
+    return max(math.ceil(points / largest), min(rounds * resources.slots, points // _USEFUL_TILE))
 
 
-def choose_splits(pilot: np.ndarray, count: int, first: int = 0) -> Splits:
-    """Planes that cut the ``pilot`` points into ``count`` equal parts, numbered from ``first``."""
+def part_count(splits: Splits) -> int:
+    """One more than the highest number of a part."""
+    return splits + 1 if isinstance(splits, int) else part_count(splits[3])
+
+
+def _void_plane(pilot: np.ndarray, box: np.ndarray, void: float) -> tuple[int, float] | None:
+    """The axis and the middle of the widest void between the ``pilot`` points, or beside them within ``box``."""
+    if not len(pilot):
+        return None
+    edges = np.sort(np.vstack([pilot, box]), axis=0)
+    gaps = np.diff(edges, axis=0)
+    gaps[(gaps < 2 * void) | (gaps < _VOID_SHARE * np.ptp(edges, axis=0))] = 0
+    row, axis = np.unravel_index(gaps.argmax(), gaps.shape)
+    return (int(axis), float(edges[row : row + 2, axis].mean())) if gaps.any() else None
+
+
+def choose_splits(
+    pilot: np.ndarray, count: int, first: int = 0, void: float = math.inf, box: Any = None, depth: int = _VOID_DEPTH
+) -> Splits:
+    """Planes that cut the ``pilot`` points into ``count`` equal parts, numbered from ``first``.
+
+    Gaps wider than ``void`` are cut first, which may add parts. The ``box`` of all points shows strays that the pilot
+    missed.
+    """
+    if depth and math.isfinite(void) and (plane := _void_plane(pilot, box, void)):
+        (axis, threshold), sides = plane, list[Splits]()
+        for side, own in enumerate([pilot[pilot[:, axis] <= threshold], pilot[pilot[:, axis] > threshold]]):
+            half, parts = np.array(box), max(math.ceil(count * len(own) / len(pilot) - 0.1), 1)
+            half[1 - side, axis] = bounds(own)[1 - side, axis]
+            sides.append(choose_splits(own, parts, first, void, half, depth - 1))
+            first = part_count(sides[-1])
+        return axis, threshold, *sides
     if count == 1 or len(pilot) < 2:
         return first
     axis, lower = int(np.ptp(pilot, axis=0).argmax()), count // 2
@@ -90,12 +124,15 @@ class Tiles:
     sizes : tuple of int
     boxes : ndarray of shape (tiles, 2, d + 2)
         The bounds of each tile's sites.
+    first : int
+        The number under which the first is stored, if these are an island among others.
     """
 
     workspace: Workspace
     frame: Frame
     sizes: tuple[int, ...]
     boxes: np.ndarray
+    first: int = 0
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -134,17 +171,27 @@ class Tiles:
         return self.boxes[tile, :, : self.dim]
 
     def get(self, name: str, tile: int) -> np.ndarray:
-        array = self.workspace.store.get(f"{name}.{tile}")
+        array = self.workspace.store.get(f"{name}.{self.first + tile}")
         return without_padding(array, self.dim, 1 + (name == "sites")) if name in ("sites", "cell") else array
 
     def kept(self, name: str, tile: int) -> np.ndarray:
         """As `get`, for an array that never changes and is read again and again."""
         if self.workspace.store.in_memory:
             return self.get(name, tile)
-        return self.workspace.cache.get((name, tile), lambda: self.get(name, tile), lambda array: array.nbytes)
+        key = name, self.first + tile
+        return self.workspace.cache.get(key, lambda: self.get(name, tile), lambda array: array.nbytes)
 
     def put(self, name: str, tile: int, array: np.ndarray) -> None:
-        self.workspace.store.put(f"{name}.{tile}", array)
+        self.workspace.store.put(f"{name}.{self.first + tile}", array)
+
+    def islands(self, void: float) -> list["Tiles"]:
+        """Runs of tiles that lie more than ``void`` from all the others. No covariance links two of them."""
+        last_near = [np.flatnonzero(self.gaps(box) <= void)[-1] for box in self.boxes]
+        stops = (np.flatnonzero(np.maximum.accumulate(last_near) == np.arange(len(self))) + 1).tolist()
+        if len(stops) == 1:
+            return [self]
+        spans = itertools.pairwise([0, *stops])
+        return [replace(self, sizes=self.sizes[a:b], boxes=self.boxes[a:b], first=self.first + a) for a, b in spans]
 
     def gaps(self, box: np.ndarray) -> np.ndarray:
         """The distance from each tile to ``box``, whose first columns are its position."""
@@ -167,12 +214,12 @@ def put_tile(store: Store, tile: int, arrays: dict[str, np.ndarray]) -> tuple[in
     return len(order), bounds(arrays["sites"]).tolist()
 
 
-def local_tiles(arrays: dict[str, np.ndarray], frame: Frame, resources: Resources, count: int = 1) -> Tiles:
-    """Points that this process holds already, as about ``count`` tiles in its memory."""
-    store, parts = (
-        MemoryStore(),
-        partition(arrays["sites"], choose_splits(arrays["sites"][:, POSITION], count)).values(),
-    )
+def local_tiles(
+    arrays: dict[str, np.ndarray], frame: Frame, resources: Resources, count: int = 1, void: float = math.inf
+) -> Tiles:
+    """Points that this process holds already, as about ``count`` tiles in its memory. See `choose_splits`."""
+    store, position = MemoryStore(), arrays["sites"][:, POSITION]
+    parts = partition(position, choose_splits(position, count, void=void, box=bounds(position))).values()
     made = [put_tile(store, i, {name: a[rows] for name, a in arrays.items()}) for i, rows in enumerate(parts)]
     sizes, boxes = zip(*made, strict=True)
     return Tiles(Workspace(store, resources), frame, sizes, np.array(boxes))

@@ -208,3 +208,8 @@ def reach(profile: Profile, level: float) -> float:
     radii = np.geomspace(max(narrowest, 1e-3 * widest), 12 * widest, 600)
     above = np.flatnonzero(profile(radii**2) > level)
     return float(radii[min(above[-1] + 1, len(radii) - 1) if len(above) else 0])
+
+
+def void_width(profile: Profile, lengths: tuple[float, float]) -> float:
+    """The distance beyond which covariances are lost in rounding, for length scales within ``lengths``."""
+    return reach(profile, _NEGLIGIBLE) * lengths[1]

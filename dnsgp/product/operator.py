@@ -26,19 +26,19 @@ from dnsgp.inputs.source import (
     open_array,
     with_known_rows,
 )
-from dnsgp.inputs.tiles import Tiles, resumed_frame, tile_count
+from dnsgp.inputs.tiles import Tiles, choose_splits, resumed_frame, tile_count
 from dnsgp.kernels.coordinates import as_floats
 from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.geometry import GEOMETRIES, Frame
 from dnsgp.kernels.kernel import Kernel, check_kernel
-from dnsgp.kernels.profiles import Profile
+from dnsgp.kernels.profiles import Profile, void_width
 from dnsgp.product.discretization import Discretization
 from dnsgp.product.exact_rows import choose_rows, exact_sums, rows_of, stored
 from dnsgp.product.paper import paper_plan
-from dnsgp.product.planner import automatic_plan, row_norm
-from dnsgp.product.tiled import Product, workload
+from dnsgp.product.planner import row_norm
+from dnsgp.product.tiled import IslandProduct, Product, workload
 from dnsgp.spatial.neighbour_count import measure_neighbour_count
-from dnsgp.spatial.sites import LENGTH
+from dnsgp.spatial.sites import LENGTH, POSITION
 
 _EXPECTED_PRODUCTS = 30
 _BYTES_PER_POINT = 100
@@ -108,7 +108,8 @@ def _shortfall(profile: Profile, pilot: np.ndarray) -> float:
 def _verified_product(tiles: Tiles, profile: Profile, pilot: np.ndarray, tol: float) -> Product:
     """A product that has kept ``tol`` with room to spare, on a trial vector against exact rows."""
     neighbour_count = measure_neighbour_count(pilot[:, : tiles.dim], tiles.count)
-    work = workload(tiles, neighbour_count, _EXPECTED_PRODUCTS, 1, tiles.count >= _LOCAL_BANDS_FROM)
+    settings = {"products": _EXPECTED_PRODUCTS, "columns": 1, "local": tiles.count >= _LOCAL_BANDS_FROM}
+    work = functools.partial(workload, neighbour_count=neighbour_count, **settings)  # type: ignore[arg-type]
     norm, typical = (
         row_norm(profile, length, neighbour_count) for length in (tiles.lengths[0], np.median(pilot[:, LENGTH]))
     )
@@ -117,7 +118,7 @@ def _verified_product(tiles: Tiles, profile: Profile, pilot: np.ndarray, tol: fl
     trial = [task("trial", _normal, node, tile) for tile in range(len(tiles))]
     exact = exact_sums(tiles, profile, rows_of(rows, stored(tiles, "sites")), trial)
     for _ in range(_ATTEMPTS):
-        product = Product(tiles, automatic_plan(profile, work, budget))
+        product = Product.planned(tiles, profile, work, budget)
         (wanted, norms), found = tiles.workspace.compute([exact, rows_of(rows, product(trial, 1))], "verify")
         error = float(np.linalg.norm(found - wanted) / max(np.sqrt(norms.sum()), 1e-300))
         if error * (margin + _FEW_ROWS_MARGIN) <= tol:
@@ -196,12 +197,15 @@ class KernelOperator(LinearOperator):
         workspace = Workspace.open(store, identity, resources, _BYTES_PER_POINT * scan.count)
         with workspace.discarded_on_error():
             prepare = functools.partial(_prepare, kernel=kernel, frame=frame)
-            tiles = build_tiles(workspace, source.blocks, prepare, pilot, frame, tile_count(scan.count, resources))
+            void, box = void_width(kernel.profile, scan.lengths), frame.bounds(*scan.warped)
+            planes = choose_splits(pilot[:, POSITION], tile_count(scan.count, resources), void=void, box=box)
+            tiles = build_tiles(workspace, source.blocks, prepare, planes, frame)
             if discretization is None:
                 self._product = _verified_product(tiles, kernel.profile, pilot, tol)
             else:
-                self._product = Product(tiles, paper_plan(discretization, kernel.profile, tiles.box, tiles.lengths))
-                self._product.pipelines(1)
+                whole = IslandProduct(tiles, paper_plan(discretization, kernel.profile, tiles.box, tiles.lengths))
+                whole.pipelines(1)
+                self._product = Product(tiles, [whole])
 
     def _graph(self, v: Any) -> tuple[list[Node], list[int]]:
         """The product in blocks of the input's rows, and their sizes."""

@@ -7,18 +7,19 @@ import weakref
 import numpy as np
 
 from dnsgp import costs
+from dnsgp.engine.graph import add
 from dnsgp.engine.runtime import synchronous
 from dnsgp.engine.store import unique
 from dnsgp.inputs.tiles import Tiles, distinct_levels
 from dnsgp.kernels.covariance import direct_product
-from dnsgp.kernels.profiles import Profile, reach
+from dnsgp.kernels.profiles import Profile, reach, void_width
 from dnsgp.product.cap import Cap
 from dnsgp.product.exact_rows import stored
 from dnsgp.product.near_field import NearField, multiply
 from dnsgp.product.pipeline import Pipeline
 from dnsgp.product.plan import Plan
 from dnsgp.product.planner import automatic_plan, outline
-from dnsgp.product.tiled import near_field, workload
+from dnsgp.product.tiled import Product, near_field, workload
 from dnsgp.product.workload import Workload
 from dnsgp.spatial.neighbour_count import NeighbourCount
 from dnsgp.spatial.sites import LENGTH, POSITION, bounds, distance_to_box, union
@@ -75,17 +76,12 @@ class _Field:
 
 
 @dataclasses.dataclass(eq=False)
-class DualPredictor:
-    """x ↦ k(x, tiles) @ the tiles' array ``name``, for a block of targets inside one task.
+class _IslandPredictor:
+    """One island's share of a `DualPredictor`.
 
     Targets that the prepared plan does not suit, because there is none, their length scale is outside
     its range, they lie far outside the data, or they far outnumber the data, get a direct sum or a plan
     of their own.
-
-    Attributes
-    ----------
-    budget : float
-        The error allowed in the 2-norm of a row of the kernel matrix, at unit amplitude.
     """
 
     tiles: Tiles
@@ -106,10 +102,8 @@ class DualPredictor:
 
     def remove_with_owner(self) -> None:
         """Delete the weights and grids from the store when this object, in this process, is gone."""
-        workspace = self.tiles.workspace
-        weakref.finalize(
-            self, workspace.store.delete, *(f"{self.name}.{i}" for i in range(len(self.tiles)))
-        ).atexit = False
+        workspace, numbers = self.tiles.workspace, self.tiles.first + np.arange(len(self.tiles))
+        weakref.finalize(self, workspace.store.delete, *(f"{self.name}.{i}" for i in numbers)).atexit = False
         if self._field and (keys := self._field.stored_keys()):
             weakref.finalize(self, workspace.disk().delete, *keys).atexit = False
 
@@ -170,3 +164,34 @@ class DualPredictor:
             weights = tiles.get(self.name, tile) @ mixing
             out += direct_product(self.profile, sites, tiles.kept("sites", tile), weights)
         return out
+
+
+class DualPredictor:
+    """x ↦ k(x, tiles) @ the tiles' array ``name``, for a block of targets inside one task.
+
+    Attributes
+    ----------
+    budget : float
+        The error allowed in the 2-norm of a row of the kernel matrix, at unit amplitude.
+    """
+
+    def __init__(
+        self, tiles: Tiles, profile: Profile, neighbour_count: NeighbourCount, name: str, columns: int, budget: float
+    ) -> None:
+        self.columns, self.budget = columns, budget
+        islands = tiles.islands(void_width(profile, tiles.lengths))
+        self._islands = [_IslandPredictor(own, profile, neighbour_count, name, columns, budget) for own in islands]
+
+    def prepare(self, product: Product | None = None) -> None:
+        """Make the grids once for all blocks of targets, by the plans of ``product`` if given."""
+        for index, own in enumerate(self._islands):
+            own.prepare(*((product.islands[index].plan, product.islands[index].near) if product else ()))
+
+    def remove_with_owner(self) -> None:
+        """Delete the weights and grids from the store when this object, in this process, is gone."""
+        for own in self._islands:
+            own.remove_with_owner()
+
+    def __call__(self, sites: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+        """Values ``(m, j)`` of the ``j`` combinations of columns in ``mixing`` ``(columns, j)``."""
+        return add([own(sites, mixing) for own in self._islands])

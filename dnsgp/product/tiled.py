@@ -1,16 +1,19 @@
 """The kernel matrix times vectors that are split by tile, as a task graph."""
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from dnsgp.engine.graph import Node, add, constant, task
 from dnsgp.engine.store import unique
 from dnsgp.inputs.tiles import Tiles
+from dnsgp.kernels.profiles import Profile, void_width
 from dnsgp.product.cap import Cap
 from dnsgp.product.near_field import NearField, Strip, multiply
 from dnsgp.product.pipeline import Pipeline
 from dnsgp.product.plan import Plan
+from dnsgp.product.planner import automatic_plan
 from dnsgp.product.workload import PAIR_BYTES, Workload
 from dnsgp.spatial.neighbour_count import NeighbourCount
 from dnsgp.spatial.sites import distance_to_box
@@ -27,7 +30,7 @@ def workload(
     return Workload(
         tiles.box,
         tiles.lengths,
-        neighbour_count,
+        neighbour_count.among(tiles.count),
         resources.task_bytes,
         0.6 * resources.cache_bytes * keepers,
         products,
@@ -99,7 +102,7 @@ def _total(parts: list[np.ndarray], _cleanups: list[None]) -> np.ndarray:
     return add(parts)
 
 
-class Product:
+class IslandProduct:
     """A plan applied to tiles."""
 
     def __init__(self, tiles: Tiles, plan: Plan) -> None:
@@ -136,3 +139,21 @@ class Product:
         if len(terms) == 1 and not cleanups:
             return terms[0]
         return [task("reduce", _total, list(parts), cleanups) for parts in zip(*terms, strict=True)]
+
+
+class Product:
+    """The kernel matrix of all the tiles. Each island has its own plan, so that no grid spans a void."""
+
+    def __init__(self, tiles: Tiles, islands: Sequence[IslandProduct]) -> None:
+        self.tiles, self.islands, self.budget = tiles, islands, islands[0].plan.budget
+
+    @classmethod
+    def planned(cls, tiles: Tiles, profile: Profile, work: Callable[[Tiles], Workload], budget: float) -> "Product":
+        """With rows that are within ``budget`` of the exact ones. ``work`` describes an island to the planner."""
+        islands = tiles.islands(void_width(profile, tiles.lengths))
+        return cls(tiles, [IslandProduct(own, automatic_plan(profile, work(own), budget)) for own in islands])
+
+    def __call__(self, vectors: Sequence[Node], columns: int) -> list[Node]:
+        """K times the ``(size, columns)`` arrays of each tile, split in the same way."""
+        parts = (own(vectors[own.tiles.first :][: len(own.tiles)], columns) for own in self.islands)
+        return list(itertools.chain.from_iterable(parts))

@@ -154,7 +154,7 @@ class DualSolution:
         """The mean for weights ``name``, whose inner products, weighted by a², are ``squares``."""
         mixing = detrending(self.gram, fields) if name == WEIGHTS else np.eye(fields)
         size = np.sqrt(np.abs(np.diag(squares)) / self.tiles.count) @ np.abs(mixing)
-        budget = min(MEAN_SHARE * tol / max(size.max() * self.problem.scan.amplitude, 1e-300), 1e-3)
+        budget = min(MEAN_SHARE * tol / max(size.max() * self.problem.amplitude, 1e-300), 1e-3)
         return DualPredictor(
             self.tiles, self.profile, self.problem.neighbour_count, name, len(squares), max(budget, 1e-13)
         )

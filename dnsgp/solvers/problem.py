@@ -16,11 +16,13 @@ from dnsgp.engine.store import Store, shortfall
 from dnsgp.engine.workspace import Workspace, stored_part
 from dnsgp.inputs.scan import Scan
 from dnsgp.inputs.source import Rows, Source
+from dnsgp.inputs.tiles import choose_splits, partition
 from dnsgp.kernels.geometry import Frame, embed, unembed
 from dnsgp.kernels.kernel import Kernel
+from dnsgp.kernels.profiles import void_width
 from dnsgp.solvers.trend import Trend
 from dnsgp.spatial.neighbour_count import NeighbourCount, measure_neighbour_count
-from dnsgp.spatial.sites import AMPLITUDE, LENGTH, union
+from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION, bounds, distance_to_box, union
 
 # From sites (m, d + 2) to values (m, j). It runs inside a task, and can be pickled.
 SiteFunction = Callable[[np.ndarray], np.ndarray]
@@ -155,31 +157,61 @@ class Problem:
         if callable(self.design.kernel.length_scale):
             # Peaks of ℓ in holes and around the box matter to predictions too.
             random, (shortest, longest) = np.random.default_rng(1), self.scan.lengths
-            inside, around = (self._lengths_at(self.scattered(4000, outside, random)) for outside in (False, True))
+            inside, around = (
+                self._field_at("length_scale", self.scattered(4000, out, random)) for out in (False, True)
+            )
             near = around.clip(shortest / _LENGTH_SLACK, longest * _LENGTH_SLACK)
             lengths += [inside[~np.isnan(inside)], near[~np.isnan(near)], self.probes[:, LENGTH]]
         return box, np.concatenate(lengths)
 
     def scattered(self, count: int, outside: bool, random: np.random.Generator) -> np.ndarray:
         """Embedded points throughout the data's box, or else up to one length scale outside it."""
-        frame, (low, high) = self.design.frame, self.scan.embedded
-        points = low + (high - low) * random.uniform(-0.03, 1.03, (count, len(low))).clip(0, 1)
+        frame, dim = self.design.frame, self.scan.embedded.shape[1]
+        boxes = self._island_boxes[np.arange(count) % len(self._island_boxes)]
+        low, high = boxes.transpose(1, 0, 2)
+        points = low + (high - low) * random.uniform(-0.03, 1.03, (count, dim)).clip(0, 1)
         if outside:
-            rows, axis, side = np.arange(count), random.integers(len(low), size=count), random.integers(2, size=count)
-            points[rows, axis] = self.scan.embedded[side, axis]
+            rows, axis, side = np.arange(count), random.integers(dim, size=count), random.integers(2, size=count)
+            points[rows, axis] = boxes[rows, side, axis]
             length = self.pilot[self._nearest(frame.on_surface(points)), LENGTH] * frame.axis_lengths()[axis]
             if self.design.kernel.warp is not None:
-                length *= np.max(high - low) / max(np.ptp(self.scan.warped, axis=0).max(), 1e-300)
+                length *= np.ptp(self.scan.embedded, axis=0).max() / max(np.ptp(self.scan.warped, axis=0).max(), 1e-300)
             points[rows, axis] += (2 * side - 1) * length * random.random(count)
         return frame.on_surface(points)
 
-    def _lengths_at(self, embedded: np.ndarray) -> np.ndarray:
-        """ℓ at embedded points, or NaN: a user's function need not be defined away from the data."""
-        field, geometry = self.design.kernel.length_scale, self.design.frame.geometry
-        lengths = np.full(len(embedded), np.nan)
+    @functools.cached_property
+    def void(self) -> float:
+        """The whitened width of a gap across which points are independent."""
+        return void_width(self.design.kernel.profile, self.scan.lengths)
+
+    @functools.cached_property
+    def islands(self) -> list[np.ndarray]:
+        """The rows of the `pilot` in each stretch of data that a `void` parts from the rest; empty if there is none."""
+        position = self.pilot[:, POSITION]
+        splits = choose_splits(position, 1, void=self.void, box=self.box)
+        return [] if splits == 0 else list(partition(position, splits).values())
+
+    @functools.cached_property
+    def _island_boxes(self) -> np.ndarray:
+        """Embedded boxes, each about as often as its share of the data. Probes in a void would measure nothing."""
+        if not self.islands:
+            return self.scan.embedded[None]
+        boxes = [bounds(embed(self.scan.pilot.x[rows], self.design.frame.geometry)) for rows in self.islands]
+        return np.repeat(boxes, [math.ceil(16 * len(rows) / len(self.pilot)) for rows in self.islands], axis=0)
+
+    def _field_at(self, name: str, embedded: np.ndarray) -> np.ndarray:
+        """ℓ or a at embedded points, or NaN: a user's function need not be defined away from the data."""
+        field, geometry = getattr(self.design.kernel, name), self.design.frame.geometry
+        values = np.full(len(embedded), np.nan)
         with contextlib.suppress(Exception), np.errstate(all="ignore"):
-            lengths[:] = np.ravel(field(unembed(embedded, geometry))) if callable(field) else field
-        return np.where(np.isfinite(lengths) & (lengths > 0), lengths, np.nan)
+            values[:] = np.ravel(field(unembed(embedded, geometry))) if callable(field) else field
+        return np.where(np.isfinite(values) & (values > 0), values, np.nan)
+
+    def _lengths_at(self, embedded: np.ndarray) -> np.ndarray:
+        """ℓ as it is within the data's box, and kept near the data's range outside it."""
+        lengths, (shortest, longest) = self._field_at("length_scale", embedded), self.scan.lengths
+        is_inside = distance_to_box(embedded, self.scan.embedded) == 0
+        return np.where(is_inside, lengths, lengths.clip(shortest / _LENGTH_SLACK, longest * _LENGTH_SLACK))
 
     def _placed(self, embedded: np.ndarray) -> np.ndarray:
         """Whitened positions. Where a user's warp is not defined, those of data points serve."""
@@ -195,8 +227,7 @@ class Problem:
 
     def sites_at(self, embedded: np.ndarray) -> np.ndarray:
         """Sites of amplitude 1, at those embedded points where ℓ is defined."""
-        shortest, longest = self.scan.lengths
-        lengths = self._lengths_at(embedded).clip(shortest / _LENGTH_SLACK, longest * _LENGTH_SLACK)
+        lengths = self._lengths_at(embedded)
         return np.column_stack([self._placed(embedded), lengths, np.ones(len(lengths))])[~np.isnan(lengths)]
 
     def _nearest(self, embedded: np.ndarray) -> np.ndarray:
@@ -219,11 +250,18 @@ class Problem:
     @functools.cached_property
     def probes(self) -> np.ndarray:
         """Sites where errors are measured. They borrow from the data whatever a user's function does not give."""
-        probes, (shortest, longest) = self.pilot[self._nearest(self._probe_embedding)], self.scan.lengths
-        probes[:, : self.design.frame.dim] = self._placed(self._probe_embedding)
-        own = self._lengths_at(self._probe_embedding).clip(shortest / _LENGTH_SLACK, longest * _LENGTH_SLACK)
-        probes[:, LENGTH] = np.where(np.isnan(own), probes[:, LENGTH], own)
-        return probes
+        embedded = self._probe_embedding
+        borrowed = self.pilot[self._nearest(embedded)]
+        own = np.column_stack(
+            [self._placed(embedded), self._lengths_at(embedded), self._field_at("amplitude", embedded)]
+        )
+        return np.where(np.isnan(own), borrowed, own)
+
+    @property
+    def amplitude(self) -> float:
+        """The greatest amplitude where ``tol`` holds: at the data, between them and around them."""
+        is_constant = not callable(self.design.kernel.amplitude)
+        return self.scan.amplitude if is_constant else max(self.scan.amplitude, probe_norm(self.probes[:, AMPLITUDE]))
 
     def innovation_std(self) -> float:
         """A guess at the standard deviation of an observation given its neighbours, from their spacing."""

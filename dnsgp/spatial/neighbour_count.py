@@ -26,6 +26,10 @@ class NeighbourCount:
         with np.errstate(divide="ignore"):
             return 1 + np.exp(np.interp(np.log(radius), self.log_radius, self.log_others))
 
+    def among(self, count: int) -> "NeighbourCount":
+        """For a part of the points that has only ``count`` of them."""
+        return NeighbourCount(count, self.log_radius, np.minimum(self.log_others, math.log(max(count - 1, 1e-9))))
+
     def radius(self, others: float) -> float:
         """The distance within which a point has about this many other points."""
         return float(np.exp(np.interp(np.log(others), self.log_others, self.log_radius)))

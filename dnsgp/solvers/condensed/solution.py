@@ -28,18 +28,18 @@ from dnsgp.solvers.condensed.sizing import (
 from dnsgp.solvers.dense import DenseSolution
 from dnsgp.solvers.dual import DualSolution
 from dnsgp.solvers.iterative.solution import IterativeSolution
-from dnsgp.solvers.passes import Probed, TooCoarseError, in_passes
 from dnsgp.solvers.problem import (
     PROBES_ON_DATA,
     Design,
     Problem,
     Saved,
     SiteFunction,
-    detrending,
     probe_norm,
 )
 from dnsgp.solvers.remote import solved
-from dnsgp.spatial.sites import without_padding
+from dnsgp.solvers.streaming import Earlier, StreamingSolution, TooCoarseError, means_at_probes
+from dnsgp.spatial.grouping import Groups
+from dnsgp.spatial.sites import AMPLITUDE, without_padding
 
 DUAL_SOLUTIONS: dict[str, type[DualSolution]] = {kind.name: kind for kind in (DenseSolution, IterativeSolution)}
 # What tiles keep of each pseudo-observation, beside its number.
@@ -54,6 +54,9 @@ _UNUSUAL = 3.5
 _CHECK_TOLERANCE = 2.0
 # The least ratio of sides at which the cells of one pass can judge those of the next.
 _CLEARLY_WIDER = 1.4
+# Doubled cells must leave at most this share of the pseudo-observations. Otherwise only the model of the error vouches
+# for the fit, and benchmarks/sweep.py finds the truth up to this many times higher.
+_CLEARLY_FEWER, _BLIND_MARGIN = 0.8, 30.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -126,17 +129,21 @@ def _solve_for(problem: Problem, points: PseudoObservations) -> DualSolution:
     if (estimate := estimate_solve(inner)).refusal:
         raise TooLargeError(f"The streaming solver cannot solve for its pseudo-observations: {estimate.refusal}.")
     parts = 1 if estimate.solver == DenseSolution.name else tile_count(inner.scan.count, inner.resources, resident=True)
-    tiles = local_tiles(arrays, frame, inner.resources, parts)
+    void = math.inf if estimate.solver == DenseSolution.name else inner.void
+    tiles = local_tiles(arrays, frame, inner.resources, parts, void)
     solution = DUAL_SOLUTIONS[estimate.solver](inner, tiles, points.residual)
     with tiles.workspace.discarded_on_error():
         solution.fit_weights()
     return solution
 
 
-def _at_probes(problem: Problem, solution: DualSolution) -> np.ndarray:
-    """The mean of each field, with its trend."""
-    mixing = detrending(solution.gram, problem.design.fields)
-    return solution.mean(mixing)(problem.probes) - problem.probe_terms @ mixing[problem.design.fields :]
+def _is_lossless(problem: Problem, sites: np.ndarray) -> bool:
+    """Whether condensing merged nothing but repeats of one place, which loses nothing."""
+    if len(sites) == problem.scan.count:
+        return True
+    # If the pilot has met every place, and each is still there, then no two were merged.
+    places, kept = (Groups(own[:, :AMPLITUDE]) for own in (problem.pilot, sites))
+    return len(places.keys) >= 0.98 * len(kept.keys) and bool((kept.find(places.keys) >= 0).all())
 
 
 def _extrapolate(moved: np.ndarray, growth: float) -> float:
@@ -152,48 +159,42 @@ def _extrapolate(moved: np.ndarray, growth: float) -> float:
 
 
 @dataclasses.dataclass(eq=False)
-class CondensedSolution:
+class CondensedSolution(StreamingSolution):
     """The exact posterior given the pseudo-observations, which ``dual`` holds in its tiles.
 
     Attributes
     ----------
     log_noise : float
         log |D| of the original points.
+    unseen : float
+        See `unseen_error`.
     """
 
-    name: ClassVar[str] = "streaming"
+    margins: ClassVar[tuple[float, ...]] = (1.5, 1.1)
     stage: ClassVar[str] = "stand-ins"
     record_key: ClassVar[str] = "stand_ins"
     estimate = staticmethod(estimate_condensed)
 
-    problem: Problem
     cells: Cells
     dual: DualSolution
     log_noise: float
-    gram: np.ndarray
-    iterations: int
-    error: float
-
-    @property
-    def local(self) -> bool:
-        return self.dual.local
+    unseen: float = 0.0
 
     @classmethod
-    def fit(cls, problem: Problem, source: Source) -> "CondensedSolution":
+    def one_pass(
+        cls, problem: Problem, source: Source, workspace: Workspace, stage: str, caution: float, earlier: Earlier | None
+    ) -> Self:
         model = Coarseness(problem)
+        cells = Cells(*workspace.once(f"{stage}-sizing", functools.partial(size_cells, problem, model, caution)))
+        points = _points(_gather(problem, source, cells, workspace, stage), problem.design.frame.dim)
+        return solved(cls._solve, problem, model, cells, points, earlier)
 
-        def one_pass(workspace: Workspace, stage: str, caution: float, earlier: Probed | None) -> "CondensedSolution":
-            cells = Cells(*workspace.once(f"{stage}-sizing", functools.partial(size_cells, problem, model, caution)))
-            points = _points(_gather(problem, source, cells, workspace, stage), problem.design.frame.dim)
-            return solved(cls._solve, problem, model, cells, points, earlier)
-
-        # Beyond an edge the error can fall more slowly than modelled, so a second pass may fall short too.
-        return in_passes(
-            problem, cls.stage, one_pass, lambda more: estimate_condensed(problem, more).refusal, [1.5, 1.1], most=3
-        )
+    def unseen_error(self) -> float:
+        return self.unseen
 
     def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
-        entries = named(self.dual, ("name", "residual")) | named(self.cells, _CELLS) | {"log_noise": self.log_noise}
+        entries = named(self.dual, ("name", "residual")) | named(self.cells, _CELLS)
+        entries |= named(self, ("log_noise", "unseen"))
         return {self.record_key: write_record(store, self.record_key, entries)}, self.dual.write(store, _TILE)[1]
 
     @classmethod
@@ -201,10 +202,10 @@ class CondensedSolution:
         own = read_record(saved.store, cls.record_key, saved.record[cls.record_key])
         dual = DUAL_SOLUTIONS[own["name"]].read(in_one_process(problem, 0), saved, _TILE, resident=True)
         dual.problem, dual.residual = condensed_problem(problem, whole_array(dual.tiles, "sites")), own["residual"]
-        return cls(problem, Cells(*(own[name] for name in _CELLS)), dual, own["log_noise"], *saved.outcome)
+        cells = Cells(*(own[name] for name in _CELLS))
+        return cls(problem, *saved.outcome, cells, dual, own["log_noise"], own.get("unseen", 0.0))
 
-    def updated(self, problem: Problem, source: Source) -> Self:
-        """The solution of ``problem``, which is this one's data and then that of ``source``."""
+    def extended(self, problem: Problem, source: Source, workspace: Workspace) -> Self:
         model, dim = Coarseness(problem), problem.design.frame.dim
         kept = [whole_array(self.dual.tiles, name) for name in _BY_ROW]
         points = PseudoObservations._make([*kept, self.dual.residual, np.array(self.log_noise)])
@@ -216,12 +217,9 @@ class CondensedSolution:
             # Cells that were small because that was free need not stay so.
             joined = max(1, math.floor(cells.side / self.cells.side))
             points, cells = widen(points, self.cells._replace(longest=cells.longest), joined)
-        more = _gather(problem, source, cells, problem.workspace(self.name, None), self.stage)
+        more = _gather(problem, source, cells, workspace, self.stage)
         points = PseudoObservations(**_merge([_arrays(points), more], cells, dim, Room.of(problem)))
-        try:
-            return solved(self._solve, problem, model, cells, points)
-        except TooCoarseError as coarse:
-            raise coarse.in_update("cells", problem.tol) from None
+        return solved(self._solve, problem, model, cells, points)
 
     @classmethod
     def _solve(
@@ -230,26 +228,31 @@ class CondensedSolution:
         model: Coarseness,
         cells: Cells,
         points: PseudoObservations,
-        earlier: Probed | None = None,
+        earlier: Earlier | None = None,
     ) -> Self:
         """Solve, and judge the cells by how far the mean moves when they are doubled.
 
-        Doubling can overstate the error at an edge. So an ``earlier`` pass's side and means are asked first.
+        Doubling can overstate the error at an edge. So the means of an ``earlier`` pass are asked first.
         """
-        dual = _solve_for(problem, points)
+        dual, unseen = _solve_for(problem, points), 0.0
         error = dual.error
-        if len(points.sites) < problem.scan.count:
-            means, modelled, condensing = _at_probes(problem, dual), max(model.error(cells.side), 1e-300), math.inf
-            if earlier is not None and earlier[0] > _CLEARLY_WIDER * cells.side:
-                condensing = _extrapolate(means - earlier[1], model.error(earlier[0]) / modelled)
+        if not _is_lossless(problem, points.sites):
+            means, modelled = means_at_probes(problem, dual.gram, dual.mean), max(model.error(cells.side), 1e-300)
+            condensing, unseen = math.inf, problem.tol
+            if earlier and (side := size_cells(problem, model, earlier.caution).side) > _CLEARLY_WIDER * cells.side:
+                condensing = _extrapolate(means - earlier.means, model.error(side) / modelled)
             if math.hypot(error, condensing) > problem.tol:
                 roughly = dataclasses.replace(problem, tol=_CHECK_TOLERANCE * problem.tol)
-                coarse = _solve_for(roughly, condense([points], cells, problem.design.frame.dim, joined=2))
-                condensing = _extrapolate(means - _at_probes(problem, coarse), model.error(2 * cells.side) / modelled)
+                doubled = condense([points], cells, problem.design.frame.dim, joined=2)
+                coarse = _solve_for(roughly, doubled)
+                moved = means - means_at_probes(problem, coarse.gram, coarse.mean)
+                condensing = _extrapolate(moved, model.error(2 * cells.side) / modelled)
+                # On a lattice, or in tight clumps, doubled cells may hold the same points, and then show nothing.
+                is_blind = len(doubled.sites) > _CLEARLY_FEWER * len(points.sites)
+                unseen = _BLIND_MARGIN * modelled * model.magnification() / problem.scale if is_blind else condensing
             if (error := math.hypot(error, condensing)) > problem.tol:
-                caution = condensing * problem.scale / (modelled * model.magnification())
-                raise TooCoarseError(error, caution, (cells.side, means))
-        return cls(problem, cells, dual, float(points.log_noise), dual.gram, dual.iterations, error)
+                raise TooCoarseError(error, condensing * problem.scale / (modelled * model.magnification()), means)
+        return cls(problem, dual.gram, dual.iterations, error, cells, dual, float(points.log_noise), unseen)
 
     def mean(self, mixing: np.ndarray) -> SiteFunction:
         return self.dual.mean(mixing)

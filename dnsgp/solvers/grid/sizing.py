@@ -35,6 +35,8 @@ _NEAR_LENGTHS, _HALFWAY_ERROR = 2.0, 0.01
 _NODE_SHARE = 0.1
 # An error of the transforms in the normal matrix moves the mean just outside the data by this share of itself.
 _TRANSFORM_GAIN = 3e-5
+# Rounding in the statistics, with room to spare. Without it, benchmarks/sweep.py finds quiet data far over tol.
+_ROUNDING = 1e-13
 # Beyond this many unknowns times nodes, the grid has little room to spare.
 _DEAR_UNKNOWNS = 3e7
 # Data on the sphere fill only a shell of the grid's volume, which multiplies the iterations.
@@ -130,14 +132,20 @@ def statistics_error(problem: Problem, domain: Domain) -> float:
     )
 
 
-def _gaps(problem: Problem, longest: float) -> tuple[float, float]:
+def unseen_error(problem: Problem, domain: Domain) -> float:
+    """A bound on the error of the statistics. The normal equations multiply rounding by the signal-to-noise ratio."""
+    rounding = _ROUNDING * signal_to_noise(problem) * problem.amplitude / problem.scale
+    return statistics_error(problem, domain) + rounding
+
+
+def _gaps(problem: Problem, longest: float, caution: float) -> tuple[float, float]:
     """Spaces between the data and its periodic image: one that keeps tol everywhere, and one near the data.
 
     In the first the mean dies away within half the gap. In the second the image's mean dies away before it
     is near the data, and halfway it is a small share of the amplitude, which the standard deviation is there.
     """
     profile = problem.design.kernel.profile
-    overshoot = _overshoot(problem)
+    overshoot = _overshoot(problem) * max(caution, 1)
     level = problem.tol * min(1, problem.scale / (problem.scan.amplitude or problem.scale)) / overshoot
     ample = 2 * reach(profile, level)
     tight = max(reach(profile, level) + _NEAR_LENGTHS, 2 * reach(profile, 2 * _HALFWAY_ERROR / overshoot))
@@ -172,15 +180,11 @@ def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
     # Errors in the statistics count against the noise: the normal matrix must stay positive, and what
     # is known about the trend is a small difference of sums as large as the signal-to-noise ratio.
     ratio = signal_to_noise(problem)
-    precision = float(
-        np.clip(
-            min(0.01 * problem.tol, min(3, problem.tol * (10 if problem.design.terms else 1000)) / ratio), 1e-14, 1e-5
-        )
-    )
-
-    errors = interpolation_errors(problem, lengths)
+    precision = min(0.01 * problem.tol, min(3, problem.tol * (10 if problem.design.terms else 1000)) / ratio, 1e-5)
+    precision = max(precision / max(caution, 1) ** 2, 1e-14)
+    errors = interpolation_errors(problem, lengths) * max(caution, 1)
     nodes = log_nodes(lengths, 1 + int(np.argmax(errors <= max(_NODE_SHARE * problem.tol, errors.min()))))
-    for gap in _gaps(problem, lengths[1]):
+    for gap in _gaps(problem, lengths[1], caution):
         model = truncation(problem, box[1] - box[0] + gap, nodes)
         threshold = threshold_for(problem, model, GRID_SHARE / caution)
         if model.count(threshold) * len(nodes) < _CHEAP_UNKNOWNS:

@@ -30,13 +30,14 @@ from dnsgp.solvers.grid.sizing import (
     statistics_error,
     threshold_for,
     truncation,
+    unseen_error,
 )
 from dnsgp.solvers.grid.statistics import Domain, Statistics
 from dnsgp.solvers.grid.system import FeatureSystem, Solved, strong_factor
-from dnsgp.solvers.passes import TooCoarseError, in_passes
 from dnsgp.solvers.prior import PriorDraws
 from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.remote import solved
+from dnsgp.solvers.streaming import Earlier, StreamingSolution, TooCoarseError, refuse_outside
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH
 from dnsgp.variance.local import LocalVariance
 
@@ -57,6 +58,11 @@ def _block_sums(rows: Rows, design: Design, sizing: Sizing) -> Arrays:
     points = design.frame(design.kernel.warped(x, design.frame.geometry)), *design.kernel.fields(x), design.noise(rows)
     statistics = sizing.domain.gather(*points, design.columns(rows))
     return {**named(statistics, _STATISTICS), "cells": cell_sums(sizing.domain.box, sizing.cells, *points)}
+
+
+def _gather(problem: Problem, source: Source, sizing: Sizing, workspace: Workspace, stage: str) -> Arrays:
+    gather = functools.partial(_block_sums, design=problem.design, sizing=sizing)
+    return accumulate(workspace, stage, source, block_rows(problem, sizing.domain), gather)
 
 
 def _depth(domain: Domain, sites: np.ndarray) -> np.ndarray:
@@ -117,7 +123,7 @@ def _blended(sites: np.ndarray, domain: Domain, periodic: SiteFunction, prior: P
 
 
 @dataclasses.dataclass(eq=False)
-class FourierSolution:
+class FourierSolution(StreamingSolution):
     """The statistics, and the posterior mean of each column as Fourier grids.
 
     Attributes
@@ -130,37 +136,27 @@ class FourierSolution:
         The means ``(columns, nodes, ...)``.
     """
 
-    name: ClassVar[str] = "streaming"
+    margins: ClassVar[tuple[float, ...]] = (1.5,)
     stage: ClassVar[str] = "statistics"
     record_key: ClassVar[str] = "basin"
     estimate = staticmethod(estimate_fourier)
 
-    problem: Problem
     sizing: Sizing
     sums: Arrays
     threshold: float
     grid: Grid
     coefficients: np.ndarray
-    gram: np.ndarray
-    iterations: int
-    error: float
-
-    @property
-    def local(self) -> bool:
-        return True
 
     @classmethod
-    def fit(cls, problem: Problem, source: Source) -> "FourierSolution":
-        def one_pass(workspace: Workspace, stage: str, caution: float, _: object) -> "FourierSolution":
-            # The sizing follows a random sample, so statistics that are resumed must bring their own.
-            saved = workspace.recall(f"{stage}-sizing")
-            sizing = Sizing.from_json(saved) if saved else size_problem(problem, caution)
-            workspace.remember(f"{stage}-sizing", sizing.to_json())
-            gather = functools.partial(_block_sums, design=problem.design, sizing=sizing)
-            sums = accumulate(workspace, stage, source, block_rows(problem, sizing.domain), gather)
-            return solved(cls._solve, problem, sizing, sums, caution)
+    def one_pass(
+        cls, problem: Problem, source: Source, workspace: Workspace, stage: str, caution: float, earlier: Earlier | None
+    ) -> Self:
+        # The sizing follows a random sample, so statistics that are resumed must bring their own.
+        sizing = Sizing.from_json(workspace.once(f"{stage}-sizing", lambda: size_problem(problem, caution).to_json()))
+        return solved(cls._solve, problem, sizing, _gather(problem, source, sizing, workspace, stage), caution)
 
-        return in_passes(problem, cls.stage, one_pass, lambda more: estimate_fourier(problem, more).refusal, [1.5])
+    def unseen_error(self) -> float:
+        return unseen_error(self.problem, self.sizing.domain)
 
     def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
         domain = self.sizing.domain
@@ -182,28 +178,14 @@ class FourierSolution:
         wide, grid = (Grid(tuple(g["axes"]), g["centre"], g["period"], tuple(g["modes"])) for g in grids)
         domain = Domain(wide, own["box"], tuple(own["lengths"]), own["nodes"], own["precision"])
         sizing = Sizing(domain, own["threshold"], sums["cells"].shape[:-1])
-        return cls(problem, sizing, sums, saved.state["threshold"], grid, saved.state["coefficients"], *saved.outcome)
+        return cls(problem, *saved.outcome, sizing, sums, saved.state["threshold"], grid, saved.state["coefficients"])
 
-    def updated(self, problem: Problem, source: Source) -> Self:
-        """The solution of ``problem``, which is this one's data and then that of ``source``."""
-        domain, remedy = self.sizing.domain, "Fit again on all the data; this posterior is unchanged."
-        if np.any(problem.box[0] < domain.box[0]) or np.any(problem.box[1] > domain.box[1]):
-            low, high = self.problem.scan.coordinates.round(6).tolist()
-            raise InputError(
-                f"The new points leave the box of the first fit, {low} to {high}, outside which its statistics "
-                f"would wrap around. Name the whole region in the first fit's targets=. {remedy}"
-            )
-        if problem.scan.lengths[0] < domain.lengths[0] or problem.scan.lengths[1] > domain.lengths[1]:
-            raise InputError(
-                f"The new points have length scales outside the range {domain.lengths[0]:.4g} to "
-                f"{domain.lengths[1]:.4g} of the first fit. Name the whole region in its targets=. {remedy}"
-            )
-        gather = functools.partial(_block_sums, design=problem.design, sizing=self.sizing)
-        more = accumulate(problem.workspace(self.name, None), "statistics", source, block_rows(problem, domain), gather)
-        try:
-            return solved(self._solve, problem, self.sizing, add_arrays([self.sums, more]), 1.0)
-        except TooCoarseError as coarse:
-            raise coarse.in_update("grid", problem.tol) from None
+    def extended(self, problem: Problem, source: Source, workspace: Workspace) -> Self:
+        domain, lengths = self.sizing.domain, np.array(self.sizing.domain.lengths)
+        refuse_outside("leave the box", domain.box, problem.box, self.problem.scan.coordinates)
+        refuse_outside("have length scales outside the range", lengths, np.array(problem.scan.lengths), lengths)
+        more = _gather(problem, source, self.sizing, workspace, self.stage)
+        return solved(self._solve, problem, self.sizing, add_arrays([self.sums, more]), 1.0)
 
     @classmethod
     def _solve(cls, problem: Problem, sizing: Sizing, sums: Arrays, caution: float) -> Self:
@@ -238,7 +220,7 @@ class FourierSolution:
                 )
                 return np.vstack([means, np.broadcast_to(information, (len(information), means.shape[1]))])
 
-            return system.solve(rhs, watch, _SOLVER_SHARE * problem.tol, guess, probe_norm)
+            return system.solve(rhs, watch, _SOLVER_SHARE * problem.tol / min(max(caution, 1), 20), guess, probe_norm)
 
         coarser = model.threshold(_COARSER * model.error(threshold))
         coarse = solve(coarser, None)
@@ -254,21 +236,12 @@ class FourierSolution:
                 break
             caution = truncated * problem.scale / modelled
             if threshold <= sizing.threshold:
-                raise TooCoarseError(error, caution)
+                raise TooCoarseError(error, max(caution, unseen / problem.tol), fine.watched[:fields].T)
             finer = model.threshold(min(FIRST_SHARE * problem.tol * problem.scale / caution, modelled / _COARSER))
             coarse, coarser, threshold = fine, threshold, max(finer, sizing.threshold)
         features, gram = every.above(threshold), (grams[-1] + grams[-1].T) / 2
-        return cls(
-            problem,
-            sizing,
-            sums,
-            threshold,
-            features.grid,
-            features.synthesise(fine.beta),
-            gram,
-            iterations,
-            error,
-        )
+        coefficients = features.synthesise(fine.beta)
+        return cls(problem, gram, iterations, error, sizing, sums, threshold, features.grid, coefficients)
 
     @functools.cached_property
     def _system(self) -> FeatureSystem:

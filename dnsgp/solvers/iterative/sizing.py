@@ -7,7 +7,7 @@ from dask.utils import format_bytes
 
 from dnsgp import costs
 from dnsgp.errors import TooLargeError
-from dnsgp.inputs.tiles import distinct_levels, tile_count
+from dnsgp.inputs.tiles import BYTES_PER_POINT, SMALLEST_TILE, distinct_levels, tile_count
 from dnsgp.kernels.profiles import Profile
 from dnsgp.product.basis import is_constant
 from dnsgp.product.cap import Cap
@@ -85,9 +85,11 @@ def estimate_iterative(problem: Problem) -> Estimate:
     profile, amplitude, count = design.kernel.profile, problem.typical_amplitude or 1.0, scan.count
     innovation_std = problem.innovation_std()
     iterations, tiles = expected_iterations(problem, innovation_std), tile_count(count, resources)
-    extent = (problem.box[1] - problem.box[0]) / tiles ** (1 / design.frame.dim)
+    # No grid spans a void, so the fullest island stands for all.
+    box = bounds(problem.pilot[max(problem.islands, key=len), POSITION]) if problem.islands else problem.box
+    extent = (box[1] - box[0]) / tiles ** (1 / design.frame.dim)
     work = Workload(
-        problem.box, scan.lengths, problem.neighbour_count, resources.task_bytes, 0.6 * resources.cache_bytes,
+        box, scan.lengths, problem.neighbour_count, resources.task_bytes, 0.6 * resources.cache_bytes,
         iterations, design.width, tiles, extent, sphere=design.frame.sphere,
         levels=distinct_levels(problem.pilot[:, design.frame.dim - 1], count) if design.frame.has_third_axis else None,
         cap=Cap.around(bounds(problem.pilot[:, POSITION]), design.frame.sphere), slots=resources.wide_slots,
@@ -101,6 +103,8 @@ def estimate_iterative(problem: Problem) -> Estimate:
         refuse_if_absurd(cuts, work)
     except TooLargeError as error:
         refusal = str(error).removesuffix(".")
+    if count > SMALLEST_TILE and resources.task_bytes < SMALLEST_TILE * BYTES_PER_POINT:
+        refusal = f"one task needs at least {format_bytes(SMALLEST_TILE * BYTES_PER_POINT)}"
     if (short := problem.disk_shortfall(stored_bytes(count, problem))) is not None:
         refusal = f"its tiles and factor need {format_bytes(int(stored_bytes(count, problem)))} of storage, and {short}"
     work_seconds = cuts.seconds + count * (

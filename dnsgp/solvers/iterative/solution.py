@@ -17,9 +17,9 @@ from dnsgp.engine.store import unique
 from dnsgp.errors import AccuracyError
 from dnsgp.inputs.shuffle import build_tiles
 from dnsgp.inputs.source import Source
-from dnsgp.inputs.tiles import Tiles, tile_count
+from dnsgp.inputs.tiles import Tiles, choose_splits, tile_count
 from dnsgp.product.exact_rows import choose_rows, exact_sums, rows_of, stored
-from dnsgp.product.planner import automatic_plan, row_norm
+from dnsgp.product.planner import row_norm
 from dnsgp.product.predictor import DualPredictor
 from dnsgp.product.tiled import Product, workload
 from dnsgp.product.workload import Workload
@@ -42,10 +42,14 @@ from dnsgp.solvers.iterative.sizing import (
 from dnsgp.solvers.iterative.state import SolveState
 from dnsgp.solvers.problem import Problem, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant
+from dnsgp.spatial.sites import POSITION
 from dnsgp.variance.tiled import TiledVariance
 from dnsgp.vecchia.preconditioner import Preconditioner
 
 _MOST_ITERATIONS, _PATIENCE = 5000, 600
+# Where the best product's error exceeds this share of a point's variance given its neighbours, the iteration stalls for
+# minutes. Fewer points than the second number are summed directly, and so more exactly, and get their chance.
+_HOPELESS, _HOPELESS_FROM = 0.3, 5000
 # With many points, the mean is first probed when the bound is this far above its aim. It is never trusted to be
 # more than the last factor too high.
 _FIRST_SLACK, _MOST_SLACK = 3000.0, 150.0
@@ -74,7 +78,8 @@ class IterativeSolution(DualSolution):
         workspace = problem.workspace(cls.name, stored_bytes(count, problem))
         with workspace.discarded_on_error():
             parts = tile_count(count, problem.resources)
-            tiles = build_tiles(workspace, source.blocks, design.tile_arrays, problem.pilot, design.frame, parts)
+            planes = choose_splits(problem.pilot[:, POSITION], parts, void=problem.void, box=problem.box)
+            tiles = build_tiles(workspace, source.blocks, design.tile_arrays, planes, design.frame)
             if problem.scan.least_noise == 0:
                 tiles.map("check", check_noise_free, coordinates=len(problem.scan.calendars))
             self = cls(problem, tiles)
@@ -83,6 +88,11 @@ class IterativeSolution(DualSolution):
 
     def fit_weights(self) -> None:
         design, workspace = self.problem.design, self.tiles.workspace
+        if self.tiles.count >= _HOPELESS_FROM and self._preconditioner.contrast * FLOOR * self._row_norm > _HOPELESS:
+            raise AccuracyError(
+                f"Each point is known from its neighbours to {self._preconditioner.contrast**-0.5:.0e} of the "
+                f"amplitude, so rounding in the product outweighs the noise and no tol can be kept. {_REMEDY}"
+            )
         state = self._converge("columns", WEIGHTS, design.width, design.fields, self.problem.tol)
         self.gram, self.squares = state.sums.gram + self.residual, state.sums.squares
         self.iterations, self.error = state.longest, state.error or 0.0
@@ -103,7 +113,7 @@ class IterativeSolution(DualSolution):
 
     def _prepare(self, predictor: DualPredictor) -> DualPredictor:
         product, allowed = self._product, predictor.budget * cancellation(self.tiles.count)
-        predictor.prepare(*((product.plan, product.near) if product and product.plan.budget <= allowed else ()))
+        predictor.prepare(product if product and product.budget <= allowed else None)
         return predictor
 
     @functools.cached_property
@@ -114,26 +124,31 @@ class IterativeSolution(DualSolution):
     def _preconditioner(self) -> Preconditioner:
         return Preconditioner(self.tiles, self.profile, factor_width(self.problem))
 
-    def _workload(self, columns: int) -> Workload:
+    def _workload(self, columns: int, island: Tiles | None = None) -> Workload:
+        """By default, of the fullest island."""
+        island = island or max(self.tiles.islands(self.problem.void), key=lambda own: own.count)
         iterations = expected_iterations(self.problem, self._preconditioner.innovation_std)
-        return workload(self.tiles, self.problem.neighbour_count, iterations, columns)
+        return workload(island, self.problem.neighbour_count, iterations, columns)
 
-    def _planned(self, held: Product | None, budget: float, work: Workload) -> Product:
-        if held is not None and held.plan.budget <= budget:
+    def _planned(self, held: Product | None, budget: float, columns: int, is_for_steps: bool) -> Product:
+        if held is not None and held.budget <= budget:
             return held
         if held is not None:
             self.tiles.workspace.release()
-        return Product(self.tiles, automatic_plan(self.profile, work, budget))
+
+        def work(island: Tiles) -> Workload:
+            return self._workload(columns, island) if is_for_steps else for_refreshes(self._workload(columns, island))
+
+        return Product.planned(self.tiles, self.profile, work, budget)
 
     def _tight_product(self, budget: float, columns: int, is_for_steps: bool) -> Product:
-        work = self._workload(columns)
-        self._product = self._planned(self._product, budget, work if is_for_steps else for_refreshes(work))
+        self._product = self._planned(self._product, budget, columns, is_for_steps)
         return self._product
 
     def _step_product(self, state: SolveState) -> Product:
         if state.loose is None:
             return self._tight_product(state.budget, state.moving, is_for_steps=True)
-        self._loose_product = self._planned(self._loose_product, state.loose, self._workload(state.moving))
+        self._loose_product = self._planned(self._loose_product, state.loose, state.moving, is_for_steps=True)
         return self._loose_product
 
     @functools.cached_property
@@ -160,11 +175,12 @@ class IterativeSolution(DualSolution):
 
     def _solver_error(self, state: SolveState, fields: int) -> float:
         """|δμ| ≤ a √(rᵀ(K + D)⁻¹r), at every point."""
-        return self.problem.scan.amplitude * state.error_energy(self._mixing(state, fields))
+        return self.problem.amplitude * state.error_energy(self._mixing(state, fields))
 
     def _should_freeze(self, state: SolveState, fields: int) -> bool:
         """Whether to drop the trend's columns once they are known. That costs a refresh, so it must save much."""
-        channels = max((band.basis.channels for band in self._step_product(state).plan.bands), default=1)
+        plans = [island.plan for island in self._step_product(state).islands]
+        channels = max((band.basis.channels for plan in plans for band in plan.bands), default=1)
         before, after = (math.ceil(columns * channels / 2) for columns in (state.moving, fields))
         return before >= 1.5 * after and self._is_large
 

@@ -13,7 +13,7 @@ from dnsgp.engine.records import named, read_record, write_record
 from dnsgp.engine.runtime import compute, on_worker
 from dnsgp.engine.store import Store
 from dnsgp.engine.workspace import Workspace
-from dnsgp.errors import AccuracyError, InputError
+from dnsgp.errors import AccuracyError
 from dnsgp.inputs.accumulate import Arrays, accumulate, add_arrays
 from dnsgp.inputs.source import Rows, Source
 from dnsgp.kernels.covariance import direct_product, kernel_matrix
@@ -22,9 +22,9 @@ from dnsgp.solvers.dual import kernel_sum
 from dnsgp.solvers.lowrank.levels import Hierarchy, Sums, merge
 from dnsgp.solvers.lowrank.pivots import Skeleton
 from dnsgp.solvers.lowrank.sizing import block_rows, choose_pivots, estimate_low_rank, make_outline
-from dnsgp.solvers.passes import TooCoarseError, in_passes
 from dnsgp.solvers.prior import PriorDraws
 from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.streaming import Earlier, StreamingSolution, TooCoarseError, refuse_outside
 from dnsgp.spatial.sites import AMPLITUDE
 
 # The solve that checks the skeletons lets them leave this many times the variance, and is trusted to be so much worse.
@@ -112,30 +112,27 @@ def _corrected(sites: np.ndarray, prior: PriorDraws, correction: SiteFunction) -
 
 
 @dataclasses.dataclass(eq=False)
-class LowRankSolution:
+class LowRankSolution(StreamingSolution):
     """The posterior mean of each column as k(x, pivots) @ ``weights``."""
 
-    name: ClassVar[str] = "streaming"
+    margins: ClassVar[tuple[float, ...]] = (3.0,)
     stage: ClassVar[str] = "pivot-sums"
     record_key: ClassVar[str] = "pivots"
     estimate = staticmethod(estimate_low_rank)
-    local = True
 
-    problem: Problem
     summary: _Summary
     weights: np.ndarray
-    gram: np.ndarray
-    iterations: int
-    error: float
 
     @classmethod
-    def fit(cls, problem: Problem, source: Source) -> "LowRankSolution":
-        def one_pass(workspace: Workspace, stage: str, caution: float, _: object) -> "LowRankSolution":
-            cells, root, residual = _sizing(problem, workspace, stage, caution)
-            sums = _gather(problem, source, cells, workspace, stage)
-            return cls._solve(problem, _Summary(problem.design.kernel.profile, cells, root, residual, sums))
+    def one_pass(
+        cls, problem: Problem, source: Source, workspace: Workspace, stage: str, caution: float, earlier: Earlier | None
+    ) -> Self:
+        cells, root, residual = _sizing(problem, workspace, stage, caution)
+        sums = _gather(problem, source, cells, workspace, stage)
+        return cls._solve(problem, _Summary(problem.design.kernel.profile, cells, root, residual, sums))
 
-        return in_passes(problem, cls.stage, one_pass, lambda more: estimate_low_rank(problem, more).refusal, [3.0])
+    def unseen_error(self) -> float:
+        return self.error
 
     @classmethod
     def _solve(cls, problem: Problem, summary: _Summary) -> Self:
@@ -151,7 +148,7 @@ class LowRankSolution:
         )
         if not error <= problem.tol:
             raise TooCoarseError(error, error / problem.tol)
-        return cls(problem, summary, weights, gram, 0, error)
+        return cls(problem, gram, 0, error, summary, weights)
 
     def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
         own = self.summary
@@ -166,23 +163,14 @@ class LowRankSolution:
         own, sums = (read_record(saved.store, name, saved.record[name]) for name in (cls.record_key, "sums"))
         cells = Hierarchy(*(own[name] for name in _CELLS))
         summary = _Summary(problem.design.kernel.profile, cells, own["root"], own["residual"], sums)
-        return cls(problem, summary, saved.state["weights"], *saved.outcome)
+        return cls(problem, *saved.outcome, summary, saved.state["weights"])
 
-    def updated(self, problem: Problem, source: Source) -> Self:
-        """The solution of ``problem``, which is this one's data and then that of ``source``."""
-        cells, (low, high) = self.summary.cells, problem.scan.embedded
-        slack = 0.01 * np.ptp(cells.box, axis=0)
-        if np.any(low < cells.box[0] - slack) or np.any(high > cells.box[1] + slack):
-            raise InputError(
-                f"The new points leave the box of the first fit, {cells.box[0].round(6).tolist()} to "
-                f"{cells.box[1].round(6).tolist()}, which its pivots cover. Name the whole region in the first fit's "
-                "targets=. Fit again on all the data; this posterior is unchanged."
-            )
-        more = _gather(problem, source, cells, problem.workspace(self.name, None), self.stage)
-        try:
-            return self._solve(problem, dataclasses.replace(self.summary, sums=add_arrays([self.summary.sums, more])))
-        except TooCoarseError as coarse:
-            raise coarse.in_update("pivots", problem.tol) from None
+    def extended(self, problem: Problem, source: Source, workspace: Workspace) -> Self:
+        cells = self.summary.cells
+        covered = cells.box + np.outer([-0.01, 0.01], np.ptp(cells.box, axis=0))
+        refuse_outside("leave the box", covered, problem.scan.embedded, cells.box)
+        more = _gather(problem, source, cells, workspace, self.stage)
+        return self._solve(problem, dataclasses.replace(self.summary, sums=add_arrays([self.summary.sums, more])))
 
     def _field(self, weights: np.ndarray) -> SiteFunction:
         return functools.partial(_kernel_sum, profile=self.summary.profile, pivots=self.summary.root, weights=weights)
