@@ -102,7 +102,7 @@ def tiled(options):
         x, y = (zarr.open_array(f"{folder}/{name}.zarr", mode="r") for name in "xy")
         with workers(2, "3GB") as client, stages(client):
             post, seconds = timed(lambda: ROUGH.fit(x, y, solver="iterative", tol=1e-3, store=f"{folder}/store"))
-            plan, stored = post._solution._product.plan, collections.Counter()
+            plan, stored = post._solution._product.islands[0].plan, collections.Counter()
             say(f"{seconds:.0f} s, {len(post._solution.tiles)} tiles, {post.report}")
             say(
                 f"  {plan.near.neighbours:.0f} neighbours; (grid, local): "

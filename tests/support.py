@@ -9,11 +9,9 @@ import numpy as np
 from distributed import Client, LocalCluster, WorkerPlugin
 from oracle import rms
 
-from dnsgp.model import posterior
 from dnsgp.solvers import choice
 
-# Through posterior, so that it is never first imported while a test has narrowed the choice.
-SOLUTIONS = dict(posterior.SOLUTIONS)
+SOLUTIONS = dict(choice.SOLUTIONS)
 SOLVERS = ("dense", "iterative", "streaming")
 
 

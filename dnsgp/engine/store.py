@@ -24,6 +24,12 @@ from dask.utils import format_bytes
 from dnsgp.errors import InputError, StoreError
 
 _CHUNK_BYTES = 2**25
+_REMEDIES = {
+    **dict.fromkeys(
+        (errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "The disk is full: free some space, or use a larger one"
+    ),
+    errno.ENOTEMPTY: "Another run of this job is writing there: let it finish",
+}
 
 
 class MemoryStore:
@@ -158,7 +164,7 @@ class ZarrStore:
     def delete(self, *keys: str) -> None:
         filesystem, root = self.filesystem()
         for key in keys:
-            with contextlib.suppress(FileNotFoundError):
+            with _explained(f"remove {key!r} from", self.url), contextlib.suppress(FileNotFoundError):
                 _remove_tree(filesystem, f"{root}/{key}")
 
     def put_object(self, key: str, array: np.ndarray) -> None:
@@ -292,10 +298,7 @@ def _explained(action: str, url: str) -> Iterator[None]:
     try:
         yield
     except (OSError, ImportError, ValueError) as error:
-        full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = (
-            "The disk is full: free some space, or use a larger one" if full else "Check the path and its permissions"
-        )
+        remedy = _REMEDIES.get(getattr(error, "errno", 0), "Check the path and its permissions")
         raise StoreError(f"Could not {action} {url} ({error}). {remedy}, and run again.") from error
 
 

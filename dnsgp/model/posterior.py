@@ -13,7 +13,7 @@ from dnsgp import checks
 from dnsgp.engine.records import named
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import MemoryStore, unique
-from dnsgp.errors import AccuracyError, InputError, TooLargeError
+from dnsgp.errors import InputError, TooLargeError
 from dnsgp.inputs.scan import merge_scans, scan_source
 from dnsgp.inputs.source import Source
 from dnsgp.inputs.targets import TargetPoints
@@ -34,16 +34,13 @@ from dnsgp.model.kriging import (
 )
 from dnsgp.model.posing import Prior, open_source, pose
 from dnsgp.model.summary import Report, html_table
-from dnsgp.solvers.choice import SOLUTIONS, rank_solvers
-from dnsgp.solvers.dual import DualSolution
+from dnsgp.solvers.choice import solve
 from dnsgp.solvers.problem import Problem, Solution
 from dnsgp.solvers.remote import Placement
 from dnsgp.solvers.trend import field_scales
 
 # With more samples than targets, a solve for each target is cheaper than one for each sample.
 _MANY_SAMPLES, _FEW_TARGETS = 64, 2000
-# "auto" goes on to the next solver after a failure, unless that would take this much longer.
-_FALLBACK_RATIO, _FALLBACK_SECONDS = 10, 60
 
 
 def _report(solution: Solution, passes: int) -> Report:
@@ -53,20 +50,8 @@ def _report(solution: Solution, passes: int) -> Report:
 
 def condition(gp: Any, problem: Problem, source: Source, solver: str) -> "Posterior":
     """Solve ``problem`` with the named solver or, for "auto", the best that can keep its tolerance."""
-    estimates = rank_solvers(problem, solver)
-    patience = max(_FALLBACK_SECONDS, _FALLBACK_RATIO * estimates[0].seconds)
-    spare = [e for e in estimates[1:] if not e.refusal and e.seconds < patience and problem.store is None]
-    if estimates[0].pivots and not spare:
-        spare = [e for e in estimates[1:] if not e.refusal and (problem.store is None or e.solver == "streaming")][:1]
-    failures = []
-    for estimate in (estimates[0], *spare):
-        try:
-            solution = SOLUTIONS[estimate.kind or estimate.solver].fit(problem, source)
-        except (AccuracyError, TooLargeError) as error:
-            failures.append(error)
-        else:
-            return Posterior(gp, solution, _report(solution, source.passes), source.shape("y") == (), solver)
-    raise failures[0]
+    solution = solve(problem, source, solver)
+    return Posterior(gp, solution, _report(solution, source.passes), source.shape("y") == (), solver)
 
 
 class Posterior:
@@ -345,11 +330,11 @@ class Posterior:
                 raise InputError(
                     f"The new {name} has {columns} column(s), but the model was fitted with {before.shape[1]}."
                 )
-        earlier = solution.rows() if isinstance(solution, DualSolution) else ()
+        earlier = solution.rows()
         source.follow(old.scan.count + old.scan.dropped, old.scan.calendars, noise, earlier)
         resources = Resources.find(old.resources.memory)
         store = None if old.store is None else f"{old.store}/{unique('update')}"
-        if not isinstance(solution, DualSolution):
+        if not earlier:
             scan = merge_scans([old.scan, scan_source(source, self.gp.kernel, self.gp.geometry)])
             if scan.least_noise == 0:
                 raise InputError("A streaming update needs a positive noise_std at every point; received zero.")
@@ -357,7 +342,7 @@ class Posterior:
             before_and_after = [min(1.0, (field_scales(s) / old.design.trend.scale).min()) for s in (old.scan, scan)]
             tol = float(old.tol * before_and_after[1] / before_and_after[0])
             problem = dataclasses.replace(old, scan=scan, tol=tol, resources=resources, store=store)
-            updated = solution.updated(problem, source)  # type: ignore[attr-defined]
+            updated = solution.updated(problem, source)
             posterior = Posterior(self.gp, updated, _report(updated, source.passes), self._flat, self._solver)
         else:
             prior = Prior(self.gp.kernel, old.design.noise_std, self.gp.trend, self.gp.geometry)

@@ -1,11 +1,14 @@
 """Choosing a solver by modelled cost and memory."""
 
 import dataclasses
+import itertools
+from collections.abc import Iterator
 
 from dask.utils import format_bytes
 
 from dnsgp import costs
-from dnsgp.errors import InputError, TooLargeError
+from dnsgp.errors import AccuracyError, InputError, TooLargeError
+from dnsgp.inputs.source import Source
 from dnsgp.solvers.condensed.solution import CondensedSolution
 from dnsgp.solvers.dense import DenseSolution
 from dnsgp.solvers.grid.solution import FourierSolution
@@ -22,39 +25,38 @@ SOLUTIONS: dict[str, type[Solution]] = {
     "lowrank": LowRankSolution,
 }
 SOLVERS = tuple(dict.fromkeys(kind.name for kind in SOLUTIONS.values()))
-# A grid makes smaller models and cheaper updates than the other summaries, so they must be this much quicker.
-_GRID_PREFERENCE = 2.0
+# After a failure, the solvers that take at most this much longer are tried. Pivots fail where ℓ is rough, which their
+# model cannot see, so one always follows them.
+_FALLBACK_RATIO, _FALLBACK_SECONDS = 10, 60
 
 
 def _estimates(problem: Problem, solver: str) -> list[Estimate]:
-    """Of the best solution with this name. A store keeps to the one that began it.
-
-    Pivots fail where ℓ is rough, which their model cannot see, so the next best follows them.
-    """
+    """Of the solutions with this name that can run, best first; or else one refusal. A store keeps to those begun."""
     begun, kinds = problem.stages_in_store(), [kind for kind in SOLUTIONS.values() if kind.name == solver]
-    kinds = [kind for kind in kinds if f"{getattr(kind, 'stage', '')}-sizing" in begun] or kinds
+    kinds = [kind for kind in kinds if f"{kind.stage}-sizing" in begun] or kinds
     estimates = [kinds[0].estimate(problem)]
     if estimates[0].seconds > 20 * costs.PLAN and problem.scan.least_noise > 0:
         estimates += [kind.estimate(problem) for kind in kinds[1:]]
     possible = sorted(
         (estimate for estimate in estimates if estimate.refusal is None),
-        key=lambda one: (one.seconds + one.overrun) * (1 if one.kind == "grid" else _GRID_PREFERENCE),
+        key=lambda one: (one.seconds + one.overrun) * SOLUTIONS[one.kind].handicap,
     )
-    if not possible:
-        return [dataclasses.replace(estimates[0], refusal=", and ".join(filter(None, (e.refusal for e in estimates))))]
-    return possible[: 2 if possible[0].pivots else 1]
+    refusal = ", and ".join(filter(None, (estimate.refusal for estimate in estimates)))
+    return possible or [dataclasses.replace(estimates[0], refusal=refusal)]
 
 
 def rank_solvers(problem: Problem, solver: str) -> list[Estimate]:
     """The estimates of the solvers that ``solver`` allows, best first. Raises if none can run."""
     # A store is resumed by the solver that began it, whatever the cluster looks like now.
     begun = problem.solver_in_store() if solver == "auto" else None
-    estimates: list[Estimate] = []
+    by_name: list[list[Estimate]] = []
     for name in SOLVERS if solver == "auto" else [solver]:
-        estimates += _estimates(problem, name)
-        if not begun and not estimates[0].refusal and estimates[0].seconds < costs.PLAN:
+        by_name.append(_estimates(problem, name))
+        if not begun and not by_name[0][0].refusal and by_name[0][0].seconds < costs.PLAN:
             break
-    estimates.sort(key=lambda estimate: (estimate.refusal is not None, estimate.solver != begun, estimate.seconds))
+    by_name.sort(key=lambda own: (own[0].refusal is not None, own[0].solver != begun, own[0].seconds))
+    first, *others = itertools.chain.from_iterable(by_name)
+    estimates = [first, *sorted(others, key=lambda estimate: estimate.seconds)]
     if estimates[0].refusal is None:
         return estimates
     if solver == "streaming" and problem.scan.least_noise == 0:
@@ -67,3 +69,26 @@ def rank_solvers(problem: Problem, solver: str) -> list[Estimate]:
         f"{reasons} The memory limit is {format_bytes(int(problem.resources.memory))} a worker. "
         f"Loosen tol, raise memory_limit, or {otherwise}."
     )
+
+
+def _attempts(problem: Problem, solver: str) -> Iterator[type[Solution]]:
+    """The best solution, and then those to fall back on. A store belongs to the solver that began it."""
+    best = rank_solvers(problem, solver)[0]
+    yield SOLUTIONS[best.kind]
+    allowed = solver if problem.store is None else best.solver
+    kinds = [kind for key, kind in SOLUTIONS.items() if key != best.kind and allowed in ("auto", kind.name)]
+    possible = [estimate for kind in kinds if (estimate := kind.estimate(problem)).refusal is None]
+    for index, estimate in enumerate(sorted(possible, key=lambda one: one.seconds + one.overrun)):
+        if estimate.seconds < max(_FALLBACK_SECONDS, _FALLBACK_RATIO * best.seconds) or (best.pivots and not index):
+            yield SOLUTIONS[estimate.kind]
+
+
+def solve(problem: Problem, source: Source, solver: str) -> Solution:
+    """With the named solver or, for "auto", the best that can keep the tolerance."""
+    failures = []
+    for kind in _attempts(problem, solver):
+        try:
+            return kind.fit(problem, source)
+        except (AccuracyError, TooLargeError) as error:
+            failures.append(error)
+    raise failures[0]

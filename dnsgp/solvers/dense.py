@@ -57,7 +57,7 @@ def _variance(sites: np.ndarray, factor: np.ndarray, profile: Profile, data: np.
 class DenseSolution(DualSolution):
     """All the points as one tile in this process, with the Cholesky factor of K + D."""
 
-    name, estimate = "dense", staticmethod(estimate_dense)
+    name, estimate, is_resident = "dense", staticmethod(estimate_dense), True
 
     @classmethod
     def fit(cls, problem: Problem, source: Source) -> Self:

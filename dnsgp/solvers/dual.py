@@ -12,7 +12,7 @@ from dnsgp.engine.store import MemoryStore, Store, unique
 from dnsgp.engine.workspace import Workspace, is_shared, shared_temporary
 from dnsgp.errors import InputError
 from dnsgp.inputs.scan import mix
-from dnsgp.inputs.source import Rows
+from dnsgp.inputs.source import Rows, Source
 from dnsgp.inputs.tiles import Tiles, local_tiles
 from dnsgp.kernels.coordinates import Calendars
 from dnsgp.kernels.covariance import kernel_matrix
@@ -95,7 +95,11 @@ class DualSolution:
     """
 
     name: ClassVar[str]
-    record_key = "solution"
+    record_key: ClassVar[str] = "solution"
+    stage: ClassVar[str] = "solve"
+    handicap: ClassVar[float] = 1.0
+    # Whether the tiles must be in one process's memory.
+    is_resident: ClassVar[bool] = False
 
     def __init__(self, problem: Problem, tiles: Tiles, residual: np.ndarray | None = None) -> None:
         self.problem, self.tiles = problem, tiles
@@ -119,7 +123,7 @@ class DualSolution:
     @classmethod
     def read(cls, problem: Problem, saved: Saved, names: tuple[str, ...] = _TILE, resident: bool = False) -> Self:
         small = 8.0 * problem.scan.count * (10 + 3 * problem.design.width) < _TILES_IN_MEMORY and not saved.scratch
-        resident = resident or small or saved.store.in_memory or cls.name == "dense"
+        resident = resident or small or saved.store.in_memory or cls.is_resident
         workspace = Workspace(MemoryStore() if resident else shared_temporary(saved.scratch), problem.resources)
         self = cls(
             problem, Tiles(workspace, problem.design.frame, tuple(saved.state["sizes"].tolist()), saved.state["boxes"])
@@ -135,6 +139,9 @@ class DualSolution:
         scan, node = self.problem.scan, constant(self.tiles)
         fixed = {"calendars": scan.calendars, "fields": self.problem.design.fields, "dropped": scan.dropped}
         return [task("read", _stored_rows, node, tile, **fixed) for tile in range(len(self.tiles))]
+
+    def updated(self, problem: Problem, source: Source) -> Self:
+        raise NotImplementedError("It keeps its rows, and so is fitted anew.")
 
     def fit_weights(self) -> None:
         """Solve for the tiles' columns, and set `gram`, `squares`, `iterations` and `error`."""

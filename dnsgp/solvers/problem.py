@@ -11,6 +11,7 @@ import numpy as np
 from scipy import spatial
 
 from dnsgp import costs
+from dnsgp.engine.graph import Node
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import Store, shortfall
 from dnsgp.engine.workspace import Workspace, stored_part
@@ -298,14 +299,14 @@ class Estimate:
     pseudo_observations : int
         How many the streaming solver would condense the points to; 0 if it would not.
     overrun : float
-        Likely further seconds of the solve on pseudo-observations. They count against a grid, but not against the
+        Likely further seconds, as for a second pass. They decide among the streaming forms, but not against the
         iterative solver, whose model is short in the same cases.
     pivots : int
         About how many unknowns the streaming solver would have on pivots; 0 if it would not use them.
     refusal : str or None
         Empty for a kind of solution that does not apply, which needs no mention.
-    kind : str
-        Its key in `SOLUTIONS`, where several share the solver's name.
+    form : str
+        Which of the solutions that share the solver's name it is for, if there are several.
     """
 
     solver: str
@@ -316,8 +317,13 @@ class Estimate:
     neighbours: float = 0.0
     pseudo_observations: int = 0
     overrun: float = 0.0
-    kind: str = ""
+    form: str = ""
     pivots: int = 0
+
+    @property
+    def kind(self) -> str:
+        """The solution's key in `SOLUTIONS`."""
+        return self.form or self.solver
 
 
 class Saved(NamedTuple):
@@ -349,6 +355,9 @@ class Solution(Protocol):
     name: ClassVar[str]
     # An entry of a saved model's record that tells this kind from others of its name.
     record_key: ClassVar[str]
+    # The name of its work in a store, and the factor by which it must be quicker than others of its name.
+    stage: ClassVar[str]
+    handicap: ClassVar[float]
     problem: Problem
     gram: np.ndarray
     iterations: int
@@ -368,6 +377,12 @@ class Solution(Protocol):
 
     def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
         """Store the large arrays. Returns entries for the model's record, and the state that `read` gets."""
+
+    def rows(self) -> list[Node]:
+        """Tasks that give the data again, if an update must fit anew. Otherwise none, and `updated` serves."""
+
+    def updated(self, problem: Problem, source: Source) -> "Solution":
+        """The solution of ``problem``, which is this one's data and then that of ``source``."""
 
     def mean(self, mixing: np.ndarray) -> SiteFunction:
         """k(x, X) (K + D)⁻¹ Y @ mixing."""

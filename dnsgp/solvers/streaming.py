@@ -12,6 +12,7 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from dnsgp.engine.graph import Node
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import AccuracyError, InputError
 from dnsgp.inputs.source import Source
@@ -63,8 +64,6 @@ class StreamingSolution(ABC):
 
     Attributes
     ----------
-    stage : str
-        The name of its pass in a store.
     margins : tuple of float
         After a summary proves too coarse, the next has the first of these times the missing caution that fits.
     """
@@ -73,6 +72,8 @@ class StreamingSolution(ABC):
     stage: ClassVar[str]
     margins: ClassVar[tuple[float, ...]]
     local: ClassVar[bool] = True
+    # A grid makes smaller models and cheaper updates than the other summaries.
+    handicap: ClassVar[float] = 2.0
 
     problem: Problem
     gram: np.ndarray
@@ -135,6 +136,9 @@ class StreamingSolution(ABC):
             "is tiny, or the data has more fine detail than the kernel and noise_std expect. Loosen tol, raise "
             "noise_std, or use solver='iterative'."
         )
+
+    def rows(self) -> list[Node]:
+        return []
 
     def updated(self, problem: Problem, source: Source) -> Self:
         """The solution of ``problem``, which is this one's data and then that of ``source``."""

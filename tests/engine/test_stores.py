@@ -5,6 +5,7 @@ import gc
 import json
 import os
 import pickle
+import shutil
 import signal
 import subprocess
 import sys
@@ -18,6 +19,7 @@ from oracle import DenseGP, Spec
 from support import assert_within, holed_data
 
 import dnsgp
+from dnsgp.engine.store import ZarrStore
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import StoreError
 from dnsgp.inputs import accumulate, shuffle
@@ -201,3 +203,21 @@ def test_store_and_model_on_s3(solver, bucket):
         y,
         1e-4,
     )
+
+
+def test_a_live_model_notices_that_its_store_holds_another_job(tmp_path):
+    (x, y, targets), store = holed_data(600), tmp_path / "work"
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=0.2), 0.1)
+    first = gp.fit(x, y, solver="iterative", store=store)
+    shutil.rmtree(store)
+    gp.fit(x, -y, solver="iterative", store=store)
+    with pytest.raises(dnsgp.errors.StoreError, match="another job"):
+        first.predict(targets)
+
+
+@pytest.mark.parametrize("place", ["disk", "memory://claims"])
+def test_only_the_first_claim_on_a_store_holds(tmp_path, place):
+    store = ZarrStore(str(tmp_path / place) if place == "disk" else f"{place}/{tmp_path.name}")
+    for claim in ("first", "second"):
+        store.create_group({"claim": claim})
+    assert store.read_attributes() == {"claim": "first"}

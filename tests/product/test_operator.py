@@ -66,7 +66,7 @@ def test_product_on_the_globe(random, shape, length, tol, memory):
     x[0], x[66] = (10, 90), (-180, -90)
     spec, v = Spec(shape, length, geometry="sphere"), random.normal(size=(8000, 3))
     matrix = dnsgp.KernelOperator(spec.kernel(), x, tol=tol, geometry="sphere", memory_limit=memory)
-    assert isinstance(matrix._product.plan.bands[-1], SphericalBand)
+    assert isinstance(matrix._product.islands[0].plan.bands[-1], SphericalBand)
     assert error_on_rows(spec, x, v, matrix @ v) <= tol
 
 
@@ -86,7 +86,7 @@ def test_product_on_a_cap(random, monkeypatch, shape, length, corner, size, tol)
     x, v = random.random((6000, 2)) * size + corner, random.normal(size=6000)
     spec = Spec(shape, length, geometry="sphere")
     matrix = dnsgp.KernelOperator(spec.kernel(), x, tol=tol, geometry="sphere")
-    assert {type(band) for band in matrix._product.plan.bands} == {CapBand}
+    assert {type(band) for band in matrix._product.islands[0].plan.bands} == {CapBand}
     assert error_on_rows(spec, x, v, matrix @ v) <= tol
 
 
@@ -94,7 +94,7 @@ def test_a_fit_on_a_cap_predicts_beyond_it(random):
     x, spec = random.random((5000, 2)) * [6, 3] + [-5, 35], Spec(0.5, 400, geometry="sphere")
     y, targets = np.sin(x.sum(axis=1)), random.normal(size=(12_000, 2)) * [8, 6] + [-2, 36]
     post = dnsgp.GaussianProcess(spec.kernel(), 0.05, geometry="sphere").fit(x, y, solver="iterative")
-    assert CapBand in {type(band) for band in post._solution._product.plan.bands}
+    assert CapBand in {type(band) for band in post._solution._product.islands[0].plan.bands}
     assert_within(post.predict(targets)[:600], DenseGP(spec, x, y, 0.05).mean(targets[:600]), y, 1e-4)
 
 
@@ -102,7 +102,7 @@ def test_local_bands_and_small_memory(random, monkeypatch):
     monkeypatch.setattr(operator, "_LOCAL_BANDS_FROM", 0)
     x, v, spec = random.random((60_000, 2)), random.normal(size=60_000), Spec(0.5, 0.02)
     matrix = dnsgp.KernelOperator(spec.kernel(), x, tol=1e-5, memory_limit="30MB")
-    assert any(band.local for band in matrix._product.plan.bands)
+    assert any(band.local for band in matrix._product.islands[0].plan.bands)
     assert error_on_rows(spec, x, v, matrix @ v) <= 1e-5
 
 

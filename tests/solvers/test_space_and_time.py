@@ -43,7 +43,7 @@ def by_bands(monkeypatch):
 
 
 def bands_of(post):
-    return post._solution._product.plan.bands
+    return post._solution._product.islands[0].plan.bands
 
 
 @pytest.mark.usefixtures("by_bands")
@@ -80,7 +80,7 @@ def test_levels_across_tiles_and_slabs(monkeypatch, random, geometry, local):
         dnsgp.KernelOperator(spec.kernel(), x, geometry=geometry, memory_limit="60MB"),
         random.normal(size=2000),
     )
-    bands = operator._product.plan.bands
+    bands = operator._product.islands[0].plan.bands
     assert bands
     assert all(isinstance(band, LevelBand) for band in bands)
     assert rms(operator @ v - spec.matrix(x) @ v) < 1e-6 * rms(spec.matrix(x) @ v)

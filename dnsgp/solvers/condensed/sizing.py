@@ -198,7 +198,7 @@ def estimate_condensed(problem: Problem, caution: float = 1.0) -> Estimate:
     return dataclasses.replace(
         solve,
         solver="streaming",
-        kind="condensed",
+        form="condensed",
         seconds=costs.PLAN / 2 + reading + solving,
         memory=max(in_pass, solve.memory),
         pseudo_observations=count,

@@ -1,9 +1,11 @@
-"""Weighted centroids on a fine regular grid. They add across blocks, and give variances once the points are gone."""
+"""Weighted moments on a fine regular grid. They add across blocks, and give variances once the points are gone."""
 
 import math
 
 import numpy as np
+from scipy import ndimage
 
+from dnsgp.compiled.jit import jit
 from dnsgp.spatial.sites import make_sites
 
 _MOST_CELLS = 2**20
@@ -16,6 +18,26 @@ def cell_shape(box: np.ndarray, side: float) -> tuple[int, ...]:
     return shape
 
 
+@jit
+def _add_moments(
+    cell: np.ndarray,
+    position: np.ndarray,
+    length: np.ndarray,
+    weight: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> None:
+    for i in range(len(cell)):
+        first[cell[i], 0] += weight[i]
+        first[cell[i], 1] += weight[i] * length[i]
+        entry = 0
+        for axis in range(position.shape[1]):
+            first[cell[i], 2 + axis] += weight[i] * position[i, axis]
+            for other in range(axis + 1):
+                second[cell[i], entry] += weight[i] * position[i, axis] * position[i, other]
+                entry += 1
+
+
 def cell_sums(
     box: np.ndarray,
     shape: tuple[int, ...],
@@ -23,18 +45,40 @@ def cell_sums(
     length: np.ndarray,
     amplitude: np.ndarray,
     noise: np.ndarray,
-) -> np.ndarray:
-    """For each cell, the sum of (a/η)², and of that times ℓ and each coordinate: shape ``(*shape, 2 + d)``."""
+) -> dict[str, np.ndarray]:
+    """For each cell, sums with the weight (a/η)².
+
+    ``"cells"`` ``(*shape, 2 + d)`` has those of 1, ℓ and each coordinate, and ``"products"`` those of each pair of
+    coordinates.
+    """
     scale, cell = shape / np.maximum(box[1] - box[0], 1e-300), np.zeros(len(position), dtype=np.intp)
     for axis, count in enumerate(shape):
         cell = cell * count + ((position[:, axis] - box[0, axis]) * scale[axis]).astype(np.intp).clip(0, count - 1)
-    weight = (amplitude / noise) ** 2
-    sums = [np.bincount(cell, weight * column, math.prod(shape)) for column in (1.0, length, *position.T)]
-    return np.stack(sums, axis=-1).reshape(*shape, -1)
+    dim = len(shape)
+    first, second = (np.zeros((math.prod(shape), width)) for width in (2 + dim, dim * (dim + 1) // 2))
+    _add_moments(cell, np.ascontiguousarray(position), np.array(length), (amplitude / noise) ** 2, first, second)
+    return {"cells": first.reshape(*shape, -1), "products": second.reshape(*shape, -1)}
 
 
-def cell_averages(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One observation of unit amplitude for each occupied cell: its site and its noise variance."""
-    occupied = sums[sums[..., 0] > 0]
-    weight = occupied[:, 0]
-    return make_sites(occupied[:, 2:] / weight[:, None], occupied[:, 1] / weight, 1.0), 1 / weight
+def cell_observations(sums: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Observations of unit amplitude with the moments of the cells: their sites and their noise variances.
+
+    A tight, quiet cluster also measures slopes. Among full cells the neighbours' centroids give those, so only a cell
+    beside an empty one becomes a pair of points on each of its principal axes.
+    """
+    is_occupied = sums["cells"][..., 0] > 0
+    weight, length, *centre = sums["cells"][is_occupied].T
+    sites, dim = make_sites(np.transpose(centre / weight), length / weight, 1.0), len(centre)
+    # Formats up to 4 have no products.
+    if "products" not in sums:
+        return sites, 1 / weight
+    edge = ~ndimage.minimum_filter(is_occupied, 3, mode="constant")[is_occupied]
+    spread, (rows, columns) = np.zeros((edge.sum(), dim, dim)), np.tril_indices(dim)
+    products = sums["products"][is_occupied][edge] / weight[edge, None]
+    spread[:, rows, columns] = products - sites[edge][:, rows] * sites[edge][:, columns]
+    variances, axes = np.linalg.eigh(spread)
+    # Spreads within rounding of the products are none.
+    variances *= variances > 1e-14 * np.abs(products).max(axis=1, keepdims=True)
+    arms = np.pad(axes * np.sqrt(dim * variances)[:, None], ((0, 0), (0, 2), (0, 0))).transpose(2, 0, 1)
+    paired = (sites[edge] + np.concatenate([arms, -arms])).reshape(-1, dim + 2)
+    return np.vstack([sites[~edge], paired]), np.append(1 / weight[~edge], np.tile(2 * dim / weight[edge], 2 * dim))

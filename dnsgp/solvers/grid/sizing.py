@@ -35,12 +35,16 @@ _NEAR_LENGTHS, _HALFWAY_ERROR = 2.0, 0.01
 _NODE_SHARE = 0.1
 # An error of the transforms in the normal matrix moves the mean just outside the data by this share of itself.
 _TRANSFORM_GAIN = 3e-5
-# Rounding in the statistics, with room to spare. Without it, benchmarks/sweep.py finds quiet data far over tol.
-_ROUNDING = 1e-13
+# Rounding in the statistics, for a constant ℓ and for a varying one. Without this allowance, benchmarks/sweep.py finds
+# quiet data far over tol.
+_ROUNDING = 1e-13, 2e-12
 # Beyond this many unknowns times nodes, the grid has little room to spare.
 _DEAR_UNKNOWNS = 3e7
 # Data on the sphere fill only a shell of the grid's volume, which multiplies the iterations.
 _SHELL_SLOWDOWN = 5.0
+# Beyond this many waves in a length scale, the mean around the box extrapolates slopes that the model of the truncation
+# misses, and a second, finer pass is likely. benchmarks/streaming.py counts the passes.
+_FINE_DETAIL = 10.0
 _FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
 
 
@@ -134,7 +138,7 @@ def statistics_error(problem: Problem, domain: Domain) -> float:
 
 def unseen_error(problem: Problem, domain: Domain) -> float:
     """A bound on the error of the statistics. The normal equations multiply rounding by the signal-to-noise ratio."""
-    rounding = _ROUNDING * signal_to_noise(problem) * problem.amplitude / problem.scale
+    rounding = _ROUNDING[domain.nodes > 1] * signal_to_noise(problem) * problem.amplitude / problem.scale
     return statistics_error(problem, domain) + rounding
 
 
@@ -257,11 +261,6 @@ def estimate_fourier(problem: Problem, caution: float = 1.0) -> Estimate:
         + unknowns * nodes * costs.READ_ROW
     )
     solve += problem.local_variance_seconds
-    return Estimate(
-        "streaming",
-        float(costs.PLAN / 2 + one_pass / min(blocks, resources.slots) + solve),
-        memory,
-        None,
-        grids,
-        kind="grid",
-    )
+    seconds = float(costs.PLAN / 2 + one_pass / min(blocks, resources.slots) + solve)
+    is_fine = grid.dim > 1 and model.cutoff(threshold) * domain.lengths[0] > _FINE_DETAIL
+    return Estimate("streaming", seconds, memory, None, grids, overrun=2 * seconds * is_fine, form="grid")

@@ -19,7 +19,7 @@ from dnsgp.kernels.geometry import canonical
 from dnsgp.product.grid import Grid
 from dnsgp.product.transform import Transform
 from dnsgp.solvers.dual import kernel_sum
-from dnsgp.solvers.grid.centroids import cell_averages, cell_sums
+from dnsgp.solvers.grid.centroids import cell_observations, cell_sums
 from dnsgp.solvers.grid.features import FourierFeatures, make_features
 from dnsgp.solvers.grid.sizing import (
     FIRST_SHARE,
@@ -57,7 +57,7 @@ def _block_sums(rows: Rows, design: Design, sizing: Sizing) -> Arrays:
     x = canonical(rows.x, design.frame.geometry)
     points = design.frame(design.kernel.warped(x, design.frame.geometry)), *design.kernel.fields(x), design.noise(rows)
     statistics = sizing.domain.gather(*points, design.columns(rows))
-    return {**named(statistics, _STATISTICS), "cells": cell_sums(sizing.domain.box, sizing.cells, *points)}
+    return named(statistics, _STATISTICS) | cell_sums(sizing.domain.box, sizing.cells, *points)
 
 
 def _gather(problem: Problem, source: Source, sizing: Sizing, workspace: Workspace, stage: str) -> Arrays:
@@ -129,7 +129,7 @@ class FourierSolution(StreamingSolution):
     Attributes
     ----------
     sums : dict of ndarray
-        The `Statistics`, and the ``"cells"`` for variances.
+        The `Statistics`, and the `cell_sums` for variances.
     threshold : float
         The weakest feature in the solve.
     grid, coefficients
@@ -139,6 +139,7 @@ class FourierSolution(StreamingSolution):
     margins: ClassVar[tuple[float, ...]] = (1.5,)
     stage: ClassVar[str] = "statistics"
     record_key: ClassVar[str] = "basin"
+    handicap: ClassVar[float] = 1.0
     estimate = staticmethod(estimate_fourier)
 
     sizing: Sizing
@@ -277,7 +278,7 @@ class FourierSolution(StreamingSolution):
             return functools.partial(
                 _exact_variance, domain=self.sizing.domain, features=system.features, whiten=whiten
             )
-        return LocalVariance(self.problem.design.kernel.profile, *cell_averages(self.sums["cells"]))
+        return LocalVariance(self.problem.design.kernel.profile, *cell_observations(self.sums))
 
     def variance(self) -> SiteFunction:
         return self._variance

@@ -46,7 +46,8 @@ from dnsgp.spatial.sites import POSITION
 from dnsgp.variance.tiled import TiledVariance
 from dnsgp.vecchia.preconditioner import Preconditioner
 
-_MOST_ITERATIONS, _PATIENCE = 5000, 600
+# A solve ends after this many iterations without a new best: the second number if it has never gained, and is far off.
+_MOST_ITERATIONS, _PATIENCE, _FIRST_PATIENCE, _FAR_OFF = 5000, 600, 150, 1e6
 # Where the best product's error exceeds this share of a point's variance given its neighbours, the iteration stalls for
 # minutes. Fewer points than the second number are summed directly, and so more exactly, and get their chance.
 _HOPELESS, _HOPELESS_FROM = 0.3, 5000
@@ -197,7 +198,8 @@ class IterativeSolution(DualSolution):
         with progress.bar("solve", None) as bar:
             while (error := self._solver_error(state, fields)) > tol or not recurrence.iterations:
                 best = min(best, (error, recurrence.iterations))
-                if recurrence.iterations > min(_MOST_ITERATIONS, 2 * best[1] + _PATIENCE) or not math.isfinite(error):
+                patience = _FIRST_PATIENCE if best[1] < 3 and best[0] > _FAR_OFF * self.problem.tol else _PATIENCE
+                if recurrence.iterations > min(_MOST_ITERATIONS, 2 * best[1] + patience) or not math.isfinite(error):
                     raise AccuracyError(
                         f"After {recurrence.iterations} iterations the mean's error had only reached {best[0]:.1e}, "
                         f"above tol={self.problem.tol:g}: the noise is tiny for points this dense. {_REMEDY}"

@@ -160,4 +160,4 @@ def estimate_low_rank(problem: Problem, caution: float = 1.0) -> Estimate:
     busy = min(resources.slots, math.ceil(problem.scan.count / block_rows(problem)))
     solving = root**2 * costs.FLOP * (4 * root + 4 * cells * top + 2 * problem.target_count)
     seconds = costs.PLAN + _pass_seconds(problem, outline) / busy + solving
-    return Estimate("streaming", seconds, memory, pivots=int(root), kind="lowrank")
+    return Estimate("streaming", seconds, memory, pivots=int(root), form="lowrank")

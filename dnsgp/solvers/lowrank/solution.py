@@ -23,12 +23,15 @@ from dnsgp.solvers.lowrank.levels import Hierarchy, Sums, merge
 from dnsgp.solvers.lowrank.pivots import Skeleton
 from dnsgp.solvers.lowrank.sizing import block_rows, choose_pivots, estimate_low_rank, make_outline
 from dnsgp.solvers.prior import PriorDraws
-from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.problem import PROBES_ON_DATA, Design, Problem, Saved, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.streaming import Earlier, StreamingSolution, TooCoarseError, refuse_outside
 from dnsgp.spatial.sites import AMPLITUDE
 
 # The solve that checks the skeletons lets them leave this many times the variance, and is trusted to be so much worse.
 _COARSER, _TRUSTED_GROWTH = 30.0, 6.0
+# The variance that the root leaves within the box, over the cells' residual, up to which benchmarks/sweep.py finds the
+# check reliable.
+_USUALLY_UNEXPLAINED = 3000.0
 _TARGETS_AT_ONCE, _REFINEMENTS = 1024, 2
 _CELLS = ("box", "shapes", "pivots", "ranks")
 
@@ -132,7 +135,11 @@ class LowRankSolution(StreamingSolution):
         return cls._solve(problem, _Summary(problem.design.kernel.profile, cells, root, residual, sums))
 
     def unseen_error(self) -> float:
-        return self.error
+        """In a hole where ℓ dips, the pivots can miss detail that the check without the last of them misses too."""
+        own, probes = self.summary, self.problem.probes[: PROBES_ON_DATA.start].copy()
+        probes[:, AMPLITUDE] = 1
+        unexplained = 1 - np.mean(np.sum(own.features(probes) ** 2, axis=1))
+        return self.error * math.sqrt(max(unexplained / (_USUALLY_UNEXPLAINED * own.residual), 1))
 
     @classmethod
     def _solve(cls, problem: Problem, summary: _Summary) -> Self:

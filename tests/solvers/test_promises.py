@@ -1,0 +1,51 @@
+"""The promise on the mean and the error bars, on random problems and on those that once broke it."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from oracle import DenseGP, Spec
+from problems import judge, make_problem
+from support import assert_within, holed_data
+
+import dnsgp
+from dnsgp.errors import AccuracyError
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_random_problems_are_within_tol_or_refused(seed):
+    quick = {"places": 200, "length field": None} | ({"tol": 1e-3} if seed % 2 else {})
+    outcome = judge(make_problem(seed + 7000, **quick))
+    assert outcome["verdict"] in ("within", "refused")
+    assert outcome.get("std") != "over"
+
+
+@pytest.mark.parametrize("seed", [43, 73, 145])
+def test_rounding_in_a_summary_is_caught(seed):
+    assert judge(make_problem(seed))["verdict"] in ("within", "refused")
+
+
+def test_noisy_data_is_read_once_after_the_scan():
+    random, reads = da.random.default_rng(0), []
+    x = random.random((400_000, 2), chunks=(100_000, 2))
+    y = da.cos(6 * x[:, 0] + 8 * x[:, 1] ** 2) + 0.1 * random.standard_normal(len(x), chunks=100_000)
+    y = y.map_blocks(lambda block: reads.append(len(block)) or block, meta=np.empty(0))
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=0.1), 0.1, trend=None)
+    assert gp.fit(x, y, tol=3e-3, solver="streaming").report.passes == 2
+    assert sum(reads) == 2 * len(x)
+
+
+@pytest.mark.parametrize("far", [1, 700])
+def test_far_points_need_no_grid_across_the_void(far):
+    x, y, targets = holed_data(1500)
+    x[:far] += 1e5
+    targets, spec = np.vstack([targets, x[:1] + 0.01]), Spec(1.5, 0.1)
+    post = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(x, y, solver="iterative")
+    assert_within(post.predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-4)
+    assert len(post._solution._product.islands) == 2
+
+
+def test_a_hopeless_problem_is_refused(random):
+    x = random.random((6000, 2))
+    gp = dnsgp.GaussianProcess(dnsgp.SquaredExponential(length_scale=0.3), 1e-7)
+    with pytest.raises(AccuracyError, match="noise"):
+        gp.fit(x, x[:, 0], solver="iterative")
