@@ -26,7 +26,8 @@ from dnsgp.product.grid import Grid
 from dnsgp.product.near_field import NearField, multiply
 from dnsgp.product.planner import automatic_plan, build_band
 from dnsgp.product.transform import Transform
-from dnsgp.product.workload import Kind, Span, Workload
+from dnsgp.product.kinds import Kind, OnSphere, Span
+from dnsgp.product.workload import Workload
 from dnsgp.solvers.condensed.cells import Cells, from_observations
 from dnsgp.spatial.neighbour_count import measure_neighbour_count
 from dnsgp.spatial.sites import make_sites
@@ -87,7 +88,7 @@ def bands(scale):
         globe = Workload(
             np.outer([-1, 1], [6371] * 3), (600, 600 * ratio), count, 1e9, 1e9, sphere=Sphere(np.zeros(3), 6371.0)
         )
-        harmonic = Span(100, np.inf, cutoff * scale**0.5 / 1e4, np.inf, Kind(spherical=True))
+        harmonic = Span(100, np.inf, cutoff * scale**0.5 / 1e4, np.inf, OnSphere(sphere=globe.sphere))
         for one, grid, into in (
             (band, span.grid(work), flat),
             (build_band(harmonic, PROFILE, globe, 1e-3), harmonic.grid(globe), spherical),

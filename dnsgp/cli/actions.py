@@ -11,14 +11,14 @@ import numpy as np
 import xarray as xr
 from tqdm.dask import TqdmCallback
 
+from dnsgp.cf import naming
 from dnsgp.cli import placing
 from dnsgp.cli.run import Run, save_picture, say
-from dnsgp.engine.staging import check_destination, extension
 from dnsgp.errors import InputError, warn
 from dnsgp.io import geotiff
 from dnsgp.io.reading import IN_MEMORY_BYTES, Input, shown
 from dnsgp.io.writing import RESULT_FORMATS, with_cell_bounds, write_result
-from dnsgp.labelled import cf, saving, slices
+from dnsgp.labelled import saving
 from dnsgp.labelled.covariates import Covariate
 from dnsgp.labelled.job import Job
 from dnsgp.labelled.labels import Labels
@@ -27,6 +27,8 @@ from dnsgp.labelled.model import Model
 from dnsgp.labelled.observations import Observations
 from dnsgp.labelled.targets import Targets
 from dnsgp.labelled.variables import merge_results, shared_targets
+from dnsgp.slices import fitting as slices
+from dnsgp.storage.staging import check_destination, extension
 
 _PICTURE_CELLS = 20_000
 
@@ -208,7 +210,11 @@ def _suggest_time(job: Job) -> None:
     labels = job.labels
     for dim, size in labels.slice_sizes.items():
         coord = job.observed.data[dim]
-        if size > 1 and len(labels.axes) < 3 and (coord.dtype.kind == "M" or cf.role(str(dim), coord.attrs) == "time"):
+        if (
+            size > 1
+            and len(labels.axes) < 3
+            and (coord.dtype.kind == "M" or naming.role(str(dim), coord.attrs) == "time")
+        ):
             names = " ".join(shlex.quote(str(name)) for name in [*(axis.name for axis in labels.axes), dim])
             say("hint", f"each {dim} is filled alone; to use neighbouring times too, pass --coords {names}")
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dnsgp.cf import georeference, naming
+from dnsgp.cf.grids import regular_grid
+from dnsgp.cf.layout import Axis, reference_system
 from dnsgp.errors import InputError
 from dnsgp.io.reading import Input
-from dnsgp.labelled import cf, georeference
-from dnsgp.labelled.grids import regular_grid
 from dnsgp.labelled.job import Job
-from dnsgp.labelled.layout import Axis, reference_system
 
 
 def with_crs(source: Input, crs: str | None) -> Input:
@@ -21,11 +21,13 @@ def with_crs(source: Input, crs: str | None) -> Input:
         return source
     mapping, data = georeference.mapping_variable(crs), georeference.referenced(source.data)
     attrs = {str(name): coord.attrs for name, coord in data.coords.items() if coord.ndim}
-    names = source.coords or cf.find_coordinates(attrs)
-    if georeference.find_mapping(data.coords) or (names and cf.role(names[0], attrs.get(names[0], {})) == "longitude"):
+    names = source.coords or naming.find_coordinates(attrs)
+    if georeference.find_mapping(data.coords) or (
+        names and naming.role(names[0], attrs.get(names[0], {})) == "longitude"
+    ):
         return source
     for name, role in zip(names, "xy", strict=False):
-        if name in attrs and not cf.role(name, attrs[name]):
+        if name in attrs and not naming.role(name, attrs[name]):
             data = data.assign_coords({name: data[name].assign_attrs(axis=role.upper()).variable})
     return dataclasses.replace(source, data=georeference.referenced(data.assign_coords(spatial_ref=mapping)))
 

@@ -15,12 +15,13 @@ from dask.utils import parse_bytes
 from tqdm import tqdm
 
 from dnsgp.cli.parsing import one_line
-from dnsgp.engine.staging import check_destination, staged
 from dnsgp.engine.store import normalise_url
 from dnsgp.errors import InputError
 from dnsgp.io.options import ReadOptions
 from dnsgp.io.reading import Reader
 from dnsgp.labelled.plots import require_matplotlib
+from dnsgp.options import STAGES
+from dnsgp.storage.staging import check_destination, staged
 
 PICTURE_FORMATS = (".png", ".pdf", ".svg", ".jpg")
 
@@ -59,20 +60,7 @@ class Run:
 
     def model_options(self) -> dict[str, Any]:
         """The options of learning and fitting that were given, as the accessor names them."""
-        names = (
-            "nu",
-            "amplitude",
-            "noise_std",
-            "stationary",
-            "tol",
-            "solver",
-            "store",
-            "memory_limit",
-            "outliers",
-            "circular",
-            "transform",
-        )
-        options = {name: self[name] for name in names if self[name] is not None}
+        options = {name: self[name] for name in STAGES if self[name] not in (None, ())}
         if lengths := self["length_scale"]:
             options["length_scale"] = list(lengths) if len(lengths) > 1 else lengths[0]
         return {**options, "trend": None if self["trend"] == "none" else self["trend"]}

@@ -6,8 +6,8 @@ from typing import Any
 import dask.array
 import numpy as np
 
+from dnsgp.cf import naming
 from dnsgp.errors import InputError
-from dnsgp.labelled import cf
 
 _NAMES = {
     "year": "year yr yy yyyy jahr",
@@ -26,7 +26,7 @@ def find_parts(columns: Iterable[str], dates: list[str]) -> dict[str, str]:
     """The column of each part of a date; empty unless they make one. ``dates`` are columns of whole dates."""
     parts: dict[str, str] = {}
     for column in columns:
-        word = cf.plain(cf.split_units(column)[0])
+        word = naming.plain(naming.split_units(column)[0])
         # "MM" is the month the first time, and the minute the second.
         if free := [part for part, names in _NAMES.items() if word in names.split() and part not in parts]:
             parts[free[0]] = column

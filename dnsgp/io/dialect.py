@@ -18,10 +18,10 @@ import pyarrow.csv
 from fsspec.compression import compr
 from fsspec.utils import infer_compression
 
+from dnsgp.cf import naming
 from dnsgp.errors import InputError, warn
 from dnsgp.io import cells
 from dnsgp.io.options import ReadOptions
-from dnsgp.labelled import cf
 
 # The number of the line on which a row ends, and its cells.
 Row = tuple[int, list[str]]
@@ -267,8 +267,8 @@ def _find_header(rows: Sequence[Row], columns: Sequence[int], hints: Sequence[st
     scores, data_rows = {}, 0
     for index, (_, row) in enumerate(rows[:200]):
         words, data = _tally(row, columns)
-        named = sum(bool(cf.same_names(hint, row)) for hint in hints if not hint.isdigit())
-        known = named + sum(cf.role(cell, {}) is not None for cell in row)
+        named = sum(bool(naming.same_names(hint, row)) for hint in hints if not hint.isdigit())
+        known = named + sum(naming.role(cell, {}) is not None for cell in row)
         spans = len(row) > max(columns, default=0)
         if (words or not columns) and (known >= 2 or (spans and not data_rows and (known or words > data))):
             scores[index] = (named, spans, known, words, -index)
@@ -285,7 +285,9 @@ def _commented_header(lines: Sequence[str], separator: str, width: int, hints: S
         return None, []
 
     def known(row: list[str]) -> int:
-        return sum(bool(cf.same_names(hint, row)) for hint in hints) + sum(bool(cf.role(cell, {})) for cell in row)
+        return sum(bool(naming.same_names(hint, row)) for hint in hints) + sum(
+            bool(naming.role(cell, {})) for cell in row
+        )
 
     best = max(reversed(range(len(rows))), key=lambda index: known(rows[index]))
     return rows[best], [unit if unit != "-" else "" for unit in (rows[best + 1 :] or [[]])[0]]
@@ -323,7 +325,7 @@ def sniff(path: str, hints: Sequence[str], options: ReadOptions) -> Dialect:
         separator = options.separator or ("," if "," in lines[skipped] else " ")
         sample = [row for row in _content(lines, separator) if row[0] > skipped]
         return Dialect(
-            path, encoding, separator, listed, [cf.split_units(n)[1] or "" for n in listed], True, skipped, sample
+            path, encoding, separator, listed, [naming.split_units(n)[1] or "" for n in listed], True, skipped, sample
         )
     separator = options.separator or _find_separator(lines[start:])
     rows = _content(lines, separator)
@@ -359,7 +361,7 @@ def sniff(path: str, hints: Sequence[str], options: ReadOptions) -> Dialect:
         encoding,
         separator,
         [" ".join(name.split()) or str(i + 1) for i, name in enumerate(names)],
-        [unit or cf.split_units(name)[1] or "" for name, unit in zip(names, units, strict=False)],
+        [unit or naming.split_units(name)[1] or "" for name, unit in zip(names, units, strict=False)],
         has_header,
         skipped,
         rows[first:],

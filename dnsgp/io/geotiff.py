@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dnsgp.cf import georeference, naming
+from dnsgp.cf.layout import Axis
 from dnsgp.errors import Error, InputError, warn
-from dnsgp.labelled import cf, georeference
-from dnsgp.labelled.layout import Axis
 
 EXTENSIONS = (".tif", ".tiff")
 
@@ -52,7 +52,7 @@ def raster_axes(holder: xr.Dataset | xr.DataArray) -> list[str]:
     require_rioxarray()
     indexed = {str(name): holder[name].attrs for name in holder.indexes}
     marked = [name for mark in "XY" for name, attrs in indexed.items() if attrs.get("axis") == mark]
-    names = cf.find_coordinates(indexed) or marked
+    names = naming.find_coordinates(indexed) or marked
     if len(names) != 2 or not georeference.geotransform(*(holder[name].variable for name in names)):
         raise InputError(
             "A GeoTIFF holds an evenly spaced grid of at least 2 × 2 cells, but these cells are not one. "
@@ -71,7 +71,7 @@ def _around_greenwich(result: xr.Dataset, x: str, y: str) -> xr.Dataset:
 def write_geotiff(result: xr.Dataset, path: str) -> None:
     """North up, with the mean and then the std of each variable as bands. Slices and levels repeat them."""
     x, y = raster_axes(result)
-    if not georeference.is_native(result[x].attrs, cf.role(x, result[x].attrs)):
+    if not georeference.is_native(result[x].attrs, naming.role(x, result[x].attrs)):
         result = _around_greenwich(result, x, y)
     result = result.sortby(x).sortby(y, ascending=False)
     fields = {name: array for name, array in result.data_vars.items() if {x, y} <= set(array.dims)}
@@ -84,7 +84,7 @@ def write_geotiff(result: xr.Dataset, path: str) -> None:
             names.append(" ".join([str(name), *place]))
     coords = {"y": result[y].values, "x": result[x].values}
     raster = xr.DataArray(np.stack(bands), coords, ("band", "y", "x"), attrs={"long_name": tuple(names)})
-    if (crs := _crs(result, [Axis(n, cf.role(n, result[n].attrs), None, result[n].attrs) for n in (x, y)])) is None:
+    if (crs := _crs(result, [Axis(n, naming.role(n, result[n].attrs), None, result[n].attrs) for n in (x, y)])) is None:
         warn("The GeoTIFF has no reference system, so GIS cannot place it. Name it with --crs.")
     else:
         unit = georeference.unit_in_crs(crs, result[x].attrs.get("units"))

@@ -6,9 +6,9 @@ from typing import Any
 
 import xarray as xr
 
+from dnsgp.cf import georeference, naming
+from dnsgp.cf.decoding import decode
 from dnsgp.errors import InputError, warn
-from dnsgp.labelled import cf, georeference
-from dnsgp.labelled.decoding import decode
 
 
 def is_netcdf(start: bytes) -> bool:
@@ -44,18 +44,18 @@ def select_variable(dataset: xr.Dataset, value: str, coords: Sequence[str]) -> x
         else dataset
     )
     fields = [str(name) for name, v in dataset.data_vars.items() if v.ndim and v.dtype.kind in "biuf"]
-    name = value if value in dataset.variables else cf.find_name(value, fields, "numeric variable")
+    name = value if value in dataset.variables else naming.find_name(value, fields, "numeric variable")
     if dataset[name].dtype.kind not in "biuf":
-        raise InputError(f"{name!r} does not hold numbers. Choose from: {cf.listing(fields)}.")
+        raise InputError(f"{name!r} does not hold numbers. Choose from: {naming.listing(fields)}.")
     dims = set(dataset[name].dims)
     beside = {str(n): v.attrs for n, v in dataset.variables.items() if n != name and set(v.dims) <= dims}
     if coords:
         names = [*beside, *(str(dim) for dim in dims if dim not in beside)]
-        attached = [cf.find_name(coord, names, f"coordinate of {name!r} called") for coord in coords]
+        attached = [naming.find_name(coord, names, f"coordinate of {name!r} called") for coord in coords]
     else:
         declared = {n: attrs for n, attrs in beside.items() if n in dataset.coords and dataset[n].ndim}
-        has_position = all(cf.with_role(role, declared) for role in ("longitude", "latitude"))
-        attached = [] if has_position else cf.find_coordinates(beside)
+        has_position = all(naming.with_role(role, declared) for role in ("longitude", "latitude"))
+        attached = [] if has_position else naming.find_coordinates(beside)
     data = dataset.set_coords([n for n in attached if n in beside])[name]
     return decode(data.drop_vars(name, errors="ignore"))
 
@@ -82,4 +82,4 @@ def join_variables(parts: Sequence[xr.DataArray]) -> xr.DataArray:
     except ValueError as error:
         raise InputError(f"The files cannot be joined into one array ({error}). Give them one by one.") from error
     in_order = dim not in joined.indexes or joined.indexes[dim].is_monotonic_increasing
-    return joined if in_order or cf.role(str(dim), joined[dim].attrs) != "time" else joined.sortby(dim)
+    return joined if in_order or naming.role(str(dim), joined[dim].attrs) != "time" else joined.sortby(dim)

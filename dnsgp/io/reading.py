@@ -16,7 +16,10 @@ import numpy as np
 import pyarrow as pa
 import xarray as xr
 
-from dnsgp.engine.staging import ZARR_MARKERS
+from dnsgp.cf import naming
+from dnsgp.cf.decoding import decode, map_values
+from dnsgp.cf.sentinels import describe_sentinels, find_sentinels, is_unwritten
+from dnsgp.cf.variables import find_variables
 from dnsgp.engine.store import normalise_url
 from dnsgp.errors import InputError
 from dnsgp.io import esri, geotiff, gridded, tables
@@ -24,10 +27,7 @@ from dnsgp.io.dialect import open_bytes
 from dnsgp.io.options import ReadOptions
 from dnsgp.io.parquet import ParquetTable
 from dnsgp.io.text import TextTable
-from dnsgp.labelled import cf
-from dnsgp.labelled.decoding import decode, map_values
-from dnsgp.labelled.sentinels import describe_sentinels, find_sentinels, is_unwritten
-from dnsgp.labelled.variables import find_variables
+from dnsgp.storage.staging import ZARR_MARKERS
 
 # Variables up to this size are loaded; larger ones stay Dask arrays.
 IN_MEMORY_BYTES = 2**28
@@ -153,7 +153,7 @@ class Reader:
             names = {tables.find_column(table, coord): coord for coord in coords}
         else:
             found = tables.find_coordinates(table, column)
-            names = {name: name if others else "_".join(cf.split_units(name)[0].lower().split()) for name in found}
+            names = {name: name if others else "_".join(naming.split_units(name)[0].lower().split()) for name in found}
         if column in names or len(names) < len(coords):
             raise InputError("The value and the coordinates must all be different columns.")
         kinds = dict.fromkeys(table.columns if others else (), "text")
@@ -171,10 +171,12 @@ class Reader:
                 found = [str(name) for name in find_variables(opened, coords or None, None, others)[1]]
             else:
                 used = [*(coords or tables.find_coordinates(opened, "")), *others]
-                taken = {column for name in used for column in cf.same_names(name, opened.columns)}
+                taken = {column for name in used for column in naming.same_names(name, opened.columns)}
                 found = [name for name in opened.columns if opened.holds(name) == "number" and name not in taken]
             if len(found) != 1:
-                raise InputError(f"Name the values to use (--value NAME, or FILE:NAME). It has {cf.listing(found)}.")
+                raise InputError(
+                    f"Name the values to use (--value NAME, or FILE:NAME). It has {naming.listing(found)}."
+                )
         return found[0]
 
     def read(self, patterns: Sequence[str], value: str, coords: Sequence[str] = (), *, others: bool = False) -> Input:
@@ -212,7 +214,7 @@ class Reader:
     def _screened_position(self, table: xr.DataArray | xr.Dataset, name: str) -> xr.Variable:
         variable = table[name].variable
         # Impossible longitudes and latitudes are dropped and reported later, whatever their value.
-        if cf.role(name, variable.attrs) in ("longitude", "latitude"):
+        if naming.role(name, variable.attrs) in ("longitude", "latitude"):
             return variable
         return _screened(variable, name, self.options.missing)
 
@@ -230,8 +232,8 @@ class Reader:
                     if len(paths) > 1:
                         raise InputError(f"{path!r} matches several files, but one grid is needed. Name it.")
                     return table
-                names = cf.match_coordinates(wanted, tables.usable_columns(table))
-                values = [column for name in numbers for column in cf.same_names(name, table.columns)]
+                names = naming.match_coordinates(wanted, tables.usable_columns(table))
+                values = [column for name in numbers for column in naming.same_names(name, table.columns)]
                 kinds = dict.fromkeys(table.columns, "text") | dict.fromkeys(values, "value")
                 kinds |= dict.fromkeys(names, "coordinate")
                 rows = tables.read_columns(table, kinds, self.scratch)
@@ -248,7 +250,7 @@ class Reader:
             return self.read([path], name).data
         if beside.is_table:
             return self.read(beside.paths, name, beside.coords or ()).data.reset_coords(drop=True)
-        variable = beside.source[cf.find_name(name, map(str, beside.source.variables), "variable")]
+        variable = beside.source[naming.find_name(name, map(str, beside.source.variables), "variable")]
         is_joined = any(size != beside.data.sizes.get(dim, size) for dim, size in variable.sizes.items())
         if is_joined or (len(beside.paths) > 1 and variable.dims == beside.source[beside.data.name].dims):
             return self.read(beside.paths, name, beside.coords or ()).data

@@ -9,11 +9,11 @@ import dask.array
 import numpy as np
 import xarray as xr
 
+from dnsgp.cf import naming
 from dnsgp.errors import InputError, warn
 from dnsgp.io import dates
 from dnsgp.io.parquet import ParquetTable, file_identity, spool
 from dnsgp.io.text import TextTable
-from dnsgp.labelled import cf
 
 Table = TextTable | ParquetTable
 # Text tables with more cells than this go to a temporary Parquet file, and are read from it lazily.
@@ -30,21 +30,21 @@ def find_column(table: Table, wanted: str) -> str:
             f"The table has no header, so there is no column {wanted!r}. Add a header, or give columns "
             f"by number, from 1 to {len(table.columns)}: --value 3 --coords 1 2."
         )
-    if not cf.same_names(wanted, table.columns) and cf.role(wanted, {}) == "time" and _date_parts(table):
+    if not naming.same_names(wanted, table.columns) and naming.role(wanted, {}) == "time" and _date_parts(table):
         return _JOINED
-    return cf.find_name(wanted, table.columns, "column")
+    return naming.find_name(wanted, table.columns, "column")
 
 
 def _date_parts(table: Table) -> dict[str, str]:
     """The columns over which a date is split, unless the table has a time of its own."""
-    if cf.same_names(_JOINED, table.columns):
+    if naming.same_names(_JOINED, table.columns):
         return {}
     kinds = {name: table.holds(name) for name in table.columns}
     numbers, whole = ([name for name in kinds if kinds[name] == kind] for kind in ("number", "date"))
     return dates.find_parts(numbers, whole)
 
 
-def usable_columns(table: Table) -> cf.Candidates:
+def usable_columns(table: Table) -> naming.Candidates:
     """The columns that could be coordinates. A time of day is none: it joins its date."""
     columns = {name: attrs for name, attrs in table.columns.items() if table.holds(name) != "clock"}
     return columns | ({_JOINED: {}} if _date_parts(table) else {})
@@ -53,18 +53,18 @@ def usable_columns(table: Table) -> cf.Candidates:
 def find_coordinates(table: Table, value: str) -> list[str]:
     """Longitude and latitude, or x, y and any z, or else the one column of times."""
     candidates = {name: attrs for name, attrs in usable_columns(table).items() if name != value}
-    found = cf.find_coordinates(candidates)
-    if found and cf.role(found[0], candidates[found[0]]) == "x":
-        found += cf.with_role("z", candidates)[:1]
-    if not found and not any(cf.with_role(role, candidates) for role in ("longitude", "latitude")):
+    found = naming.find_coordinates(candidates)
+    if found and naming.role(found[0], candidates[found[0]]) == "x":
+        found += naming.with_role("z", candidates)[:1]
+    if not found and not any(naming.with_role(role, candidates) for role in ("longitude", "latitude")):
         own, parts = {name: candidates[name] for name in table.columns if name in candidates}, _date_parts(table)
         whole = [name for name in own if table.holds(name) == "date" and name != parts.get("date")]
-        timed = [name for name in cf.with_role("time", own) if name != parts.get("date")]
-        found = whole or timed or cf.with_role("x", own) or [_JOINED] * bool(parts)
+        timed = [name for name in naming.with_role("time", own) if name != parts.get("date")]
+        found = whole or timed or naming.with_role("x", own) or [_JOINED] * bool(parts)
         found = found if len(found) == 1 else []
     if not found:
         raise InputError(
-            f"The coordinates cannot be told from the columns {cf.listing(table.columns)}. Name them with --coords."
+            f"The coordinates cannot be told from the columns {naming.listing(table.columns)}. Name them with --coords."
         )
     return found
 
@@ -88,7 +88,7 @@ def read_columns(table: Table, kinds: Mapping[str, str], scratch: str) -> xr.Dat
     read_as = {column: "coordinate" if part == "date" else "value" for part, column in parts.items()}
     kinds = {name: read_as.get(name) or kinds[name] for name in table.columns if name in {*kinds, *read_as}}
     for name, kind in kinds.items():
-        if kind == "coordinate" and cf.role(name, {}) == "time" and table.holds(name) == "number":
+        if kind == "coordinate" and naming.role(name, {}) == "time" and table.holds(name) == "number":
             warn(f"Column {name!r} holds plain numbers, not dates, so lengths along it are in its own units.")
     columns = table.lazy(kinds) if isinstance(table, ParquetTable) else _gather(table, scratch, kinds)
     dim = next(name for name in ("row" + "_" * i for i in itertools.count()) if name not in table.columns)

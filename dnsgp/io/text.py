@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 from tqdm import tqdm
 
+from dnsgp.cf import naming
+from dnsgp.cf.georeference import is_backwards
 from dnsgp.errors import InputError, warn
 from dnsgp.io import cells
 from dnsgp.io.dialect import Row, is_comment, sniff
 from dnsgp.io.options import ReadOptions
-from dnsgp.labelled import cf
-from dnsgp.labelled.georeference import is_backwards
 
 # The line of each row, and some columns by their index.
 Batch = tuple[Sequence[int], dict[int, pa.Array]]
@@ -50,7 +50,7 @@ class TextTable:
     def holds(self, name: str) -> str:
         """What a column's first cells mostly are: "number", "date", "clock" or "text"."""
         sample = self.dialect.column(self._index[name])
-        if sample and cf.role(name, {}) == "time" and all(map(cells.is_compact_date, sample)):
+        if sample and naming.role(name, {}) == "time" and all(map(cells.is_compact_date, sample)):
             return "date"
         tests = {"number": cells.is_number, "date": cells.is_date, "clock": cells.is_clock}
         return next((kind for kind, test in tests.items() if 2 * sum(map(test, sample)) >= len(sample)), "text")
@@ -131,7 +131,7 @@ class TextTable:
         if any(":" in cell for cell in self.dialect.column(self._index[name])):
             return None
         clocks = [c for c in self.columns if self.dialect.column(self._index[c]) and self.holds(c) == "clock"]
-        named = [clock for clock in clocks if cf.role(clock, {}) == "time"]
+        named = [clock for clock in clocks if naming.role(clock, {}) == "time"]
         return named[0] if len(named) == 1 else None
 
     def _dates(self, name: str, columns: Mapping[int, pa.Array]) -> tuple[np.ndarray, list[int]]:
@@ -154,7 +154,7 @@ class TextTable:
             )
 
     def _numbers(self, name: str, column: pa.Array, is_coordinate: bool) -> tuple[np.ndarray, list[int]]:
-        angles = is_coordinate and cf.role(name, self.columns[name]) in ("longitude", "latitude")
+        angles = is_coordinate and naming.role(name, self.columns[name]) in ("longitude", "latitude")
         if self.dialect.separator == ";" and not (angles or self._marks or self.options.decimal):
             self._note_points(name)
         values, unreadable = cells.read_numbers(

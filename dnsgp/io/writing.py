@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dnsgp.engine.staging import check_destination, extension, staged
+from dnsgp.cf import naming
 from dnsgp.errors import StoreError, TooLargeError
 from dnsgp.io import cells, geotiff
-from dnsgp.labelled import cf
+from dnsgp.storage.staging import check_destination, extension, staged
 
 RESULT_FORMATS = (".nc", ".zarr", ".csv", *geotiff.EXTENSIONS)
 _CSV_ROWS = 200_000
@@ -42,7 +42,7 @@ def _portable(result: xr.Dataset) -> xr.Dataset:
     result = result.copy()
     axes = {str(name): result[name].attrs for name in result.indexes}
     for role, marks in _AXIS_MARKS.items():
-        for name in cf.with_role(role, axes)[:1]:
+        for name in naming.with_role(role, axes)[:1]:
             result[name].attrs = marks | result[name].attrs
     for name in result.indexes:
         result[name].encoding["_FillValue"] = None

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -42,6 +42,11 @@ class MaternProfile:
     """The Matérn profile: Gaussians of squared relative width t/ν, with t drawn from Gamma(ν)."""
 
     nu: float
+
+    @property
+    def smoothness(self) -> float:
+        """The field has derivatives of every order below this."""
+        return self.nu
 
     def __call__(self, r2: np.ndarray) -> np.ndarray:
         """φ at squared distances ``r2``, in units of s²."""
@@ -130,6 +135,7 @@ class MixtureProfile:
 
     scales: tuple[float, ...]
     weights: tuple[float, ...]
+    smoothness: ClassVar[float] = math.inf
 
     def __call__(self, r2: np.ndarray) -> np.ndarray:
         """φ at squared distances ``r2``, in units of s²."""

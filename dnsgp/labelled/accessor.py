@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from dnsgp.cf.decoding import decode, map_values
+from dnsgp.cf.sentinels import describe_sentinels, find_sentinels
 from dnsgp.errors import InputError, warn
-from dnsgp.labelled.decoding import decode, map_values
-from dnsgp.labelled.sentinels import describe_sentinels, find_sentinels
 
 if TYPE_CHECKING:
     from dnsgp.labelled.job import Job
@@ -168,8 +168,8 @@ class DatasetAccessor:
 
     def _jobs(self, gp: Any, coords: Any, geometry: Any, options: Any, where: Any = None) -> tuple[list["Job"], Any]:
         """A job for each variable, and the dimensions that they span. Masks, errors and covariates get none."""
+        from dnsgp.cf.variables import find_variables
         from dnsgp.labelled.covariates import read_covariates
-        from dnsgp.labelled.variables import find_variables
 
         roles: list[Any] = [covariate.name for covariate in read_covariates(options.get("covariates"))]
         roles += [one.name for one in (where, options.get("noise_std")) if isinstance(one, xr.DataArray) and one.name]

@@ -9,10 +9,10 @@ import dask
 import numpy as np
 import xarray as xr
 
+from dnsgp.cf import georeference, naming
+from dnsgp.cf.decoding import decode
+from dnsgp.cf.layout import Axis, Layout, match_layout
 from dnsgp.errors import InputError, warn
-from dnsgp.labelled import cf, georeference
-from dnsgp.labelled.decoding import decode
-from dnsgp.labelled.layout import Axis, Layout, match_layout
 
 
 class Covariate(NamedTuple):
@@ -118,21 +118,21 @@ def _own_column(covariate: Covariate, holder: Any, layout: Layout, whose: str) -
     """The values that need no interpolation."""
     name, array = covariate
     held = holder.coords if isinstance(holder, xr.DataArray) else holder.variables
-    found = cf.same_names(name, map(str, held))
+    found = naming.same_names(name, map(str, held))
     # Targets can match an array on the data's stations by their number alone, so there a name comes first.
     named_first = whose != "data" and found
     is_placed = array is not None and (whose == "data" or set(array.coords) & set(holder.coords))
     if array is None or named_first or not (is_placed and _on_same_cells(array, holder, layout)):
         if not found and (array is None or whose != "data"):
             raise InputError(
-                f"The covariate {name!r} is needed at the {whose}, which only have {cf.listing(held)}. Give targets "
+                f"The covariate {name!r} is needed at the {whose}, which only have {naming.listing(held)}. Give targets "
                 f"(like, --like) that hold {name!r}, or give the covariate as a grid (--covariate FILE:NAME)."
             )
         array = decode(holder[found[0]]) if array is None or named_first else array
     if array.dtype.kind not in "biuf" or not _on_same_cells(array, holder, layout):
         raise InputError(
-            f"The covariate {name!r} has dimensions {cf.listing(array.dims)} and dtype {array.dtype}. It must be "
-            f"numeric, and lie on the cells of the {whose} ({cf.listing(layout.sizes)}) or on a rectilinear grid in "
+            f"The covariate {name!r} has dimensions {naming.listing(array.dims)} and dtype {array.dtype}. It must be "
+            f"numeric, and lie on the cells of the {whose} ({naming.listing(layout.sizes)}) or on a rectilinear grid in "
             "the same coordinates and units. If it changes with time, add time to coords (--coords)."
         )
     return array.variable.to_base_variable()

@@ -7,32 +7,21 @@ import numpy as np
 import xarray as xr
 
 from dnsgp import checks
+from dnsgp.cf import naming
 from dnsgp.engine.runtime import active_client
 from dnsgp.engine.store import normalise_url
 from dnsgp.errors import InputError
 from dnsgp.kernels.kernel import Matern
-from dnsgp.labelled import angles, cf, coverage, sharing
+from dnsgp.labelled import angles, sharing
 from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.model import Model
 from dnsgp.labelled.observations import Observations
-from dnsgp.labelled.slices import Fitting
 from dnsgp.labelled.targets import Targets
 from dnsgp.model.process import GaussianProcess
+from dnsgp.options import STAGES, of_stage
+from dnsgp.slices import coverage
+from dnsgp.slices.fitting import Fitting
 from dnsgp.solvers.choice import SOLVERS
-
-_LEARN_OPTIONS = (
-    "nu",
-    "length_scale",
-    "amplitude",
-    "anisotropy",
-    "noise_std",
-    "stationary",
-    "trend",
-    "seed",
-    "transform",
-)
-_FIT_OPTIONS = ("tol", "solver", "store", "memory_limit", "progress")
-_OPTIONS = (*_LEARN_OPTIONS, *_FIT_OPTIONS, "outliers", "circular", "covariates")
 
 
 class Job:
@@ -46,10 +35,9 @@ class Job:
         geometry: str | None,
         options: Mapping[str, Any],
     ) -> None:
-        if unknown := [key for key in options if key not in _OPTIONS]:
-            raise InputError(f"There is no option {cf.listing(unknown)}. Choose from {cf.listing(_OPTIONS)}.")
-        self.learn_options = {key: options[key] for key in _LEARN_OPTIONS if key in options}
-        self.fit_options = {key: options[key] for key in _FIT_OPTIONS if key in options}
+        if unknown := [key for key in options if key not in STAGES]:
+            raise InputError(f"There is no option {naming.listing(unknown)}. Choose from {naming.listing(STAGES)}.")
+        self.learn_options, self.fit_options = of_stage(options, "learn"), of_stage(options, "fit")
         # A lazy result fits much later, so what can be checked and resolved is done now.
         active_client()
         checks.tolerance(options.get("tol", 0.1))
@@ -68,7 +56,7 @@ class Job:
                     "Wrap a kernel as GaussianProcess(kernel, noise_std)."
                 )
             if fixed := [*self.learn_options, *(["geometry"] if geometry not in (None, gp.geometry) else [])]:
-                raise InputError(f"gp already fixes {cf.listing(fixed)}. Give only gp, or leave gp=None.")
+                raise InputError(f"gp already fixes {naming.listing(fixed)}. Give only gp, or leave gp=None.")
             geometry = gp.geometry
         self.gp, self.observed = gp, Observations(data, coords, geometry, noise, options.get("covariates"))
         self.labels, self.period = Labels.of(self.observed), angles.find_period(options.get("circular"), data.attrs)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import xarray as xr
 
+from dnsgp.cf.layout import Axis
 from dnsgp.labelled import output
-from dnsgp.labelled.layout import Axis
 from dnsgp.labelled.observations import Observations
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from dnsgp.labelled import saving
 from dnsgp.labelled.model import Model
-from dnsgp.labelled.slices import Fitting, Group
 from dnsgp.model.posterior import Posterior
+from dnsgp.slices.fitting import Fitting, Group
 
 
 def load(

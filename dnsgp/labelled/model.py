@@ -11,19 +11,22 @@ import numpy as np
 import xarray as xr
 
 from dnsgp import checks
+from dnsgp.cf import naming
+from dnsgp.cf.layout import Axis, Layout
 from dnsgp.engine.runtime import active_client, free_memory
 from dnsgp.errors import InputError, TooLargeError
 from dnsgp.kernels import transforms
 from dnsgp.kernels.coordinates import check_calendars, read_points
-from dnsgp.labelled import cf, coverage, output, plots, saving, slices
+from dnsgp.labelled import output, plots, saving
 from dnsgp.labelled.covariates import Covariate, with_covariates
 from dnsgp.labelled.labels import Labels
-from dnsgp.labelled.layout import Axis, Layout
 from dnsgp.labelled.observations import Observations
 from dnsgp.labelled.targets import Targets
 from dnsgp.model.posterior import Posterior
 from dnsgp.model.process import GaussianProcess
 from dnsgp.model.summary import html_table
+from dnsgp.slices import coverage
+from dnsgp.slices import fitting as slices
 
 
 @dataclass(eq=False, repr=False)
@@ -172,7 +175,7 @@ class Model:
         _check_size(labels.n_slices, layout, lazy)
         if clash := set(labels.slice_sizes) & {*layout.sizes, *layout.variables}:
             raise InputError(
-                f"The data has a slice for each {cf.listing(clash)}, and the targets' positions depend on it "
+                f"The data has a slice for each {naming.listing(clash)}, and the targets' positions depend on it "
                 "too. Rename it in the targets, or select one slice."
             )
         table, near = targets.table(labels, self.covariates, lazy), None

@@ -8,11 +8,13 @@ import dask
 import numpy as np
 import xarray as xr
 
+from dnsgp.cf import georeference, grids, naming
+from dnsgp.cf.decoding import decode
+from dnsgp.cf.layout import find_layout
 from dnsgp.errors import InputError
-from dnsgp.labelled import cf, coverage, georeference, grids, slices
 from dnsgp.labelled.covariates import read_covariates, warn_of_unknown, with_covariates
-from dnsgp.labelled.decoding import decode
-from dnsgp.labelled.layout import find_layout
+from dnsgp.slices import coverage
+from dnsgp.slices import fitting as slices
 
 
 class Observations:
@@ -78,7 +80,7 @@ class Observations:
                 raise InputError(f"{name} has shape {shape}, but the data has {self.data.shape}. Pass a DataArray.")
             array = xr.DataArray(array if dask.is_dask_collection(array) else np.asanyarray(array), dims=dims)
         if extra := set(array.dims) - set(self.data.dims):
-            raise InputError(f"{name} has dimensions that the data lacks: {cf.listing(extra)}. Select from them.")
+            raise InputError(f"{name} has dimensions that the data lacks: {naming.listing(extra)}. Select from them.")
         try:
             xr.align(self.data, array, join="exact", copy=False)
         except ValueError as error:

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from dnsgp.labelled import cf, georeference
+from dnsgp.cf import georeference, naming
 from dnsgp.model.process import GaussianProcess
 
 # Attributes that stay true of an estimate. Ranges, packing and fill values do not.
@@ -36,7 +36,7 @@ def _still_true(result: xr.Dataset) -> xr.Dataset:
                 del holder[key]
     if (name := georeference.find_mapping(result.coords)) is not None:
         axes = {str(key): result[key].attrs for key in result.indexes}
-        x, y = (cf.with_role(one, axes) or cf.with_role(other, axes) for one, other in _HORIZONTAL)
+        x, y = (naming.with_role(one, axes) or naming.with_role(other, axes) for one, other in _HORIZONTAL)
         if x and y and result[name].attrs.pop("GeoTransform", None):
             fresh = georeference.geotransform(result[x[0]].variable, result[y[0]].variable)
             result[name].attrs |= {"GeoTransform": fresh} if fresh else {}

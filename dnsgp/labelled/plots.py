@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from dnsgp.cf import georeference, grids, naming
+from dnsgp.cf.layout import Axis, Layout, match_layout
 from dnsgp.errors import Error, InputError
 from dnsgp.kernels.geometry import canonical
-from dnsgp.labelled import cf, georeference, grids
 from dnsgp.labelled.labels import Labels
-from dnsgp.labelled.layout import Axis, Layout, match_layout
 from dnsgp.labelled.observations import Observations
 from dnsgp.model.process import GaussianProcess
 
@@ -53,7 +53,7 @@ def _thinned(data: Any, layout: Layout) -> Any:
 def _choose_slice(model: Subject, result: xr.Dataset, indices: Mapping[Any, int]) -> dict[Hashable, int]:
     sizes = model.labels.slice_sizes
     if set(indices) - set(result.dims):
-        raise InputError(f"A slice is chosen by {cf.listing(sizes)}; received {cf.listing(indices)}.")
+        raise InputError(f"A slice is chosen by {naming.listing(sizes)}; received {naming.listing(indices)}.")
     if any(result.sizes.get(dim) != size for dim, size in sizes.items()):
         raise InputError("Pass the whole result, and choose its slice by keyword: model.plot(result, time=3).")
     first: Any = [0] * len(sizes)
@@ -225,7 +225,7 @@ def plot(model: Subject, result: xr.Dataset, indices: Mapping[str, int]) -> Any:
     chosen = _choose_slice(model, result, indices)
     result = _in_model_system(model, result)
     candidates = {str(name): result[name].attrs for name in [*result.coords, *result.dims]}
-    names = cf.match_coordinates([(axis.name, axis.role) for axis in labels.axes], candidates)
+    names = naming.match_coordinates([(axis.name, axis.role) for axis in labels.axes], candidates)
     result = result.isel(chosen)
     seen = None
     if observed := model.observed:

@@ -14,15 +14,15 @@ import numpy as np
 import xarray as xr
 import zarr
 
+from dnsgp.cf.layout import Axis
 from dnsgp.engine.records import named
-from dnsgp.engine.staging import check_destination, staged
 from dnsgp.errors import InputError, StoreError
 from dnsgp.labelled.covariates import Covariate
 from dnsgp.labelled.labels import Labels
-from dnsgp.labelled.layout import Axis
-from dnsgp.labelled.slices import Fitting, Group
 from dnsgp.model import saving
 from dnsgp.model.posterior import Posterior
+from dnsgp.slices.fitting import Fitting, Group
+from dnsgp.storage.staging import check_destination, staged
 
 VERSION, _PARTS_VERSION = 2, 1
 LABELS, _PARTS = "labelled", "dnsgp_parts"

@@ -9,12 +9,12 @@ import numpy as np
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows
 from dnsgp.kernels.geometry import canonical
-from dnsgp.labelled import slices
 from dnsgp.labelled.observations import Observations
 from dnsgp.learning.learn import learn_shared
 from dnsgp.learning.outliers import clean, warn_of
 from dnsgp.learning.scales import ScalePrior
 from dnsgp.model.process import GaussianProcess
+from dnsgp.slices import fitting as slices
 
 # Learning sees as many slices as hold this many observations, within these limits.
 _ROWS, _FEWEST_SLICES, _MOST_SLICES = 60_000, 3, 24

@@ -7,12 +7,13 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
+from dnsgp.cf import georeference
+from dnsgp.cf.grids import regular_grid
+from dnsgp.cf.layout import Layout, match_layout
 from dnsgp.errors import InputError
-from dnsgp.labelled import georeference, slices
 from dnsgp.labelled.covariates import Covariate, with_covariates
-from dnsgp.labelled.grids import regular_grid
 from dnsgp.labelled.labels import Labels
-from dnsgp.labelled.layout import Layout, match_layout
+from dnsgp.slices import fitting as slices
 
 
 class _Covers(Protocol):

@@ -19,7 +19,6 @@ from dnsgp.inputs.source import Source
 from dnsgp.inputs.targets import TargetPoints
 from dnsgp.kernels import transforms
 from dnsgp.kernels.coordinates import as_floats
-from dnsgp.model import archive, records
 from dnsgp.model.kriging import (
     Predictor,
     Reporting,
@@ -38,6 +37,7 @@ from dnsgp.solvers.choice import solve
 from dnsgp.solvers.problem import Problem, Solution
 from dnsgp.solvers.remote import Placement
 from dnsgp.solvers.trend import field_scales
+from dnsgp.storage import archive, models
 
 # With more samples than targets, a solve for each target is cheaper than one for each sample.
 _MANY_SAMPLES, _FEW_TARGETS = 64, 2000
@@ -366,13 +366,13 @@ class Posterior:
             "asked_solver": self._solver,
             "attrs": dict(attrs),
         }
-        return {**state, **records.write_solution(self._solution, store)}
+        return {**state, **models.write_solution(self._solution, store)}
 
     @classmethod
     def _from_record(
         cls, gp: Any, record: dict[str, Any], store: Any, scratch: str | None = None, memory_limit: Any = None
     ) -> "Posterior":
-        solution = records.read_solution(gp, record, store, scratch, memory_limit)
+        solution = models.read_solution(gp, record, store, scratch, memory_limit)
         self = cls(gp, solution, Report(**record["report"]), record["flat"], record["asked_solver"], record["attrs"])
         self.scales = np.array(record.get("scales", self.scales))
         return self
@@ -392,7 +392,7 @@ class Posterior:
             Notes that JSON can hold. They come back as `attrs`.
         """
         with archive.replacing(path, overwrite, self.attrs if attrs is None else attrs) as (store, record):
-            record["prior"] = records.write_prior(self.gp, self._solution.problem.scan, store)
+            record["prior"] = models.write_prior(self.gp, self._solution.problem.scan, store)
             record.update(self._record(store, record["attrs"]))
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -7,10 +7,10 @@ import numpy as np
 
 from dnsgp.engine.store import ZarrStore, normalise_url
 from dnsgp.errors import StoreError
-from dnsgp.model import records
-from dnsgp.model.archive import FORMAT, open_archive
 from dnsgp.model.posterior import Posterior
 from dnsgp.model.process import GaussianProcess
+from dnsgp.storage import models
+from dnsgp.storage.archive import FORMAT, open_archive
 
 
 def is_model(path: Any) -> bool:
@@ -45,7 +45,7 @@ def load(
     """
     arrays, record = open_archive(path)
     try:
-        gp = GaussianProcess(**records.read_prior(record["prior"], arrays, functions))
+        gp = GaussianProcess(**models.read_prior(record["prior"], arrays, functions))
         posterior = Posterior._from_record(
             gp, record, arrays, None if store is None else normalise_url(store), memory_limit
         )

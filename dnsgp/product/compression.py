@@ -12,7 +12,7 @@ import numpy as np
 
 from dnsgp.compiled.table import Table, bits_for, tabulate
 from dnsgp.errors import TooLargeError
-from dnsgp.kernels.profiles import MaternProfile, Part
+from dnsgp.kernels.profiles import Part
 from dnsgp.product.band import SPECTRUM_DEGREE, FourierBand
 from dnsgp.product.basis import Basis, is_constant, log_nodes, to_chebyshev
 from dnsgp.spatial.neighbour_count import NeighbourCount, ball_volume
@@ -41,7 +41,7 @@ def cross_spectrum(part: Part, dim: int, w2: np.ndarray, nodes: np.ndarray) -> n
 
 def shells_per_octave(part: Part) -> int:
     """A Gaussian's matrix has rank one, so each frequency reveals one channel. A wide mixture's reveals many."""
-    return 4 if isinstance(part.profile, MaternProfile) and part.profile.nu < 3 else 16
+    return 4 if part.profile.smoothness < 3 else 16
 
 
 def shells(

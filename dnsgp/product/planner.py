@@ -12,14 +12,12 @@ import numpy as np
 from scipy import special
 
 from dnsgp.errors import TooLargeError
-from dnsgp.kernels.profiles import MaternProfile, Profile, reach
+from dnsgp.kernels.profiles import Profile, reach
 from dnsgp.product.band import Band
-from dnsgp.product.cap import make_cap_band
-from dnsgp.product.compression import COHERENCE, find_channels, make_band
+from dnsgp.product.compression import COHERENCE
+from dnsgp.product.kinds import Span, kinds
 from dnsgp.product.plan import NearPart, Plan
-from dnsgp.product.separable import LevelBand, SphereTimeBand, separate
-from dnsgp.product.spherical import make_spherical_band
-from dnsgp.product.workload import Span, Workload, band_seconds, expected_channels, kinds, near_seconds
+from dnsgp.product.workload import Workload, near_seconds
 from dnsgp.spatial.neighbour_count import NeighbourCount
 
 _SHARE = 1 / 3
@@ -109,7 +107,7 @@ def outline(profile: Profile, work: Workload, budget: float) -> Outline:
         cutoff, reach = np.broadcast_arrays(cutoffs[:, None], reaches)
         precision = np.clip(share / norm, 1e-14, 0.05)
         possible = kinds(work)
-        seconds_by_kind = [band_seconds(work, kind, cutoff, reach, precision) for kind in possible]
+        seconds_by_kind = [kind.seconds(work, cutoff, reach, precision) for kind in possible]
     options = np.nan_to_num(seconds_by_kind, nan=np.inf, posinf=np.inf)
     negligible = (cutoff == 0) | (reach == 0)
     band = np.where(negligible, 0.0, options.min(axis=0))
@@ -119,7 +117,7 @@ def outline(profile: Profile, work: Workload, budget: float) -> Outline:
         totals = band[i, i + 1 :] + rest[i + 1 :]
         following[i], rest[i] = len(cuts) - 1 - totals[::-1].argmin(), totals.min()
     # Only a cut through a continuous mixture, with a varying ℓ, needs a table with several terms.
-    spread = math.log(work.lengths[1] / work.lengths[0]) if isinstance(profile, MaternProfile) else 0.0
+    spread = math.log(work.lengths[1] / work.lengths[0]) if math.isfinite(profile.smoothness) else 0.0
     terms = -math.log10(min(share, 0.1)) * min(spread, 0.3 + 0.4 * spread) * np.minimum(0.3 + cuts / work.lengths[0], 1)
     total = near_seconds(work, reaches, np.where(np.isinf(cuts), 0.0, terms)) + rest
     i = int(total.argmin())
@@ -133,7 +131,7 @@ def outline(profile: Profile, work: Workload, budget: float) -> Outline:
         j = following[i]
         if not negligible[i, j]:
             spans.append(Span(cuts[i], cuts[j], cutoffs[i], reaches[j], possible[options[:, i, j].argmin()]))
-            channels.append(round(float(expected_channels(work.lengths, precision[i, j]))))
+            channels.append(round(float(spans[-1].kind.channels(work, precision[i, j]))))
         i = j
     return Outline(near, spans, channels, seconds)
 
@@ -153,22 +151,7 @@ def refuse_if_absurd(cuts: Outline, work: Workload) -> None:
 
 
 def build_band(span: Span, profile: Profile, work: Workload, budget: float) -> Band:
-    part = profile.part(span.low, span.high, work.lengths[0])
-    kind, count, dim = span.kind, work.neighbour_count, len(work.extent)
-    if kind.on_levels or dim == 4:
-        basis, precision, nodes, kept = find_channels(
-            part, work.lengths, work.extent + span.reach, count, budget, span.cutoff
-        )
-        gaussians = separate(part, dim, nodes, kept, span.cutoff, precision[0])
-        shared = basis, precision, span.cutoff, span.reach, kind.local, gaussians, work.sphere
-        return (
-            LevelBand(*shared, work.levels) if kind.on_levels and work.levels is not None else SphereTimeBand(*shared)
-        )
-    if kind.on_cap and work.cap is not None:
-        return make_cap_band(part, work.lengths[0], work.cap, work.extent, count, budget, span.cutoff, span.reach)
-    if kind.spherical and work.sphere is not None:
-        return make_spherical_band(part, work.lengths, work.sphere, count, budget, span.cutoff)
-    return make_band(part, work.lengths, work.extent, count, budget, span.cutoff, span.reach, kind.local)
+    return span.kind.build(span, profile.part(span.low, span.high, work.lengths[0]), work, budget)
 
 
 def automatic_plan(profile: Profile, work: Workload, budget: float) -> Plan:

@@ -2,10 +2,12 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from dnsgp.engine.graph import Node, add, constant, task
+from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import unique
 from dnsgp.inputs.tiles import Tiles
 from dnsgp.kernels.profiles import Profile, void_width
@@ -19,28 +21,29 @@ from dnsgp.spatial.neighbour_count import NeighbourCount
 from dnsgp.spatial.sites import distance_to_box
 
 
+def machine(resources: Resources, tiles: int, in_memory: bool) -> dict[str, Any]:
+    """The entries of a `Workload` that describe the workers, for a forecast and for the fit alike."""
+    # Tiles stay with their workers, but for the few that an idle worker takes over.
+    keepers = 1 if in_memory else max(0.75 * min(resources.workers, tiles), 1)
+    cache = 0.6 * resources.cache_bytes * keepers
+    return {"task_bytes": resources.task_bytes, "cache_bytes": cache, "tiles": tiles, "slots": resources.wide_slots}
+
+
 def workload(
     tiles: Tiles, neighbour_count: NeighbourCount, products: int, columns: int, local: bool = True
 ) -> Workload:
     """What the planner needs to know about products among the tiled points."""
-    resources = tiles.workspace.resources
-    extent = tiles.largest_extent if local else None
-    # Tiles stay with their workers, but for the few that an idle worker takes over.
-    keepers = 1 if tiles.workspace.store.in_memory else max(0.75 * min(resources.workers, len(tiles)), 1)
     return Workload(
         tiles.box,
         tiles.lengths,
         neighbour_count.among(tiles.count),
-        resources.task_bytes,
-        0.6 * resources.cache_bytes * keepers,
-        products,
-        columns,
-        len(tiles),
-        extent,
+        products=products,
+        columns=columns,
+        tile_extent=tiles.largest_extent if local else None,
         sphere=tiles.frame.sphere,
         levels=tiles.levels,
         cap=Cap.around(tiles.box, tiles.frame.sphere),
-        slots=resources.wide_slots,
+        **machine(tiles.workspace.resources, len(tiles), tiles.workspace.store.in_memory),
     )
 
 

@@ -21,7 +21,7 @@ from scipy import special
 
 from dnsgp import checks
 from dnsgp.compiled.jit import inline, jit
-from dnsgp.kernels.profiles import MaternProfile, Profile
+from dnsgp.kernels.profiles import Profile
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH
 
 _WAVES = 2048
@@ -111,7 +111,7 @@ def _proposal(profile: Profile, dim: int, spread: float) -> _Proposal:
     # fast waves from narrow Gaussians; a smooth one needs a large q for them.
     log_q = np.arange(-60 / dim - 2 * math.log(spread), 14.0, _LOG_STEP)
     q = np.exp(log_q[:-1] + _LOG_STEP / 2)
-    knee = min(3 + 3 * profile.nu, 30.0) if isinstance(profile, MaternProfile) else 30.0
+    knee = min(3 + 3 * profile.smoothness, 30.0)
     density = np.minimum(q * spread**2 / dim, 1.0) ** (dim / 3) / (1 + q / knee) ** 2
     density /= density.sum() * _LOG_STEP
     q_cdf = np.append(0.0, np.cumsum(density) * _LOG_STEP)

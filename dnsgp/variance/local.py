@@ -25,7 +25,7 @@ from dnsgp import costs
 from dnsgp.compiled.jit import inline, jit
 from dnsgp.errors import AccuracyError, warn
 from dnsgp.kernels.covariance import kernel_matrix
-from dnsgp.kernels.profiles import MaternProfile, Profile
+from dnsgp.kernels.profiles import Profile
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION
 from dnsgp.spatial.tree import STACK_DEPTH, Tree, build_tree, gap_between, gap_to_point
 from dnsgp.variance.cell_tree import NOISELESS, CellTree, build_cells
@@ -102,7 +102,7 @@ def _scales(profile: Profile, dim: int, cells: CellTree) -> tuple[np.ndarray, np
 def _search(profile: Profile, dim: int, cells: CellTree) -> _Search:
     # Under a rough kernel near data screen off far data; under a smooth one far data still count.
     # The factors only set where refinement starts and how it spends; they were fitted against dense solves.
-    nu = max(profile.nu, 0.5) if isinstance(profile, MaternProfile) else math.inf
+    nu = max(profile.smoothness, 0.5)
     return _Search(
         cells.span,
         cells.box,

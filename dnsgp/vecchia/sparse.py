@@ -6,7 +6,7 @@ import numpy as np
 
 from dnsgp.compiled.jit import jit
 from dnsgp.kernels.covariance import profile_table
-from dnsgp.kernels.profiles import MaternProfile, Profile
+from dnsgp.kernels.profiles import Profile
 from dnsgp.spatial.sites import POSITION
 from dnsgp.vecchia.conditionals import LANES, NO_EXTRA, factorise, in_lanes, quadratic_features
 from dnsgp.vecchia.ordering import earlier_neighbours
@@ -23,14 +23,14 @@ class Factor(NamedTuple):
 
 def needs_quadratic(profile: Profile, dim: int) -> bool:
     """On a line, or with a rough kernel, a quadratic costs more iterations than it saves."""
-    return dim > 1 and not (isinstance(profile, MaternProfile) and profile.nu <= 1)
+    return dim > 1 and profile.smoothness > 1
 
 
 def coarse_share(profile: Profile, dim: int) -> float:
     """The share of a row's neighbours that are distant. Close ones alone misjudge the broad waves of a rough field."""
-    if dim == 1 or not isinstance(profile, MaternProfile) or profile.nu >= 2:
+    if dim == 1 or profile.smoothness >= 2:
         return 0.0
-    return 0.57 if profile.nu <= 1 else 0.35
+    return 0.57 if profile.smoothness <= 1 else 0.35
 
 
 def build_factor(

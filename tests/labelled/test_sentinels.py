@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dnsgp.labelled.sentinels import find_sentinels
+from dnsgp.cf.sentinels import find_sentinels
 
 RNG = np.random.default_rng(0)
 

@@ -28,8 +28,10 @@ _CURVATURE = {1: 0.0014, 2: 0.0019, 3: 0.0022, 4: 0.0024}
 _FREE_HALVINGS, _FREE_PSEUDO_OBSERVATIONS, _CHEAP_GROWTH = 3, 3000, 1.1
 # Up to this ν, finer cells at the edges keep the error in holes near that on the data.
 _SAFE_SMOOTHNESS = 1.75
-# Beyond this ν, in 2-D and 3-D, the solve takes hundreds of iterations: for squared exponentials (ν about 15), 30 to
-# 120 times its modelled cost, which the cube of the ratio follows.
+# Beyond an edge the mean extrapolates slopes. From this many points in a length scale, its error there outgrows the
+# model as this power of their number. Without the allowance, noisy data takes a second pass in benchmarks/streaming.py.
+_CROWDED, _CROWDING_POWER = 3000, 0.17
+# Beyond this ν, in 2-D and 3-D, the solve takes hundreds of iterations. Its cost grows as the cube of the ratio.
 _QUICK_SMOOTHNESS = 3.5
 # Where ℓ varies, the mean around the data is often this much worse than modelled, so a second pass is expected.
 _CAUTION_IF_VARYING = 10.0
@@ -102,7 +104,9 @@ class Coarseness:
         In holes errors grow with the smoothness. And where ℓ changes within its own length, the field has more detail
         than a constant ℓ gives it.
         """
-        return max(1.0, self.smoothness() / _SAFE_SMOOTHNESS) * min(1 + 2 * self._warp, 2.0)
+        crowding = float(self._problem.neighbour_count(self._problem.scan.lengths[1])) / _CROWDED
+        beyond_edges = crowding**_CROWDING_POWER if self._dim > 1 and self.smoothness() > 1 else 1.0
+        return max(1.0, beyond_edges, self.smoothness() / _SAFE_SMOOTHNESS) * min(1 + 2 * self._warp, 2.0)
 
     def side(self, error: float) -> float:
         """The widest cells whose error is within ``error``, and which leave variances and likelihoods right."""

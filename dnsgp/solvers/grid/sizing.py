@@ -9,7 +9,7 @@ from dask.utils import format_bytes
 
 from dnsgp import costs
 from dnsgp.errors import TooLargeError
-from dnsgp.kernels.profiles import MaternProfile, reach
+from dnsgp.kernels.profiles import reach
 from dnsgp.product import transform_cost as cost
 from dnsgp.product.basis import is_constant, log_nodes, to_chebyshev
 from dnsgp.product.compression import resolve
@@ -122,8 +122,7 @@ def _widened(known: np.ndarray) -> tuple[float, float]:
 
 def _overshoot(problem: Problem) -> float:
     """The smoother the kernel, the farther it extrapolates before it falls back to the prior."""
-    profile = problem.design.kernel.profile
-    return min(2 * 3 ** min(profile.nu - 0.5, 4), 100.0) if isinstance(profile, MaternProfile) else 100.0
+    return min(2 * 3 ** min(problem.design.kernel.profile.smoothness - 0.5, 4), 100.0)
 
 
 def statistics_error(problem: Problem, domain: Domain) -> float:

@@ -12,6 +12,7 @@ from dnsgp.kernels.profiles import Profile
 from dnsgp.product.basis import is_constant
 from dnsgp.product.cap import Cap
 from dnsgp.product.planner import Outline, outline, refuse_if_absurd, row_norm
+from dnsgp.product.tiled import machine
 from dnsgp.product.workload import PAIR_BYTES, Workload
 from dnsgp.solvers.dual import MEAN_SHARE
 from dnsgp.solvers.problem import Estimate, Problem
@@ -89,10 +90,10 @@ def estimate_iterative(problem: Problem) -> Estimate:
     box = bounds(problem.pilot[max(problem.islands, key=len), POSITION]) if problem.islands else problem.box
     extent = (box[1] - box[0]) / tiles ** (1 / design.frame.dim)
     work = Workload(
-        box, scan.lengths, problem.neighbour_count, resources.task_bytes, 0.6 * resources.cache_bytes,
-        iterations, design.width, tiles, extent, sphere=design.frame.sphere,
+        box, scan.lengths, problem.neighbour_count, products=iterations, columns=design.width, tile_extent=extent,
+        sphere=design.frame.sphere, **machine(resources, tiles, in_memory=resources.workers == 1),
         levels=distinct_levels(problem.pilot[:, design.frame.dim - 1], count) if design.frame.has_third_axis else None,
-        cap=Cap.around(bounds(problem.pilot[:, POSITION]), design.frame.sphere), slots=resources.wide_slots,
+        cap=Cap.around(bounds(problem.pilot[:, POSITION]), design.frame.sphere),
     )  # fmt: skip
     ratio = amplitude / innovation_std
     budget = product_budget(problem, problem.tol, ratio / problem.scale, 1 + math.sqrt(ratio), ratio**2)

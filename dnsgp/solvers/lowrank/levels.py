@@ -22,22 +22,22 @@ _ROWS_AT_ONCE = 2048
 _NEGLIGIBLE = 1e-10
 
 
-class Sums(NamedTuple):
+class FeatureSums(NamedTuple):
     """A ``skeleton``, the upper triangle of Σ ψψᵀ/σ² ``(r, r)``, and Σ ψy/σ² ``(r, columns)``."""
 
     skeleton: Skeleton
     gram: np.ndarray
     data: np.ndarray
 
-    def first(self, count: int) -> "Sums":
-        return Sums(self.skeleton.first(count), self.gram[:count, :count], self.data[:count])
+    def first(self, count: int) -> "FeatureSums":
+        return FeatureSums(self.skeleton.first(count), self.gram[:count, :count], self.data[:count])
 
 
 def _add_squares(gram: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return linalg.blas.dsyrk(1.0, columns, 1.0, gram, overwrite_c=True) if columns.size else gram
 
 
-def merge(profile: Profile, parent: Skeleton, children: Iterable[Sums], width: int) -> Sums:
+def merge(profile: Profile, parent: Skeleton, children: Iterable[FeatureSums], width: int) -> FeatureSums:
     """The sums of ``parent``, from those of the cells inside it.
 
     Each child becomes a few observations, and both sums use the same features of those. Rounding then multiplies what
@@ -54,7 +54,7 @@ def merge(profile: Profile, parent: Skeleton, children: Iterable[Sums], width: i
         values = linalg.solve_triangular(root[:kept, :kept], child.data[order[:kept] - 1], "T", check_finite=False)
         features = parent.whiten(weighted.T)
         gram, data = _add_squares(gram, features), data + features @ values
-    return Sums(parent, gram, data)
+    return FeatureSums(parent, gram, data)
 
 
 class Hierarchy(NamedTuple):
@@ -89,9 +89,9 @@ class Hierarchy(NamedTuple):
         split = self.shapes[level + 1] // self.shapes[level]
         return itertools.product(*(range(i * parts, (i + 1) * parts) for i, parts in zip(cell, split, strict=True)))
 
-    def _sums(self, profile: Profile, level: int, cell: tuple[int, ...], arrays: dict[str, np.ndarray]) -> Sums:
+    def _sums(self, profile: Profile, level: int, cell: tuple[int, ...], arrays: dict[str, np.ndarray]) -> FeatureSums:
         index = self._index(level, cell)
-        return Sums(self.skeleton(profile, level, cell), arrays[f"gram{index}"], arrays[f"data{index}"])
+        return FeatureSums(self.skeleton(profile, level, cell), arrays[f"gram{index}"], arrays[f"data{index}"])
 
     def skeleton(self, profile: Profile, level: int, cell: tuple[int, ...]) -> Skeleton:
         index = self._index(level, cell)
@@ -99,8 +99,12 @@ class Hierarchy(NamedTuple):
         return Skeleton.of(profile, self.pivots[start : start + self.ranks[index]])
 
     def _of_cell(
-        self, profile: Profile, level: int, cell: tuple[int, ...], of_leaf: Callable[[tuple[int, ...]], Sums | None]
-    ) -> Sums | None:
+        self,
+        profile: Profile,
+        level: int,
+        cell: tuple[int, ...],
+        of_leaf: Callable[[tuple[int, ...]], FeatureSums | None],
+    ) -> FeatureSums | None:
         """Not nested in `gather`: a function that calls itself there would keep the block's points in a cycle."""
         if level == len(self.shapes) - 1:
             return of_leaf(cell)
@@ -120,7 +124,7 @@ class Hierarchy(NamedTuple):
         order = np.argsort(leaf, kind="stable")
         starts, unexplained = np.searchsorted(leaf[order], np.arange(shape.prod() + 1)), 0.0
 
-        def of_points(skeleton: Skeleton, members: np.ndarray) -> Sums:
+        def of_points(skeleton: Skeleton, members: np.ndarray) -> FeatureSums:
             nonlocal unexplained
             rank = len(skeleton.pivots)
             gram, data = np.zeros((rank, rank), order="F"), np.zeros((rank, width))
@@ -131,9 +135,9 @@ class Hierarchy(NamedTuple):
                 features = skeleton.features(profile, scaled).T
                 unexplained += np.sum(scaled[:, AMPLITUDE] ** 2 - np.einsum("ij,ij->j", features, features))
                 gram, data = _add_squares(gram, features), data + features @ (columns[rows] / noise[rows, None])
-            return Sums(skeleton, gram, data)
+            return FeatureSums(skeleton, gram, data)
 
-        def of_leaf(cell: tuple[int, ...]) -> Sums | None:
+        def of_leaf(cell: tuple[int, ...]) -> FeatureSums | None:
             index = np.ravel_multi_index(cell, shape)
             members = order[starts[index] : starts[index + 1]]
             return of_points(self.skeleton(profile, len(self.shapes) - 1, cell), members) if len(members) else None
@@ -157,6 +161,6 @@ class Hierarchy(NamedTuple):
             lifted |= {f"gram{index}": sums.gram, f"data{index}": sums.data}
         return lifted
 
-    def coarsest(self, profile: Profile, arrays: dict[str, np.ndarray]) -> Iterator[Sums]:
+    def coarsest(self, profile: Profile, arrays: dict[str, np.ndarray]) -> Iterator[FeatureSums]:
         """The sums that `lift` returned."""
         return (self._sums(profile, 0, cell, arrays) for cell in self.cells(0))

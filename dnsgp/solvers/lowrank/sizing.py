@@ -29,7 +29,7 @@ _FEWEST_ROWS, _MOST_ROWS = 500_000, 4_000_000
 _MANY_POINTS = 1_400_000
 
 
-class Outline(NamedTuple):
+class PivotOutline(NamedTuple):
     """The variance that the coarsest cells may leave, the cells' ``shapes``, and the modelled ranks, root first."""
 
     residual: float
@@ -66,7 +66,7 @@ def block_rows(problem: Problem) -> int:
     return int(max(1000, min(wanted, 0.4 * problem.resources.task_bytes / (8.0 * (20 + 3 * problem.design.width)))))
 
 
-def _pass_seconds(problem: Problem, outline: Outline) -> float:
+def _pass_seconds(problem: Problem, outline: PivotOutline) -> float:
     count, ranks, cells = problem.scan.count, outline.ranks[1:].astype(float), outline.shapes.prod(axis=1)
     merging = cells[1:] * ranks[1:] * (2 * ranks[:-1] ** 2 + 3 * ranks[1:] * ranks[:-1]) * costs.FLOP
     # The coarsest cells are merged once, and the others in every block.
@@ -76,7 +76,7 @@ def _pass_seconds(problem: Problem, outline: Outline) -> float:
     return float(count * each + merging.sum() + choosing)
 
 
-def make_outline(problem: Problem, caution: float = 1.0) -> Outline:
+def make_outline(problem: Problem, caution: float = 1.0) -> PivotOutline:
     """The cheapest cells for ``problem``, if the true error is ``caution`` times the modelled one."""
     scan, amplitude = problem.scan, problem.typical_amplitude
     sensitivity = caution * _SENSITIVITY * amplitude * max(scan.precision * amplitude**2, 1e7) ** 0.25
@@ -94,7 +94,7 @@ def make_outline(problem: Problem, caution: float = 1.0) -> Outline:
         own = widths / shapes[-1]
         shapes.append(shapes[-1] * np.where(own >= 0.6 * own.max(), 2, 1))
         ranks.append(_modelled_rank(widths / shapes[-1], residual))
-        outlines.append(Outline(residual, np.array(shapes[1:]), np.array(ranks)))
+        outlines.append(PivotOutline(residual, np.array(shapes[1:]), np.array(ranks)))
     return min(outlines, key=functools.partial(_pass_seconds, problem))
 
 
@@ -125,13 +125,15 @@ def _pivots(problem: Problem, box: np.ndarray, residual: float, expected: int, a
         count *= 2
 
 
-def _level_pivots(problem: Problem, outline: Outline, level: int, cells: list[tuple[int, ...]]) -> list[np.ndarray]:
+def _level_pivots(
+    problem: Problem, outline: PivotOutline, level: int, cells: list[tuple[int, ...]]
+) -> list[np.ndarray]:
     low, side = _box(problem)[0], np.ptp(_box(problem), axis=0) / outline.shapes[level]
     boxes = (low + side * np.add.outer([0, 1], cell) for cell in cells)
     return [_pivots(problem, box, outline.residual_at(level), outline.ranks[level + 1]) for box in boxes]
 
 
-def choose_pivots(problem: Problem, outline: Outline) -> tuple[Hierarchy, np.ndarray]:
+def choose_pivots(problem: Problem, outline: PivotOutline) -> tuple[Hierarchy, np.ndarray]:
     """The cells with their pivots, and the pivots of the root."""
     node, box = constant(problem), _box(problem)
     root = task("pivots", _pivots, node, box, outline.root_residual, int(outline.ranks[0]), around=True)

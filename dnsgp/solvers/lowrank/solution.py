@@ -19,7 +19,7 @@ from dnsgp.inputs.source import Rows, Source
 from dnsgp.kernels.covariance import direct_product, kernel_matrix
 from dnsgp.kernels.profiles import Profile
 from dnsgp.solvers.dual import kernel_sum
-from dnsgp.solvers.lowrank.levels import Hierarchy, Sums, merge
+from dnsgp.solvers.lowrank.levels import FeatureSums, Hierarchy, merge
 from dnsgp.solvers.lowrank.pivots import Skeleton
 from dnsgp.solvers.lowrank.sizing import block_rows, choose_pivots, estimate_low_rank, make_outline
 from dnsgp.solvers.prior import PriorDraws
@@ -54,7 +54,7 @@ class _Summary:
     sums: Arrays
 
     @functools.cached_property
-    def posterior(self) -> Sums:
+    def posterior(self) -> FeatureSums:
         """The root's skeleton, R, and R⁻ᵀ Σ φy/σ²."""
         children = self.cells.coarsest(self.profile, self.sums)
         root, gram, data = merge(
@@ -64,7 +64,7 @@ class _Summary:
         upper, failed = linalg.lapack.dpotrf(gram, overwrite_a=True)
         if failed:
             raise AccuracyError("The noise is too small for a summary on pivots. Use solver='iterative'.")
-        return Sums(root, upper, linalg.solve_triangular(upper, data, trans="T", check_finite=False))
+        return FeatureSums(root, upper, linalg.solve_triangular(upper, data, trans="T", check_finite=False))
 
     def solve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pivots' weights for each column, those that coarser skeletons give, and Yᵀ(K + D)⁻¹Y."""

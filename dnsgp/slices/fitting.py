@@ -13,10 +13,10 @@ from tqdm.auto import tqdm
 
 from dnsgp.engine.runtime import cluster_slots, one_of_many
 from dnsgp.errors import warn
-from dnsgp.labelled import angles
 from dnsgp.learning.scales import ScalePrior
 from dnsgp.model.posterior import Posterior
 from dnsgp.model.process import GaussianProcess
+from dnsgp.slices import angles
 
 # The most cells in one task's slices. A larger slice is fitted by many tasks, and not inside one.
 TASK_CELLS = 2**21

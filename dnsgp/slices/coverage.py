@@ -6,10 +6,10 @@ import dask
 import dask.array
 import numpy as np
 
+from dnsgp.cf.grids import read_step
+from dnsgp.cf.layout import Axis, Layout
 from dnsgp.errors import InputError
 from dnsgp.kernels.geometry import EARTH_RADIUS_KM, embed
-from dnsgp.labelled.grids import read_step
-from dnsgp.labelled.layout import Axis, Layout
 
 # The observations of a slice too large for one task are thinned to a lattice with this many steps in the limit.
 _STEPS = 50

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 
 from dnsgp import checks
+from dnsgp.cf.layout import Axis
 from dnsgp.errors import InputError, TooLargeError
 from dnsgp.kernels.coordinates import as_days, read_points
-from dnsgp.labelled.layout import Axis
 
 _MOST_CELLS = 1e11
 _MOST_STEPS = 1e8

@@ -12,11 +12,11 @@ import numpy as np
 import xarray as xr
 
 from dnsgp import checks
+from dnsgp.cf import georeference, naming
+from dnsgp.cf.decoding import decode_variable
 from dnsgp.errors import InputError, warn
 from dnsgp.kernels.coordinates import read_points
 from dnsgp.kernels.geometry import GEOMETRIES
-from dnsgp.labelled import cf, georeference
-from dnsgp.labelled.decoding import decode_variable
 
 _POSSIBLE_LONGITUDES = (-360, 720)
 _AXIS_ATTRS = ("standard_name", "long_name", "units", "positive")
@@ -84,7 +84,7 @@ def _without_repeats(holder: xr.DataArray | xr.Dataset, variables: dict[str, xr.
         along = {name: variable for name, variable in variables.items() if dim in variable.dims}
         if any(variable.ndim == 1 or variable.dtype.kind not in "iuf" for variable in along.values()):
             continue
-        is_time = cf.role(str(dim).removesuffix("s"), holder[dim].attrs) == "time" or holder[dim].dtype.kind == "M"
+        is_time = naming.role(str(dim).removesuffix("s"), holder[dim].attrs) == "time" or holder[dim].dtype.kind == "M"
         # A curvilinear grid may be one cell wide, and its lazy positions are not worth reading.
         if not is_time and all(v.ndim == 2 and (v.chunks or v.sizes[dim] == 1) for v in along.values()):
             continue
@@ -96,7 +96,7 @@ def _without_repeats(holder: xr.DataArray | xr.Dataset, variables: dict[str, xr.
                 if not any(bool((highest[name] > v.min([dim])).any()) for name, v in along.items()):
                     variables = variables | highest
                     continue
-        if is_time and not any(cf.role(name, v.attrs) == "time" for name, v in variables.items()):
+        if is_time and not any(naming.role(name, v.attrs) == "time" for name, v in variables.items()):
             warn(
                 f"The positions change along {str(dim)!r}, so all its values count as one field. If the field "
                 "changes too, add the time to coords (--coords), or select one time."
@@ -162,7 +162,7 @@ class Layout:
         axes = []
         for index, (name, variable) in enumerate(self.variables.items()):
             calendar = _calendar(variable, name)
-            role = "time" if calendar else cf.role(name, variable.attrs)
+            role = "time" if calendar else naming.role(name, variable.attrs)
             attrs = {k: str(v) for k, v in variable.attrs.items() if k in _AXIS_ATTRS}
             if georeference.is_backwards(attrs.get("units")):
                 attrs = {
@@ -232,9 +232,9 @@ def _candidates(holder: xr.DataArray | xr.Dataset) -> dict[str, Mapping[Any, Any
 
 def _find_coordinates(data: xr.DataArray) -> list[str]:
     candidates = {name: attrs for name, attrs in _candidates(data).items() if data[name].ndim}
-    found = cf.find_coordinates(candidates)
-    if found and cf.role(found[0], candidates[found[0]]) == "x":
-        found += [z for z in cf.with_role("z", candidates) if data[z].dims == data[found[0]].dims][:1]
+    found = naming.find_coordinates(candidates)
+    if found and naming.role(found[0], candidates[found[0]]) == "x":
+        found += [z for z in naming.with_role("z", candidates) if data[z].dims == data[found[0]].dims][:1]
     if not found:
         spanning = [dim for dim in data.dims if data.sizes[dim] > 1]
         numeric = [str(name) for name, coord in data.coords.items() if coord.dtype.kind in "iufMmO"]
@@ -243,7 +243,7 @@ def _find_coordinates(data: xr.DataArray) -> list[str]:
         found = found if len(spanning) == len(found) == 1 else []
     if not found:
         raise InputError(
-            f"The coordinates of {data.name or 'the array'!r} cannot be told from {cf.listing(candidates)}. "
+            f"The coordinates of {data.name or 'the array'!r} cannot be told from {naming.listing(candidates)}. "
             "Name one to three of them with coords (--coords)."
         )
     return found
@@ -257,10 +257,10 @@ def find_layout(data: xr.DataArray, coords: str | Sequence[str] | None, geometry
         names = _find_coordinates(data)
     else:
         given = [coords] if isinstance(coords, str) else list(coords)
-        names = [cf.find_name(str(name), candidates, "coordinate") for name in given]
+        names = [naming.find_name(str(name), candidates, "coordinate") for name in given]
         if not 1 <= len(set(names)) == len(names) <= 3:
             raise InputError(f"coords must name one to three different coordinates; received {given}.")
-    roles = [cf.role(name, candidates[name]) for name in names]
+    roles = [naming.role(name, candidates[name]) for name in names]
     geographic = roles.count("longitude") == roles.count("latitude") == 1
     geometry = geometry or ("sphere" if geographic else "euclidean")
     if geometry == "sphere":
@@ -287,16 +287,16 @@ def reference_system(axes: Sequence[Axis], variables: Mapping[Hashable, Any]) ->
     return crs and crs.to_wkt()
 
 
-def _match_names(axes: Sequence[Axis], candidates: cf.Candidates, transformable: bool) -> list[str]:
+def _match_names(axes: Sequence[Axis], candidates: naming.Candidates, transformable: bool) -> list[str]:
     wanted = [(axis.name, axis.role) for axis in axes]
     if axes[0].attrs.get("standard_name", "").startswith("grid_"):
         wanted[:2] = [(axis.name, role) for axis, role in zip(axes, "xy", strict=False)]
     try:
-        return cf.match_coordinates(wanted, candidates)
+        return naming.match_coordinates(wanted, candidates)
     except InputError:
-        if len(axes) < 2 or not transformable or not (pair := cf.find_coordinates(candidates)):
+        if len(axes) < 2 or not transformable or not (pair := naming.find_coordinates(candidates)):
             raise
-        return pair + cf.match_coordinates(wanted[2:], candidates)
+        return pair + naming.match_coordinates(wanted[2:], candidates)
 
 
 def _check_comparable(ours: Axis, theirs: Axis) -> None:

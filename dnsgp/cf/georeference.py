@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dnsgp.cf import naming
 from dnsgp.errors import InputError
-from dnsgp.labelled import cf
 
 LONGITUDE_LATITUDE = "OGC:CRS84"
 _BACKWARDS = re.compile(r"(?!degrees$)(deg(rees?)?|°)[ _]?(west|w|south|s)", re.I)
@@ -90,10 +90,10 @@ def referenced(holder: Any) -> Any:
     if (crs := read_crs(holder[name])) is None:
         return holder
     candidates = {str(key): coord.attrs for key, coord in holder.coords.items() if coord.ndim}
-    pair = [cf.with_role(role, candidates) for role in ("x", "y")]
+    pair = [naming.with_role(role, candidates) for role in ("x", "y")]
     if not all(pair) and crs.is_derived and crs.is_geographic:
-        pair = [cf.same_names(usual, candidates) for usual in ("rlon", "rlat")]
-    has_own = all(cf.with_role(role, candidates) for role in ("longitude", "latitude"))
+        pair = [naming.same_names(usual, candidates) for usual in ("rlon", "rlat")]
+    has_own = all(naming.with_role(role, candidates) for role in ("longitude", "latitude"))
     if len(pair[0]) == len(pair[1]) == 1 and not (has_own and crs.is_geographic and not crs.is_derived):
         for (key,), meaning in zip(pair, _axis_meanings(crs), strict=True):
             holder = holder.assign_coords({key: holder[key].assign_attrs(meaning | holder[key].attrs).variable})

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dnsgp.cf.sentinels import is_unwritten
 from dnsgp.errors import warn
-from dnsgp.labelled.sentinels import is_unwritten
 
 _CODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _RANGE = ("valid_range", "valid_min", "valid_max")

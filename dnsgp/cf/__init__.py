@@ -1,0 +1,1 @@
+"""CF metadata: what values mean, which variables are coordinates, and where their cells lie."""

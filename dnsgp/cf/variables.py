@@ -1,0 +1,35 @@
+"""Which variables of a Dataset are fields to model."""
+
+from collections.abc import Collection, Hashable, Sequence
+
+import xarray as xr
+
+from dnsgp.cf import georeference, naming
+from dnsgp.cf.layout import find_layout
+from dnsgp.errors import InputError
+
+
+def find_variables(
+    dataset: xr.Dataset, coords: str | Sequence[str] | None, geometry: str | None, roles: Collection[Hashable] = ()
+) -> tuple[xr.Dataset, list[Hashable], set[Hashable]]:
+    """The Dataset with its positions and ``roles`` as coordinates, the variables to model, and the dimensions spanned.
+
+    Flags, bounds and the standard deviations of other variables are not modelled.
+    """
+    names = {str(name): variable.attrs for name, variable in dataset.variables.items() if variable.ndim}
+    wanted = naming.find_coordinates(names) if coords is None else [coords] if isinstance(coords, str) else coords
+    found = [name for one in (*wanted, *roles) for name in naming.same_names(str(one), names)]
+    dataset = georeference.referenced(dataset).set_coords(found)
+    linked = " ".join(
+        str(v.attrs.get(key, "")) for v in dataset.variables.values() for key in ("bounds", "ancillary_variables")
+    )
+    numeric = [
+        name
+        for name, array in dataset.data_vars.items()
+        if array.ndim and array.dtype.kind in "iuf" and name not in linked.split()
+        if not {"flag_values", "flag_masks"} & set(array.attrs) and str(name).removesuffix("_std") + "_std" != name
+    ]
+    if not numeric:
+        raise InputError(f"There is no numeric variable among {naming.listing(dataset.data_vars)}. Convert one.")
+    spanned = set(find_layout(dataset[max(numeric, key=lambda name: dataset[name].size)], coords, geometry).sizes)
+    return dataset, [name for name in numeric if spanned <= set(dataset[name].dims)], spanned

@@ -1,0 +1,1 @@
+"""Independent slices on shared points, as plain or Dask arrays."""
