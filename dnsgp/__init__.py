@@ -7,6 +7,7 @@ from dnsgp.errors import Error
 from dnsgp.labelled import accessor as _accessor  # noqa: F401  (registers the accessors)
 
 if TYPE_CHECKING:
+    from dnsgp.kernels.compound import *  # noqa: F403
     from dnsgp.kernels.kernel import *  # noqa: F403
     from dnsgp.labelled.loading import load as load
     from dnsgp.learning.learn import learn as learn
@@ -20,6 +21,7 @@ __version__ = "0.2.0"
 
 # Each name loads on first use, because numba, FINUFFT and SciPy take a second to import.
 _HOMES = {
+    "Cyclic": "kernels.compound",
     "Discretization": "product.discretization",
     "GaussianProcess": "model.process",
     "KernelOperator": "product.operator",
@@ -27,6 +29,8 @@ _HOMES = {
     "Posterior": "model.posterior",
     "ScaleMixture": "kernels.kernel",
     "SquaredExponential": "kernels.kernel",
+    "Static": "kernels.compound",
+    "Sum": "kernels.compound",
     "cross_validate": "learning.validation",
     "learn": "learning.learn",
     "load": "labelled.loading",

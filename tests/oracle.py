@@ -67,13 +67,40 @@ class Spec:
         return np.outer(ax, ay) * overlap * self.phi(cdist(p, q) / np.sqrt(s2))
 
 
+@dataclass
+class SumSpec:
+    """Terms that are each a `Spec`, whether it is static, and a period or None."""
+
+    terms: list
+    geometry: str = "euclidean"
+
+    def kernel(self):
+        import dnsgp
+
+        kernels = [dnsgp.Static(spec.kernel()) if static else spec.kernel() for spec, static, _ in self.terms]
+        return dnsgp.Sum(
+            [dnsgp.Cyclic(k, term[2]) if term[2] else k for k, term in zip(kernels, self.terms, strict=True)]
+        )
+
+    def _prepare(self, x):
+        return self.terms[0][0]._prepare(x)
+
+    def matrix(self, x, y=None):
+        y, total = x if y is None else y, 0
+        for spec, static, period in self.terms:
+            own = spec.matrix(x[:, :-1], y[:, :-1]) if static else spec.matrix(x, y)
+            total = total + own * (np.cos(2 * np.pi * np.subtract.outer(x[:, -1], y[:, -1]) / period) if period else 1)
+        return total
+
+
 class DenseGP:
     """Universal kriging (Rasmussen and Williams, section 2.7) with a flat prior on the trend."""
 
-    def __init__(self, spec, x, y, noise_std, trend="constant", covariates=None):
+    def __init__(self, spec, x, y, noise_std, trend="constant", covariates=None, groups=None, group_std=0):
         self.spec, self.x, self.y, self.trend = spec, x, np.asarray(y, dtype=float), trend
         self.noise = np.broadcast_to(np.square(noise_std), len(x))
-        self.factor = linalg.cho_factor(spec.matrix(x) + np.diag(self.noise), lower=True)
+        self.errors = np.diag(self.noise) + (0 if groups is None else group_std**2 * np.equal.outer(groups, groups))
+        self.factor = linalg.cho_factor(spec.matrix(x) + self.errors, lower=True)
         self.basis = self._basis(x, covariates)
         self.solved_basis = linalg.cho_solve(self.factor, self.basis)
         self.information = self.basis.T @ self.solved_basis

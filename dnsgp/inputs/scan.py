@@ -83,13 +83,14 @@ def _digest(columns: Sequence[np.ndarray]) -> int:
     return int(state.sum())
 
 
-def _scan_block(rows: Rows, kernel: Kernel, geometry: str, noise_std: float, fingerprint: bool) -> Scan:
+def scan_rows(rows: Rows, kernel: Kernel, geometry: str, noise_std: float, fingerprint: bool = False) -> Scan:
+    """The scan of one block."""
     count = len(rows.x)
     x = canonical(rows.x, geometry)
     embedded = embed(x, geometry)
     warped = [] if kernel.warp is None else list(embed(kernel.warped(x, geometry), geometry).T)
     noise = np.broadcast_to(noise_std, count) if rows.noise is None else rows.noise
-    fields = [*kernel.fields(x), noise]
+    fields, groups = [*kernel.fields(x), noise], [] if rows.group is None else [rows.group]
     columns = np.array([*embedded.T, *rows.covariates.T, *rows.y.T])
     # Measuring from the first row keeps a constant column's scatter exactly zero.
     first = columns[:, 0].copy() if count else np.zeros(len(columns))
@@ -113,7 +114,7 @@ def _scan_block(rows: Rows, kernel: Kernel, geometry: str, noise_std: float, fin
         columns @ columns.T,
         rows.take(chosen),
         (np.arange(len(chosen)) + random.random(len(chosen))) / max(count, 1),
-        _digest([rows.number, *x.T, *rows.y.T, *rows.covariates.T, *fields, *warped]) if fingerprint else 0,
+        _digest([rows.number, *x.T, *rows.y.T, *rows.covariates.T, *fields, *warped, *groups]) if fingerprint else 0,
         bounds(np.transpose(warped)) if warped else box,
     )
 
@@ -146,9 +147,7 @@ def scan_source(
     source: Source, kernel: Kernel, geometry: str, noise_std: float = 1.0, fingerprint: bool = False
 ) -> Scan:
     """Read ``source`` once. ``noise_std`` stands in where it has no noise of its own."""
-    block = functools.partial(
-        _scan_block, kernel=kernel, geometry=geometry, noise_std=noise_std, fingerprint=fingerprint
-    )
+    block = functools.partial(scan_rows, kernel=kernel, geometry=geometry, noise_std=noise_std, fingerprint=fingerprint)
     scan: Scan = source.map_blocks("scan", block, functools.partial(tree_reduce, combine=merge_scans, fan=_FANOUT))
     if scan.count == 0:
         raise InputError(

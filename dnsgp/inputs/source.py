@@ -11,10 +11,12 @@ from dnsgp.engine.graph import Node, constant, map_nodes, row_chunks, task
 from dnsgp.engine.runtime import compute
 from dnsgp.errors import InputError
 from dnsgp.inputs import frames
+from dnsgp.inputs.groups import number_groups
 from dnsgp.kernels import transforms
 from dnsgp.kernels.coordinates import Calendars, as_floats, check_calendars, check_point_shape, read_points
 
 BLOCK_ROWS = 500_000
+ROW_ARRAYS = ("x", "y", "noise", "covariates", "number", "group")
 # While chunk sizes are unknown, rows are numbered from this many times their block's number.
 _UNKNOWN_OFFSET = 2**36
 
@@ -31,6 +33,8 @@ class Rows(NamedTuple):
         Each row's number in the input.
     dropped : int
         How many rows of the block were left out.
+    group : ndarray of shape (n,) or None
+        The number of each row's group, where rows share offsets.
     """
 
     x: np.ndarray
@@ -40,20 +44,21 @@ class Rows(NamedTuple):
     number: np.ndarray
     dropped: int
     calendars: Calendars
+    group: np.ndarray | None = None
 
     def take(self, rows: Any) -> "Rows":
         """The rows that an index, mask or slice picks."""
-        noise = None if self.noise is None else self.noise[rows]
-        return Rows(self.x[rows], self.y[rows], noise, self.covariates[rows], self.number[rows], 0, self.calendars)
+        arrays: Any = {name: None if (own := getattr(self, name)) is None else own[rows] for name in ROW_ARRAYS}
+        return self._replace(**arrays, dropped=0)
 
     @staticmethod
     def join(blocks: Sequence["Rows"]) -> "Rows":
         """Several blocks as one."""
         if len(blocks) == 1:
             return blocks[0]
-        columns = list(zip(*blocks, strict=True))[:5]
-        arrays: Any = [None if any(part is None for part in parts) else np.concatenate(parts) for parts in columns]
-        return Rows._make([*arrays, sum(block.dropped for block in blocks), calendars_of(blocks)])
+        columns = {name: [getattr(block, name) for block in blocks] for name in ROW_ARRAYS}
+        arrays: Any = {n: None if any(p is None for p in own) else np.concatenate(own) for n, own in columns.items()}
+        return Rows(**arrays, dropped=sum(block.dropped for block in blocks), calendars=calendars_of(blocks))
 
 
 def calendars_of(blocks: Sequence[Any]) -> Calendars:
@@ -155,7 +160,10 @@ def _clean(
     y, covariates = (a[:, None] if a.ndim == 1 else a for a in (y, covariates))
     check_calendars(found, expected or found, "x_more")
     noise = given.get("noise_std", None if noise_std is None else np.broadcast_to(noise_std, len(x)))
-    rows = Rows(x, y, noise, covariates, np.arange(offset, offset + len(x)), 0, expected or calendars or found)
+    if "background" in given:
+        y = np.where(np.isfinite(given["background"])[:, None], y, np.nan)
+    numbers = np.arange(offset, offset + len(x))
+    rows = Rows(x, y, noise, covariates, numbers, 0, expected or calendars or found, given.get("groups"))
     keep = _finite_rows(x) & _finite_rows(y) & _finite_rows(covariates)
     if keep is not True:
         if np.isinf(y).any():
@@ -163,6 +171,13 @@ def _clean(
             raise InputError(f"y is infinite at the point {x[row].tolist()}. Set it to NaN to drop that row.")
         rows = rows.take(keep)._replace(dropped=int(np.sum(~np.asarray(keep))))
     rows = rows._replace(y=transforms.forward(rows.y, transform))
+    if "background" in given:
+        rows = rows._replace(y=rows.y - transforms.forward(given["background"][rows.number - offset, None], transform))
+    if rows.group is not None and np.isnan(rows.group).any():
+        raise InputError(
+            f"groups has no label in row {rows.number[np.isnan(rows.group)][0]}, but every observation needs one. "
+            "Give such rows a label of their own, or set their y to NaN."
+        )
     if noise_at is not None and "noise_std" not in given:
         rows = rows._replace(noise=np.array(noise_at(rows.x)))
     if rows.noise is not None and not (valid := np.isfinite(rows.noise) & (rows.noise >= 0)).all():
@@ -190,10 +205,24 @@ class Source:
         Whether any input is a Dask collection.
     passes : int
         How many times blocks have been handed out, or rows counted.
+    labels : pandas.Index or None
+        Of the groups, by their numbers. It starts with the ``labels`` that were given.
     """
 
-    def __init__(self, x: Any, y: Any = None, noise_std: Any = None, covariates: Any = None, **cleaning: Any) -> None:
+    def __init__(
+        self,
+        x: Any,
+        y: Any = None,
+        noise_std: Any = None,
+        covariates: Any = None,
+        groups: Any = None,
+        background: Any = None,
+        labels: Any = None,
+        **cleaning: Any,
+    ) -> None:
+        groups, self.labels = (None, labels) if groups is None else number_groups(groups, labels)
         given = {"x": x, "y": y, "noise_std": noise_std, "covariates": covariates}
+        given |= {"groups": groups, "background": background}
         self.lazy = any(is_lazy(array) for array in given.values())
         self.passes = self._offset = 0
         self._earlier: list[Node] = []
@@ -215,8 +244,8 @@ class Source:
     def _check_shapes(self) -> None:
         x = self._arrays["x"]
         for name, array in self._arrays.items():
-            allowed = "(n,)" if name == "noise_std" else "(n,) or (n, k)"
-            if name != "x" and (not 1 <= array.ndim <= 1 + (name != "noise_std") or 0 in array.shape[1:]):
+            allowed, most = ("(n,) or (n, k)", 2) if name in ("y", "covariates") else ("(n,)", 1)
+            if name != "x" and (not 1 <= array.ndim <= most or 0 in array.shape[1:]):
                 raise InputError(f"{name} has shape {array.shape}, but must be {allowed}, one row per point.")
             if has_known_rows(array) and has_known_rows(x) and array.shape[0] != x.shape[0]:
                 raise InputError(

@@ -49,7 +49,7 @@ def _evaluate(function: PointFunction, x: Any, covariates: Any, calendars: Calen
 
 
 class TargetPoints:
-    """Points to evaluate at, with their covariates, in any kind of array.
+    """Points to evaluate at, with their covariates, in any kind of array. A ``background`` is their last column.
 
     Attributes
     ----------
@@ -57,8 +57,10 @@ class TargetPoints:
         Whether results are Dask arrays.
     """
 
-    def __init__(self, x: Any, covariates: Any, calendars: Calendars, covariate_count: int) -> None:
-        self.lazy, self._calendars = is_lazy(x) or is_lazy(covariates), calendars
+    def __init__(
+        self, x: Any, covariates: Any, calendars: Calendars, covariate_count: int, background: Any = None
+    ) -> None:
+        self.lazy, self._calendars = is_lazy(x) or is_lazy(covariates) or is_lazy(background), calendars
         x, covariates = open_arrays([x, covariates])
         if not isinstance(x, da.Array):
             x = read_targets(x, None, calendars)[0]
@@ -77,6 +79,14 @@ class TargetPoints:
                 f"The model was fitted with {covariate_count} covariate(s), so these targets need {wanted}; "
                 f"received {'none' if shape is None else f'shape {shape}'}."
             )
+        if background is not None:
+            x, background = with_known_rows([x, background])
+            if background.shape != x.shape[:1]:
+                raise InputError(
+                    f"background has shape {background.shape}, but must be ({len(x)},): one for each target."
+                )
+            joined = np.hstack([one.reshape(len(x), -1) for one in (covariates, background) if one is not None])
+            covariates = joined.rechunk({1: -1}) if isinstance(joined, da.Array) else joined
         self._x, self._covariates = x, covariates
 
     @property

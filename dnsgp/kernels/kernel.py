@@ -1,7 +1,8 @@
 """The public kernels."""
 
+import importlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 import numpy as np
@@ -51,6 +52,47 @@ def _read_anisotropy(value: Any) -> np.ndarray:
         "anisotropy must be a symmetric positive definite matrix of shape (d, d) with d = 1, 2 or 3; "
         f"received {matrix.tolist()}. For a length per axis, pass them as length_scale instead."
     )
+
+
+class Component(NamedTuple):
+    """A plain ``kernel`` within a kernel that is made of others.
+
+    Attributes
+    ----------
+    dropped : int
+        How many of the last coordinates it does not see.
+    cycles : tuple of (int, float)
+        For each cosine that multiplies it: its coordinate, counted from the end, and its period.
+    term : int
+        Which of the whole kernel's `terms` it belongs to.
+    """
+
+    kernel: "Kernel"
+    dropped: int = 0
+    cycles: tuple[tuple[int, float], ...] = ()
+    term: int = 0
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.dropped or self.cycles)
+
+    def places(self, x: np.ndarray, geometry: str) -> np.ndarray:
+        """The coordinates that the kernel sees."""
+        needed = self.dropped + 1 + (geometry == "sphere" and self.dropped > 0)
+        if x.shape[1] < needed:
+            raise InputError(
+                f"A Static kernel sees every coordinate but the last, so this one needs at least {needed} "
+                f"coordinates; the points have {x.shape[1]}. Add the time as a last column, or use the kernel itself."
+            )
+        return x[:, : x.shape[1] - self.dropped]
+
+    def waves(self, x: np.ndarray) -> np.ndarray:
+        """Columns ``(n, 2^cycles)`` whose inner products between two points give the product of the cosines."""
+        waves = np.ones((len(x), 1))
+        for back, period in self.cycles:
+            phase = 2 * np.pi * (x[:, -back, None] % period) / period
+            waves = np.hstack([waves * np.cos(phase), waves * np.sin(phase)])
+        return waves
 
 
 class Kernel(Immutable):
@@ -131,11 +173,42 @@ class Kernel(Immutable):
             raise InputError("The points have a NaN or infinite coordinate; remove those rows.")
         if not (len(first) and len(second)):
             return np.zeros((len(first), len(second)))
+        if not self.is_plain:
+            return sum(
+                own.kernel(own.places(first, geometry), own.places(second, geometry), geometry=geometry)
+                * (own.waves(first) @ own.waves(second).T)
+                for own in self.components()
+            )  # type: ignore[return-value]
         frame = Frame.of(self.warped(first, geometry), geometry, self.anisotropy, self.warped(second, geometry))
         # numba takes a second to import, which building a kernel should not wait for.
         from dnsgp.kernels.covariance import kernel_matrix
 
         return kernel_matrix(self.profile, self.sites(first, frame), self.sites(second, frame))
+
+    def __add__(self, other: Any) -> "Kernel":
+        return importlib.import_module("dnsgp.kernels.compound").Sum(self, other)
+
+    def __radd__(self, other: Any) -> "Kernel":
+        # So that the built-in sum works.
+        return self if type(other) is int and other == 0 else self + other
+
+    @property
+    def terms(self) -> tuple["Kernel", ...]:
+        """The kernels that this one is the sum of; only itself, unless it is a `Sum`."""
+        return (self,)
+
+    def components(self) -> list[Component]:
+        """The plain kernels within this one."""
+        return [Component(self)]
+
+    @property
+    def is_plain(self) -> bool:
+        return self.components()[0].kernel is self
+
+    def leading(self) -> "Kernel":
+        """The first plain kernel that sees every coordinate, or else any that does. Scans and frames are of it."""
+        whole = sorted((own for own in self.components() if not own.dropped), key=lambda own: bool(own.cycles))
+        return whole[0].kernel if whole else Matern(0.5)
 
     def fields(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """ℓ and a, each ``(n,)``, at canonical points ``(n, d)``."""
@@ -182,7 +255,8 @@ def check_kernel(kernel: Any) -> None:
     """Refuse anything that is not one of dnsgp's kernels."""
     if not isinstance(kernel, Kernel):
         raise InputError(
-            f"kernel must be a dnsgp.Matern, SquaredExponential or ScaleMixture instance; received {kernel!r}."
+            "kernel must be a dnsgp.Matern, SquaredExponential or ScaleMixture instance, or a Sum, Static or Cyclic "
+            f"of those; received {kernel!r}."
         )
 
 

@@ -6,6 +6,7 @@ r(x)ᵀ(HᵀC⁻¹H)⁻¹r(x') to the covariance (Rasmussen and Williams 2006, s
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -53,15 +54,23 @@ class Predictor:
         The zero-mean solution's part of the same j values.
     extra : SiteFunction or None
         Its variance or its draws.
+    term : int or None
+        The only term of the kernel that is wanted, without the trend.
+
+    Covariates may have one more column than the fit's, which holds the transformed background.
     """
 
     design: Design
     mixing: np.ndarray
     fitted: SiteFunction
+    locate: Callable[[np.ndarray, int | None], np.ndarray]
     extra: SiteFunction | None = None
+    term: int | None = None
 
     @classmethod
-    def of(cls, solution: Solution, uncertain: bool, extra: SiteFunction | None = None) -> "Predictor":
+    def of(
+        cls, solution: Solution, uncertain: bool, extra: SiteFunction | None = None, term: int | None = None
+    ) -> "Predictor":
         design = solution.problem.design
         fields, trend = design.fields, design.trend
         columns = detrending(solution.gram, fields) * trend.scale
@@ -70,12 +79,22 @@ class Predictor:
             whitening = np.linalg.inv(_trend_factor(solution, fields)).T
             columns = np.hstack([columns, np.vstack([np.zeros((fields, design.terms)), -whitening])])
             mixing = np.hstack([mixing, whitening])
-        return cls(design, mixing, solution.mean(columns), extra)
+        return cls(
+            design,
+            mixing,
+            solution.mean(columns),
+            design.points if solution.takes_points else design.sites,
+            extra,
+            term,
+        )
 
     def parts(self, x: np.ndarray, covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The sites, the means ``(m, k)``, and the factor ``(m, terms)`` of the trend's covariance."""
-        sites = self.design.kernel.sites(x, self.design.frame)
-        values = self.fitted(sites) + self.design.trend.basis(x, covariates) @ self.mixing
+        sites, count = self.locate(x, self.term), len(self.design.trend.offset) - len(self.design.frame.origin)
+        values = self.fitted(sites)
+        if self.term is None:
+            values = values + self.design.trend.basis(x, covariates[:, :count]) @ self.mixing
+            values[:, : self.design.fields] += covariates[:, count:].sum(axis=1, keepdims=True)
         return sites, values[:, : self.design.fields], values[:, self.design.fields :]
 
     def mean_and_std(self, x: np.ndarray, covariates: np.ndarray) -> np.ndarray:
@@ -110,13 +129,19 @@ class Predictor:
         return np.repeat(means, len(scales) // self.design.fields, axis=1) + scales * deviation
 
 
-def mean_function(solution: Solution) -> Any:
-    return Predictor.of(solution, False).mean_and_std
+def mean_function(solution: Solution, term: int | None = None) -> Any:
+    return Predictor.of(solution, False, term=term).mean_and_std
 
 
-def uncertain_function(solution: Solution, method: Any, **fixed: Any) -> Any:
+def uncertain_function(solution: Solution, method: Any, term: int | None = None, **fixed: Any) -> Any:
     """A ``method`` of the `Predictor` that has the variance."""
-    return functools.partial(method, Predictor.of(solution, True, solution.variance()), **fixed)
+    return functools.partial(method, Predictor.of(solution, True, solution.variance(), term), **fixed)
+
+
+def group_offsets(solution: Solution, count: int) -> np.ndarray:
+    """The posterior mean ``(count, k)`` of each group's offset."""
+    design = solution.problem.design
+    return solution.offsets(detrending(solution.gram, design.fields) * design.trend.scale, count)
 
 
 def sample_function(solution: Solution, seed: int, normal: np.ndarray, scales: np.ndarray) -> Any:

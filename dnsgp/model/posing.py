@@ -7,7 +7,7 @@ import numpy as np
 from dnsgp import checks
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import normalise_url
-from dnsgp.errors import AccuracyError, InputError
+from dnsgp.errors import AccuracyError, InputError, warn
 from dnsgp.inputs.scan import Scan, choose_frame, scan_source
 from dnsgp.inputs.source import Source
 from dnsgp.inputs.tiles import resumed_frame
@@ -26,19 +26,37 @@ class Prior(NamedTuple):
     noise_std: float
     trend: str | None
     geometry: str
+    group_std: float = 0.0
+
+    @classmethod
+    def of(cls, gp: Any, noise_std: float, source: Source) -> "Prior":
+        return cls(gp.kernel, noise_std, gp.trend, gp.geometry, 0.0 if source.labels is None else gp.group_std)
 
 
 def open_source(
-    gp: Any, x: Any, y: Any, noise_std: Any, covariates: Any, default: float | None = None
+    gp: Any, x: Any, y: Any, noise_std: Any, covariates: Any, default: float | None = None, **more: Any
 ) -> tuple[Source, float]:
-    """The data as ``gp`` models it, and the noise of its points unless they have their own."""
+    """The data as ``gp`` models it, and the noise of its points unless they have their own. See `Source`."""
+    if more.get("groups") is not None and not gp.group_std:
+        raise InputError(
+            "groups needs a positive group_std, the standard deviation of their offsets, but the model's is 0. "
+            "Pass GaussianProcess(..., group_std=), or learn it with dnsgp.learn(..., groups=)."
+        )
+    if more.get("groups") is None and gp.group_std:
+        warn(f"The model has group_std={gp.group_std:.3g}, but no groups were given, so this fit has no offsets.")
     if y is None:
         raise InputError("y is None, but must hold the observed values, with shape (n,) or (n, k).")
     default = gp.noise_std if default is None else default
     if noise_std is not None and np.ndim(noise_std) == 0:
         default, noise_std = checks.positive_number("noise_std", noise_std, allow_zero=True), None
     noise_at = gp.noise_at if gp.noise_field is not None and default == gp.noise_std else None
-    return Source(x, y, noise_std, covariates, noise_at=noise_at, transform=gp.transform), default
+    return Source(x, y, noise_std, covariates, noise_at=noise_at, transform=gp.transform, **more), default
+
+
+def _term_values(prior: Prior, scan: Scan) -> list[float]:
+    """The other terms' fields are not scanned, so some covariances across the data's box stand for them."""
+    x = scan.coordinates[0] + np.linspace(0, 1, 40)[:, None] ** 3 * np.ptp(scan.coordinates, axis=0)
+    return [prior.group_std, *prior.kernel(x, geometry=prior.geometry).sum(axis=1).astype("f4").tolist()]
 
 
 def job_identity(prior: Prior, scan: Scan, tol: float, hint: Scan | None) -> dict[str, Any]:
@@ -50,6 +68,7 @@ def job_identity(prior: Prior, scan: Scan, tol: float, hint: Scan | None) -> dic
         "geometry": prior.geometry,
         "tol": tol,
         "targets": None if hint is None else hint.embedded.tolist(),
+        **({} if prior.kernel.is_plain and not prior.group_std else {"terms": _term_values(prior, scan)}),
     }
 
 
@@ -66,13 +85,16 @@ def pose(
     if checks.tolerance(tol) < _TIGHTEST:
         raise AccuracyError(f"tol={tol:g} is beyond double precision, which reaches {_TIGHTEST:g} at best. Loosen tol.")
     store = None if store is None else normalise_url(store)
-    scan = scan_source(source, prior.kernel, prior.geometry, prior.noise_std, fingerprint=store is not None)
+    kernel = prior.kernel.leading()
+    scan = scan_source(source, kernel, prior.geometry, prior.noise_std, fingerprint=store is not None)
     hint, scanned = None, [(scan, source)]
     if targets is not None and np.shape(targets)[:1] != (0,):
-        hint = scan_source(wanted := Source(targets), prior.kernel, prior.geometry)
+        hint = scan_source(wanted := Source(targets), kernel, prior.geometry)
         scanned.append((hint, wanted))
         check_calendars(hint.calendars, scan.calendars, "targets")
-    frame = choose_frame(prior.kernel, prior.geometry, *scanned, regional=regional)
-    frame, identity = resumed_frame(store, frame, prior.kernel, job_identity(prior, scan, float(tol), hint))
-    design = Design(prior.kernel, frame, prior.noise_std, Trend.fit(prior.trend, scan, frame))
+    frame = choose_frame(kernel, prior.geometry, *scanned, regional=regional)
+    frame, identity = resumed_frame(
+        store, frame, kernel, {} if store is None else job_identity(prior, scan, float(tol), hint)
+    )
+    design = Design.of(prior.kernel, prior.group_std, frame, prior.noise_std, Trend.fit(prior.trend, scan, frame), scan)
     return Problem(design, scan, float(tol), resources, hint, store, identity)

@@ -14,14 +14,16 @@ from dnsgp.engine.records import named
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import MemoryStore, unique
 from dnsgp.errors import InputError, TooLargeError
+from dnsgp.inputs.groups import labels_from_json, labels_to_json
 from dnsgp.inputs.scan import merge_scans, scan_source
-from dnsgp.inputs.source import Source
+from dnsgp.inputs.source import Source, is_lazy, open_array
 from dnsgp.inputs.targets import TargetPoints
 from dnsgp.kernels import transforms
 from dnsgp.kernels.coordinates import as_floats
 from dnsgp.model.kriging import (
     Predictor,
     Reporting,
+    group_offsets,
     joint_covariance,
     joint_samples,
     log_likelihood,
@@ -51,7 +53,7 @@ def _report(solution: Solution, passes: int) -> Report:
 def condition(gp: Any, problem: Problem, source: Source, solver: str) -> "Posterior":
     """Solve ``problem`` with the named solver or, for "auto", the best that can keep its tolerance."""
     solution = solve(problem, source, solver)
-    return Posterior(gp, solution, _report(solution, source.passes), source.shape("y") == (), solver)
+    return Posterior(gp, solution, _report(solution, source.passes), source.shape("y") == (), solver)._given(source)
 
 
 class Posterior:
@@ -87,6 +89,27 @@ class Posterior:
         self._solution, self._flat, self._solver = solution, flat, solver
         self._placement = Placement(solution)
         self.scales = np.ones(solution.problem.design.fields)
+        self._labels: Any = None
+        self._has_background = False
+
+    def _given(self, source: Source) -> "Posterior":
+        self._labels, self._has_background = source.labels, source.shape("background") is not None
+        return self
+
+    @functools.cached_property
+    def group_offsets(self) -> Any:
+        """The posterior mean of each group's offset, as a pandas Series by label; for k fields, a DataFrame.
+
+        It is in the units of ``y`` after any transform, and empty if the fit had no groups.
+        """
+        import pandas as pd
+
+        if self._labels is None:
+            return pd.Series(name="offset", dtype=float)
+        values = self._placement.call("offsets", group_offsets, len(self._labels))
+        return (
+            pd.Series(values[:, 0], self._labels, name="offset") if self._flat else pd.DataFrame(values, self._labels)
+        )
 
     @property
     def bounds(self) -> np.ndarray:
@@ -98,9 +121,23 @@ class Posterior:
         """For each coordinate, the calendar of its dates, or None if it held plain numbers."""
         return self._solution.problem.scan.calendars
 
-    def _targets(self, x: Any, covariates: Any) -> TargetPoints:
+    def _check_background(self, background: Any) -> None:
+        if self._has_background != (background is not None):
+            had, remedy = ("a", "Pass its values here too") if self._has_background else ("no", "Leave it out")
+            raise InputError(f"The model was fitted with {had} background. {remedy}.")
+
+    def _targets(self, x: Any, covariates: Any, background: Any = None, needs_trend: bool = True) -> TargetPoints:
         scan = self._solution.problem.scan
-        return TargetPoints(x, covariates, scan.calendars, scan.pilot.covariates.shape[1])
+        if not needs_trend:
+            return TargetPoints(x, None, scan.calendars, 0)
+        self._check_background(background)
+        if background is not None:
+            forward = functools.partial(transforms.forward, transform=self.gp.transform)
+            guess = open_array(background)
+            background = (
+                guess.map_blocks(forward, dtype=float) if is_lazy(guess) else forward(as_floats(guess, "background"))
+            )
+        return TargetPoints(x, covariates, scan.calendars, scan.pilot.covariates.shape[1], background)
 
     def misfit(self) -> tuple[np.ndarray, int]:
         """rᵀ(K + D)⁻¹r ``(k,)`` for each field's residual r from its trend, and the degrees of freedom.
@@ -111,7 +148,14 @@ class Posterior:
         return misfit(self._solution), problem.scan.count - problem.design.terms
 
     def predict(
-        self, x_new: Any, *, return_std: bool = False, covariates: Any = None, include_noise: bool = False
+        self,
+        x_new: Any,
+        *,
+        return_std: bool = False,
+        covariates: Any = None,
+        include_noise: bool = False,
+        term: int | None = None,
+        background: Any = None,
     ) -> Any:
         """The posterior mean of the noise-free field.
 
@@ -125,6 +169,11 @@ class Posterior:
             Needed if the fit had them.
         include_noise : bool
             Give the standard deviation of a new observation, and not of the field.
+        term : int, optional
+            Give the part of ``gp.kernel.terms[term]`` alone, without the trend. The parts add up before a transform
+            is undone, so they are in the transformed units.
+        background : array_like of shape (m,), optional
+            Needed if the fit had one. Results include it.
 
         Returns
         -------
@@ -133,12 +182,19 @@ class Posterior:
         std : array of the same shape
             Only with ``return_std``.
         """
-        targets, fields = self._targets(x_new, covariates), len(self.scales)
+        targets, fields = self._targets(x_new, covariates, background, term is None), len(self.scales)
         report = self._reporting(include_noise)
-        if not (return_std or self.gp.transform):
-            values = self._placement.map("predict", targets, mean_function, fields)
+        if term is not None:
+            count = len(self.gp.kernel.terms)
+            if checks.whole_number("term", term, minimum=-count) >= count:
+                raise InputError(
+                    f"term must be from 0 to {count - 1}, as the kernel has {count} term(s); received {term}."
+                )
+            term, report = int(term) % count, report._replace(transform=None)
+        if not (return_std or report.transform):
+            values = self._placement.map("predict", targets, functools.partial(mean_function, term=term), fields)
         else:
-            moments = functools.partial(uncertain_function, method=Predictor.moments, report=report)
+            moments = functools.partial(uncertain_function, method=Predictor.moments, term=term, report=report)
             values = self._placement.map("predict", targets, moments, 2 * fields)
         mean, std = (
             values[:, start] if self._flat else values[:, start : start + fields]
@@ -152,12 +208,14 @@ class Posterior:
             noise = self.gp.noise_at
         return Reporting(self.scales, noise if checks.flag("include_noise", include_noise) else 0.0, self.gp.transform)
 
-    def quantile(self, x_new: Any, q: Any, *, covariates: Any = None, include_noise: bool = False) -> Any:
+    def quantile(
+        self, x_new: Any, q: Any, *, covariates: Any = None, include_noise: bool = False, background: Any = None
+    ) -> Any:
         """Quantiles of the field, or of a new observation, in the units of ``y``.
 
         Parameters
         ----------
-        x_new, covariates, include_noise
+        x_new, covariates, include_noise, background
             As for `predict`.
         q : float or sequence of float
             Probabilities, from 0 to 1.
@@ -179,18 +237,22 @@ class Posterior:
             raise InputError(f"q must be a probability from 0 to 1, or a sequence of them; received {q!r}.")
         fields, scores, report = len(self.scales), special.ndtri(levels.ravel()), self._reporting(include_noise)
         build = functools.partial(uncertain_function, method=Predictor.quantiles, report=report, scores=scores)
-        values = self._placement.map("predict", self._targets(x_new, covariates), build, fields * len(scores))
+        values = self._placement.map(
+            "predict", self._targets(x_new, covariates, background), build, fields * len(scores)
+        )
         rows = [values[:, i] if self._flat else values[:, i : i + fields] for i in range(0, values.shape[1], fields)]
         return np.stack(rows) if levels.ndim else rows[0]
 
-    def average(self, x_new: Any, weights: Any = None, *, covariates: Any = None) -> tuple[Any, Any]:
+    def average(
+        self, x_new: Any, weights: Any = None, *, covariates: Any = None, background: Any = None
+    ) -> tuple[Any, Any]:
         """The weighted mean of the noise-free field over some points, and its standard deviation. It takes one solve.
 
         With a transform, the standard deviation is good to first order in that of the transformed field.
 
         Parameters
         ----------
-        x_new, covariates
+        x_new, covariates, background
             As for `predict`. They are read into memory, and points with a missing entry are left out.
         weights : array_like of shape (m,), optional
             Such as areas; they are scaled to sum to 1. By default they are equal.
@@ -207,7 +269,7 @@ class Posterior:
         >>> round(mean, 3), round(std, 3)
         (1.0, 0.014)
         """
-        x, extra = self._targets(x_new, covariates).arrays()
+        x, extra = self._targets(x_new, covariates, background).arrays()
         shares = np.ones(len(x)) if weights is None else as_floats(weights, "weights")
         if shares.shape != (len(x),) or not np.isfinite(shares).all():
             raise InputError(
@@ -241,13 +303,17 @@ class Posterior:
         if x_b is not None and covariates is not None:
             is_pair = isinstance(covariates, tuple | list) and len(covariates) == 2 and np.ndim(covariates[0])
             at_a, at_b = covariates if is_pair else (covariates[: len(x_a)], covariates[len(x_a) :])
-        sets = [self._targets(x_a, at_a)] + ([] if x_b is None else [self._targets(x_b, at_b)])
+        scan = self._solution.problem.scan
+        pairs = [(x_a, at_a)] + ([] if x_b is None else [(x_b, at_b)])
+        sets = [TargetPoints(*pair, scan.calendars, scan.pilot.covariates.shape[1]) for pair in pairs]
         shape = (sets[0].known_count(), sets[-1].known_count())
         self._refuse_large("This covariance matrix", 32 * shape[0] * shape[1])
         matrix = TargetPoints.jointly("covariance", sets, self._placement.bound(sets, joint_covariance), shape)
         return matrix * self.scales[0] ** 2 if self._flat else matrix
 
-    def sample(self, x_new: Any, n_samples: int = 1, *, seed: Any = None, covariates: Any = None) -> Any:
+    def sample(
+        self, x_new: Any, n_samples: int = 1, *, seed: Any = None, covariates: Any = None, background: Any = None
+    ) -> Any:
         """Draws of the noise-free field from the posterior.
 
         Each draw is one coherent field, fixed by ``seed`` however ``x_new`` is chunked.
@@ -257,7 +323,8 @@ class Posterior:
         x_new : array_like of shape (m, d) or (m,)
         n_samples : int
         seed : int or numpy.random.Generator, optional
-        covariates : array_like of shape (m, q), optional
+        covariates, background
+            As for `predict`.
 
         Returns
         -------
@@ -268,7 +335,7 @@ class Posterior:
             random = np.random.default_rng(seed)
         except (TypeError, ValueError) as error:
             raise InputError(f"seed must be a non-negative integer or a Generator; received {seed!r}.") from error
-        targets, design = self._targets(x_new, covariates), self._solution.problem.design
+        targets, design = self._targets(x_new, covariates, background), self._solution.problem.design
         width, scales = design.fields * n_samples, np.repeat(self.scales, n_samples)
         if not targets.lazy:
             self._refuse_large("These samples", 16 * int(targets.count) * width)
@@ -307,15 +374,24 @@ class Posterior:
         """
         return self._log_likelihood
 
-    def update(self, x_more: Any, y_more: Any, *, noise_std: Any = None, covariates: Any = None) -> "Posterior":
+    def update(
+        self,
+        x_more: Any,
+        y_more: Any,
+        *,
+        noise_std: Any = None,
+        covariates: Any = None,
+        groups: Any = None,
+        background: Any = None,
+    ) -> "Posterior":
         """The posterior given more data as well. This one is unchanged.
 
-        A streaming fit adds to its summary, and reads only the new data. The other solvers refit
-        from the points that they keep.
+        A streaming fit adds to its summary, and a windowed one solves only the windows that the new points reach. The
+        other solvers refit from the points that they keep.
 
         Parameters
         ----------
-        x_more, y_more, noise_std, covariates
+        x_more, y_more, noise_std, covariates, groups, background
             As for `GaussianProcess.fit`, with the same columns as before.
 
         Returns
@@ -323,7 +399,12 @@ class Posterior:
         Posterior
         """
         solution, old = self._solution, self._solution.problem
-        source, noise = open_source(self.gp, x_more, y_more, noise_std, covariates, old.design.noise_std)
+        self._check_background(background)
+        if (groups is None) != (self._labels is None):
+            had, remedy = ("groups", "Label the new points too") if groups is None else ("no groups", "Leave them out")
+            raise InputError(f"The model was fitted with {had}. {remedy}.")
+        more = {"groups": groups, "background": background, "labels": self._labels}
+        source, noise = open_source(self.gp, x_more, y_more, noise_std, covariates, old.design.noise_std, **more)
         for name, before in (("y", old.scan.pilot.y), ("covariates", old.scan.pilot.covariates)):
             shape = source.shape(name)
             if (columns := 0 if shape is None else int(np.prod(shape))) != before.shape[1]:
@@ -335,17 +416,19 @@ class Posterior:
         resources = Resources.find(old.resources.memory)
         store = None if old.store is None else f"{old.store}/{unique('update')}"
         if not earlier:
-            scan = merge_scans([old.scan, scan_source(source, self.gp.kernel, self.gp.geometry)])
-            if scan.least_noise == 0:
+            scan = merge_scans([old.scan, scan_source(source, old.design.kernel, self.gp.geometry)])
+            if scan.least_noise == 0 and solution.name == "streaming":
                 raise InputError("A streaming update needs a positive noise_std at every point; received zero.")
             # The columns keep the scale of the first fit, so tol is restated in it.
             before_and_after = [min(1.0, (field_scales(s) / old.design.trend.scale).min()) for s in (old.scan, scan)]
             tol = float(old.tol * before_and_after[1] / before_and_after[0])
             problem = dataclasses.replace(old, scan=scan, tol=tol, resources=resources, store=store)
             updated = solution.updated(problem, source)
-            posterior = Posterior(self.gp, updated, _report(updated, source.passes), self._flat, self._solver)
+            posterior = Posterior(self.gp, updated, _report(updated, source.passes), self._flat, self._solver)._given(
+                source
+            )
         else:
-            prior = Prior(self.gp.kernel, old.design.noise_std, self.gp.trend, self.gp.geometry)
+            prior = Prior.of(self.gp, old.design.noise_std, source)
             posterior = condition(
                 self.gp,
                 pose(prior, source, old.tol, resources, store, regional=old.design.frame.dim < 4),
@@ -365,6 +448,8 @@ class Posterior:
             "scales": self.scales.tolist(),
             "asked_solver": self._solver,
             "attrs": dict(attrs),
+            "groups": None if self._labels is None else labels_to_json(self._labels),
+            "background": self._has_background,
         }
         return {**state, **models.write_solution(self._solution, store)}
 
@@ -374,7 +459,8 @@ class Posterior:
     ) -> "Posterior":
         solution = models.read_solution(gp, record, store, scratch, memory_limit)
         self = cls(gp, solution, Report(**record["report"]), record["flat"], record["asked_solver"], record["attrs"])
-        self.scales = np.array(record.get("scales", self.scales))
+        self.scales, self._has_background = np.array(record.get("scales", self.scales)), record.get("background", False)
+        self._labels = labels_from_json(record["groups"]) if record.get("groups") else None
         return self
 
     def save(self, path: Any, *, overwrite: bool = False, attrs: Mapping[str, Any] | None = None) -> None:
@@ -404,6 +490,4 @@ class Posterior:
         return f"<Posterior of {self.gp!r}: {self.report!r}>"
 
     def _repr_html_(self) -> str:
-        return html_table(
-            "Posterior", {**{k: v for k, v in vars(self.gp).items() if v is not None}, **self.report.rows()}
-        )
+        return html_table("Posterior", self.gp.settings() | self.report.rows())

@@ -27,7 +27,7 @@ class GaussianProcess(Immutable):
 
     Parameters
     ----------
-    kernel : Matern, SquaredExponential or ScaleMixture
+    kernel : Matern, SquaredExponential, ScaleMixture, Sum, Static or Cyclic
     noise_std : float, callable or xarray.DataArray
         The standard deviation of the noise, in the units of the (transformed) observations: a number, which may be
         zero, a function of points ``(m, d)``, or a grid. The attribute is always a number; see `noise_at`.
@@ -41,6 +41,8 @@ class GaussianProcess(Immutable):
     transform : {None, "log", "sqrt"}
         Model the logarithm or the root of positive data. Predictions return to the data's units, and are never
         negative; the kernel, the noise and ``tol`` are in the transformed units.
+    group_std : float
+        The standard deviation of an offset that each of the ``groups`` of a fit shares, in the units of the noise.
 
     Examples
     --------
@@ -56,7 +58,8 @@ class GaussianProcess(Immutable):
     trend: str | None
     geometry: str
 
-    # Pickles of earlier releases have neither.
+    # Pickles of earlier releases lack these.
+    group_std: float = 0.0
     noise_field: Callable[[np.ndarray], np.ndarray] | None = None
     transform: str | None = None
 
@@ -68,6 +71,7 @@ class GaussianProcess(Immutable):
         trend: str | None = "constant",
         geometry: str = "euclidean",
         transform: str | None = None,
+        group_std: float = 0.0,
     ) -> None:
         check_kernel(kernel)
         checks.one_of("geometry", geometry, GEOMETRIES)
@@ -87,6 +91,7 @@ class GaussianProcess(Immutable):
             trend=checks.one_of("trend", trend, TRENDS),
             geometry=geometry,
             transform=checks.one_of("transform", transform, TRANSFORMS),
+            group_std=checks.positive_number("group_std", group_std, allow_zero=True),
         )
 
     def noise_at(self, x: Any) -> np.ndarray:
@@ -106,7 +111,7 @@ class GaussianProcess(Immutable):
         return noise
 
     def variogram(self) -> dict[str, str]:
-        """The nugget, sill and range, in words. The range is where the correlation has fallen to 5%."""
+        """The nugget, and the sill and range of the first term, in words. At the range the correlation is 5%."""
         kernel = self.kernel
         matrix = np.eye(1) if kernel.anisotropy is None else kernel.anisotropy
         lengths = np.sqrt(np.diag(matrix))
@@ -133,6 +138,8 @@ class GaussianProcess(Immutable):
         store: Any = None,
         memory_limit: str | int | None = None,
         progress: bool | None = None,
+        groups: Any = None,
+        background: Any = None,
     ) -> Posterior:
         """Condition on observations.
 
@@ -152,7 +159,7 @@ class GaussianProcess(Immutable):
         tol : float
             Over the data's bounding box, and within one length scale of it, the most root-mean-square
             difference between the predicted mean and the exact one, as a share of the standard deviation of ``y``.
-        solver : {"auto", "dense", "iterative", "streaming"}
+        solver : {"auto", "dense", "iterative", "streaming", "windowed"}
         targets : array_like of shape (m, d), optional
             Where predictions or later data will be. A streaming grid covers their region and length scales.
         store : str or path, optional
@@ -161,6 +168,12 @@ class GaussianProcess(Immutable):
             For each worker, such as ``"2GB"``. By default, what the workers or the machine have.
         progress : bool, optional
             Whether to show progress bars. By default, only in a terminal or a notebook.
+        groups : array_like of shape (n,), optional
+            Labels, such as of a pass or an instrument: numbers, strings or categories. Each gets an independent
+            offset of the model's ``group_std``, which predictions leave out.
+        background : array_like of shape (n,), optional
+            A first guess in the units of ``y``. The process models the departure from it, after any transform, and
+            ``tol`` refers to that departure. Predictions then need the guess at their targets.
 
         Returns
         -------
@@ -173,9 +186,8 @@ class GaussianProcess(Immutable):
         """
         checks.one_of("solver", solver, ("auto", *SOLVERS))
         with bars.showing(progress):
-            source, noise = open_source(self, x, y, noise_std, covariates)
-            prior = Prior(self.kernel, noise, self.trend, self.geometry)
-            problem = pose(prior, source, tol, Resources.find(memory_limit), store, targets)
+            source, noise = open_source(self, x, y, noise_std, covariates, groups=groups, background=background)
+            problem = pose(Prior.of(self, noise, source), source, tol, Resources.find(memory_limit), store, targets)
             return condition(self, problem, source, solver)
 
     def plan(
@@ -191,6 +203,8 @@ class GaussianProcess(Immutable):
         store: Any = None,
         memory_limit: str | int | None = None,
         progress: bool | None = None,
+        groups: Any = None,
+        background: Any = None,
     ) -> FitPlan:
         """What `fit` would do with the same arguments, from one scan of the data. Nothing is written.
 
@@ -201,18 +215,26 @@ class GaussianProcess(Immutable):
         """
         checks.one_of("solver", solver, ("auto", *SOLVERS))
         with bars.showing(progress):
-            source, noise = open_source(self, x, y, noise_std, covariates)
-            prior = Prior(self.kernel, noise, self.trend, self.geometry)
-            problem = pose(prior, source, tol, Resources.find(memory_limit), store, targets)
+            source, noise = open_source(self, x, y, noise_std, covariates, groups=groups, background=background)
+            problem = pose(Prior.of(self, noise, source), source, tol, Resources.find(memory_limit), store, targets)
         return FitPlan.of(problem, rank_solvers(problem, solver), solver, source.passes)
 
     def __repr__(self) -> str:
         noise = f"{self.noise_std:.6g}" if self.noise_field is None else repr(self.noise_field)
         settings = f"noise_std={noise}, trend={self.trend!r}, geometry={self.geometry!r}"
-        return f"GaussianProcess({self.kernel!r}, {settings}{f', transform={self.transform!r}' * bool(self.transform)})"
+        settings += f", transform={self.transform!r}" * bool(self.transform)
+        return (
+            f"GaussianProcess({self.kernel!r}, {settings}{f', group_std={self.group_std:.6g}' * bool(self.group_std)})"
+        )
 
     def __str__(self) -> str:
         return f"{self!r}\n" + "; ".join(f"{name} {text}" for name, text in self.variogram().items())
 
     def _repr_html_(self) -> str:
-        return html_table("GaussianProcess", {k: v for k, v in vars(self).items() if v is not None} | self.variogram())
+        return html_table("GaussianProcess", self.settings() | self.variogram())
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments that are in use."""
+        names = "kernel", "noise_std", "noise_field", "trend", "geometry", "transform"
+        shown = {name: value for name in names if (value := getattr(self, name)) is not None}
+        return shown | ({"group_std": self.group_std} if self.group_std else {})

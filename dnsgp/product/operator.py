@@ -10,8 +10,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from dnsgp import checks
-from dnsgp.engine.graph import Node, constant, lazy_array, task
-from dnsgp.engine.runtime import Resources, lasting_constant
+from dnsgp.engine.graph import Node, add, constant, lazy_array, task
+from dnsgp.engine.runtime import Resources, lasting_constant, synchronous
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import AccuracyError, InputError
 from dnsgp.inputs.scan import choose_frame, scan_source
@@ -32,9 +32,11 @@ from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.geometry import GEOMETRIES, Frame
 from dnsgp.kernels.kernel import Kernel, check_kernel
 from dnsgp.kernels.profiles import Profile, void_width
+from dnsgp.kernels.terms import Located
 from dnsgp.product.discretization import Discretization
 from dnsgp.product.exact_rows import choose_rows, exact_sums, rows_of, stored
 from dnsgp.product.paper import paper_plan
+from dnsgp.product.places import Places
 from dnsgp.product.planner import row_norm
 from dnsgp.product.tiled import IslandProduct, Product, workload
 from dnsgp.spatial.neighbour_count import measure_neighbour_count
@@ -52,6 +54,16 @@ _TIGHTEST, _ATTEMPTS = 1e-12, 3
 
 def _prepare(rows: Rows, kernel: Kernel, frame: Frame) -> dict[str, np.ndarray]:
     return {"sites": kernel.sites(rows.x, frame), "index": rows.number[:, None].astype(float)}
+
+
+def _refuse_missing(dropped: int) -> None:
+    if dropped:
+        raise InputError(f"{dropped} row(s) of x have a NaN or infinite coordinate. Remove them from x and v.")
+
+
+def _within_task(matrix: "KernelOperator", v: np.ndarray) -> np.ndarray:
+    with synchronous():
+        return matrix._sum_of_terms(v)
 
 
 def _columns(block: Any) -> np.ndarray:
@@ -138,7 +150,7 @@ class KernelOperator(LinearOperator):
 
     Parameters
     ----------
-    kernel : Matern, SquaredExponential or ScaleMixture
+    kernel : Matern, SquaredExponential, ScaleMixture, Sum, Static or Cyclic
     x : array_like of shape (n, d) or (n,)
         NumPy, Dask, Zarr or pandas. The points are read twice now, and sorted into tiles.
     tol : float
@@ -180,9 +192,16 @@ class KernelOperator(LinearOperator):
                 f"tol={tol:g} is beyond double precision; the tightest that can be kept is {_TIGHTEST:g}."
             )
         resources, source = Resources.find(memory_limit), Source(x)
+        self._terms: list[tuple[Places, KernelOperator]] = []
+        if not kernel.is_plain:
+            if discretization is not None:
+                raise InputError(
+                    "A Discretization is for one plain kernel. Leave it out, or make one operator for each term."
+                )
+            self._add_terms(kernel, source, tol, geometry, store, memory_limit)
+            return
         scan = scan_source(source, kernel, geometry, fingerprint=store is not None)
-        if scan.dropped:
-            raise InputError(f"{scan.dropped} row(s) of x have a NaN or infinite coordinate. Remove them from x and v.")
+        _refuse_missing(scan.dropped)
         super().__init__(np.float64, (scan.count, scan.count))
         self._lazy = source.lazy
         frame = choose_frame(kernel, geometry, (scan, source))
@@ -207,8 +226,28 @@ class KernelOperator(LinearOperator):
                 whole.pipelines(1)
                 self._product = Product(tiles, [whole])
 
+    def _add_terms(
+        self, kernel: Kernel, source: Source, tol: float, geometry: str, store: Any, memory_limit: Any
+    ) -> None:
+        """An operator for each term, among its distinct places. The points of a sum are held in memory."""
+        rows = Rows.join(source.map_blocks("read", lambda rows: rows))
+        _refuse_missing(rows.dropped)
+        super().__init__(np.float64, (len(rows.x),) * 2)
+        self._lazy, share = source.lazy, max(tol / 3, _TIGHTEST)
+        for index, own in enumerate(kernel.components()):
+            places = Places(Located(own.places(rows.x, geometry), own.waves(rows.x)))
+            options = {"store": store and f"{store}/term-{index}", "memory_limit": memory_limit}
+            self._terms.append(
+                (places, KernelOperator(own.kernel, places.sites, tol=share, geometry=geometry, **options))
+            )
+
+    def _sum_of_terms(self, v: Any) -> np.ndarray:
+        return add([places.hand_out(matrix @ places.collect(_columns(v))) for places, matrix in self._terms])
+
     def _graph(self, v: Any) -> tuple[list[Node], list[int]]:
         """The product in blocks of the input's rows, and their sizes."""
+        if self._terms:
+            return [task("product", _within_task, lasting_constant(self, "plan"), cut_rows(v, [len(v)])[0])], [len(v)]
         tiles = self._product.tiles
         sizes = block_sizes(v.chunks[0] if isinstance(v, da.Array) else v.shape[:1], 4 * BLOCK_ROWS)
         edges, node = np.cumsum([0, *sizes]).tolist(), lasting_constant(tiles, "plan")
@@ -230,6 +269,8 @@ class KernelOperator(LinearOperator):
         if np.iscomplexobj(v):
             return self._matmat(v.real) + 1j * self._matmat(v.imag)
         v = self._checked(v)
+        if self._terms:
+            return self._sum_of_terms(np.asarray(v)).reshape(v.shape)
         blocks = self._product.tiles.workspace.compute(self._graph(v)[0], "product")
         return (blocks[0] if len(blocks) == 1 else np.concatenate(blocks)).reshape(v.shape)
 

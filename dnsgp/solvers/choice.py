@@ -15,6 +15,7 @@ from dnsgp.solvers.grid.solution import FourierSolution
 from dnsgp.solvers.iterative.solution import IterativeSolution
 from dnsgp.solvers.lowrank.solution import LowRankSolution
 from dnsgp.solvers.problem import Estimate, Problem, Solution
+from dnsgp.solvers.sums.solution import DenseSum, IterativeSum
 
 # A new solver is a folder, and an entry here. Those of one name are ways to do the same for the user.
 SOLUTIONS: dict[str, type[Solution]] = {
@@ -23,6 +24,8 @@ SOLUTIONS: dict[str, type[Solution]] = {
     "grid": FourierSolution,
     "condensed": CondensedSolution,
     "lowrank": LowRankSolution,
+    "dense sum": DenseSum,
+    "iterative sum": IterativeSum,
 }
 SOLVERS = tuple(dict.fromkeys(kind.name for kind in SOLUTIONS.values()))
 # After a failure, the solvers that take at most this much longer are tried. Pivots fail where ℓ is rough, which their
@@ -30,9 +33,13 @@ SOLVERS = tuple(dict.fromkeys(kind.name for kind in SOLUTIONS.values()))
 _FALLBACK_RATIO, _FALLBACK_SECONDS = 10, 60
 
 
+def _suited(problem: Problem) -> dict[str, type[Solution]]:
+    return {key: kind for key, kind in SOLUTIONS.items() if kind.suits(problem)}
+
+
 def _estimates(problem: Problem, solver: str) -> list[Estimate]:
     """Of the solutions with this name that can run, best first; or else one refusal. A store keeps to those begun."""
-    begun, kinds = problem.stages_in_store(), [kind for kind in SOLUTIONS.values() if kind.name == solver]
+    begun, kinds = problem.stages_in_store(), [kind for kind in _suited(problem).values() if kind.name == solver]
     kinds = [kind for kind in kinds if f"{kind.stage}-sizing" in begun] or kinds
     estimates = [kinds[0].estimate(problem)]
     if estimates[0].seconds > 20 * costs.PLAN and problem.scan.least_noise > 0:
@@ -50,7 +57,10 @@ def rank_solvers(problem: Problem, solver: str) -> list[Estimate]:
     # A store is resumed by the solver that began it, whatever the cluster looks like now.
     begun = problem.solver_in_store() if solver == "auto" else None
     by_name: list[list[Estimate]] = []
-    for name in SOLVERS if solver == "auto" else [solver]:
+    names = list(dict.fromkeys(kind.name for kind in _suited(problem).values()))
+    if solver not in ("auto", *names):
+        raise InputError(f"solver={solver!r} takes one plain kernel, without groups. Use solver='auto'.")
+    for name in names if solver == "auto" else [solver]:
         by_name.append(_estimates(problem, name))
         if not begun and not by_name[0][0].refusal and by_name[0][0].seconds < costs.PLAN:
             break
@@ -76,7 +86,7 @@ def _attempts(problem: Problem, solver: str) -> Iterator[type[Solution]]:
     best = rank_solvers(problem, solver)[0]
     yield SOLUTIONS[best.kind]
     allowed = solver if problem.store is None else best.solver
-    kinds = [kind for key, kind in SOLUTIONS.items() if key != best.kind and allowed in ("auto", kind.name)]
+    kinds = [kind for key, kind in _suited(problem).items() if key != best.kind and allowed in ("auto", kind.name)]
     possible = [estimate for kind in kinds if (estimate := kind.estimate(problem)).refusal is None]
     for index, estimate in enumerate(sorted(possible, key=lambda one: one.seconds + one.overrun)):
         if estimate.seconds < max(_FALLBACK_SECONDS, _FALLBACK_RATIO * best.seconds) or (best.pivots and not index):

@@ -25,7 +25,7 @@ from dnsgp.solvers.remote import solved
 from dnsgp.spatial.sites import AMPLITUDE
 
 # The error of an entry of the matrix, relative to the squared amplitude.
-_ROUNDING = 4e-16
+ROUNDING = 4e-16
 # OpenBLAS's threaded Cholesky overruns a buffer and crashes on large matrices (OpenBLAS issue 1413).
 _LARGEST_THREADED = 12_000
 _REMEDY = "Raise noise_std (a millionth of the amplitude is usually enough), or use a rougher or shorter kernel."
@@ -52,6 +52,28 @@ def _variance(sites: np.ndarray, factor: np.ndarray, profile: Profile, data: np.
         whitened = _whitened(factor, profile, data, sites[start : start + step])
         variance[start : start + step] -= np.einsum("ij,ij->j", whitened, whitened)
     return np.maximum(variance, 0)
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray:
+    """The lower factor, in place of the lower triangle of ``matrix``."""
+    with single_threaded_blas if len(matrix) > _LARGEST_THREADED else contextlib.nullcontext():
+        # The transpose is in Fortran order, so LAPACK works in place.
+        upper, failed = linalg.lapack.dpotrf(matrix.T, lower=False, overwrite_a=True, clean=False)
+    if failed:
+        raise AccuracyError(
+            f"The covariance matrix is singular to double precision, so no tol can be reached. {_REMEDY}"
+        )
+    return upper.T
+
+
+def checked_rounding(error: float, tol: float) -> float:
+    """The ``error`` that rounding leaves in the mean, if it is within ``tol``."""
+    if not error <= tol:
+        raise AccuracyError(
+            f"The covariance matrix is so nearly singular that rounding leaves the mean about {error:.1e} off, "
+            f"above tol={tol:g}. {_REMEDY}"
+        )
+    return error
 
 
 class DenseSolution(DualSolution):
@@ -83,25 +105,14 @@ class DenseSolution(DualSolution):
         weights = linalg.cho_solve((self._factor.T, False), columns, check_finite=False)
         tiles.put(WEIGHTS, 0, weights)
         self.gram, self.squares = columns.T @ weights + self.residual, self._squares(weights)
-        self.error = self._rounding_error(weights @ detrending(self.gram, problem.design.fields))
-        if not self.error <= problem.tol:
-            raise AccuracyError(
-                f"The covariance matrix is so nearly singular that rounding leaves the mean about "
-                f"{self.error:.1e} off, above tol={problem.tol:g}. {_REMEDY}"
-            )
+        error = self._rounding_error(weights @ detrending(self.gram, problem.design.fields))
+        self.error = checked_rounding(error, problem.tol)
 
     @functools.cached_property
     def _factor(self) -> np.ndarray:
         matrix = kernel_matrix(self.profile, self.tiles.get("sites", 0))
         matrix[np.diag_indices(len(matrix))] += self.tiles.get("noise", 0)[:, 0]
-        with single_threaded_blas if len(matrix) > _LARGEST_THREADED else contextlib.nullcontext():
-            # The transpose is in Fortran order, so LAPACK works in place.
-            upper, failed = linalg.lapack.dpotrf(matrix.T, lower=False, overwrite_a=True, clean=False)
-        if failed:
-            raise AccuracyError(
-                f"The covariance matrix is singular to double precision, so no tol can be reached. {_REMEDY}"
-            )
-        return upper.T
+        return cholesky(matrix)
 
     def _squares(self, weights: np.ndarray) -> np.ndarray:
         scaled = weights * self.tiles.get("sites", 0)[:, AMPLITUDE, None]
@@ -109,7 +120,7 @@ class DenseSolution(DualSolution):
 
     def _rounding_error(self, weights: np.ndarray) -> float:
         """How much the mean moves when the matrix is perturbed at the level of rounding."""
-        size = _ROUNDING * self.problem.scan.amplitude**2 * np.linalg.norm(weights, axis=0).max()
+        size = ROUNDING * self.problem.scan.amplitude**2 * np.linalg.norm(weights, axis=0).max()
         signs = np.random.default_rng(0).choice([-size, size], (len(weights), 2))
         change = linalg.cho_solve((self._factor.T, False), signs, check_finite=False)
         moved = direct_product(self.profile, self.problem.probes[::4], self.tiles.get("sites", 0), change)

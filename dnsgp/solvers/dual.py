@@ -19,7 +19,7 @@ from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.profiles import Profile
 from dnsgp.product.predictor import DualPredictor
 from dnsgp.solvers.prior import PriorDraws
-from dnsgp.solvers.problem import Problem, Saved, SiteFunction, detrending
+from dnsgp.solvers.problem import OneKernel, Problem, Saved, SiteFunction, detrending
 from dnsgp.spatial.neighbour_count import measure_neighbour_count
 from dnsgp.spatial.sites import POSITION
 
@@ -65,12 +65,17 @@ def kernel_sum(problem: Problem, sites: np.ndarray, weights: np.ndarray, precisi
 
 
 def _put_observations(tiles: Tiles, tile: int, name: str, prior: PriorDraws, seed: int, unit: float) -> None:
-    """A prior draw with noise. The noise follows the row's number, so that tiling does not change it."""
+    """A prior draw with noise."""
     values = prior(tiles.get("sites", tile))
-    keys = np.random.default_rng(seed).integers(2**63, size=(2, 1, values.shape[1]), dtype=np.uint64)
-    radius, angle = (mix(mix(tiles.get("index", tile).astype(np.uint64)) + keys) + 1.0) / 2.0**64
-    noise = np.sqrt(-2 * np.log(radius) * tiles.get("noise", tile)) * np.cos(2 * np.pi * angle)
+    noise = np.sqrt(tiles.get("noise", tile)) * row_noise(tiles.get("index", tile)[:, 0], seed, values.shape[1])
     tiles.put(name, tile, (values + noise) / unit)
+
+
+def row_noise(numbers: np.ndarray, seed: int, columns: int) -> np.ndarray:
+    """Standard normal values ``(n, columns)`` that follow the rows' ``numbers``, whatever the tiling."""
+    keys = np.random.default_rng(seed).integers(2**63, size=(2, 1, columns), dtype=np.uint64)
+    radius, angle = (mix(mix(numbers[:, None].astype(np.uint64)) + keys) + 1.0) / 2.0**64
+    return np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * angle)
 
 
 def _stored_rows(tiles: Tiles, tile: int, calendars: Calendars, fields: int, dropped: int) -> Rows:
@@ -88,7 +93,27 @@ def _conditioned(sites: np.ndarray, parts: list[tuple[PriorDraws, DualPredictor]
     return np.hstack([prior(sites) - fitted(sites, unit * np.eye(fitted.columns)) for prior, fitted in parts])
 
 
-class DualSolution:
+def refined_variance(
+    covariance: Callable[..., SiteFunction], sites: np.ndarray, weights: np.ndarray, tol: float, amplitude: float
+) -> float:
+    """The variance of Σ weights · f(sites), from a solution's ``covariance`` with that sum.
+
+    It is a small difference between the prior's variance and what the data explains, so it may need several tries.
+    """
+    size, error = float(np.abs(weights).sum()), min(tol, 1e-4) / 100 * amplitude**2
+    for _ in range(3):
+        variance = float(weights @ covariance(sites, weights[:, None] / size, error)(sites)[:, 0]) / size
+        if variance > 100 * error or error < 1e-9 * amplitude**2:
+            break
+        error = max(variance / 200, error / 100)
+    return variance * size**2
+
+
+def _unexplained(sites: np.ndarray, total: DualPredictor, fitted: DualPredictor, unit: float) -> np.ndarray:
+    return total(sites, np.eye(1)) - fitted(sites, np.full((1, 1), unit))
+
+
+class DualSolution(OneKernel):
     """The posterior as k(x, X) α. A subclass says how (K + D) α = b is solved.
 
     Where the points stand in for others, ``residual`` is what those add to the Gram matrix of the columns.
@@ -209,18 +234,17 @@ class DualSolution:
             matrix[:, start : start + len(sites)] -= fitted(first, unit * np.eye(len(sites)))
         return matrix
 
+    def covariance_with_sum(self, sites: np.ndarray, weights: np.ndarray, error: float) -> SiteFunction:
+        """x ↦ cov(f(x), Σ weights · f(sites)), to that ``error``, for ``weights`` ``(m, 1)`` whose sizes sum to 1."""
+        unit = self.problem.scan.amplitude**2 or 1.0
+        total = kernel_sum(self.problem, sites, weights[:, 0], error / unit / 100)
+        fitted = self._condition_on(_put_sum, 1, error / unit, total=total, unit=unit)
+        return functools.partial(_unexplained, total=total, fitted=fitted, unit=unit)
+
     def variance_of_sum(self, sites: np.ndarray, weights: np.ndarray) -> float:
-        # The result is a small difference between the prior's variance and what the data explains.
-        size, tol = float(np.abs(weights).sum()), min(self.problem.tol, 1e-4) / 100
-        total, unit = kernel_sum(self.problem, sites, weights / size, tol / 100), self.problem.scan.amplitude**2 or 1.0
-        prior = float(weights @ total(sites, np.eye(1))[:, 0]) / size
-        for _ in range(3):
-            fitted = self._condition_on(_put_sum, 1, tol, total=total, unit=unit)
-            variance = prior - float(weights @ fitted(sites, np.full((1, 1), unit))[:, 0]) / size
-            if variance > 100 * tol * unit or tol < 1e-9:
-                break
-            tol = max(variance / unit / 200, tol / 100)
-        return variance * size**2
+        return refined_variance(
+            self.covariance_with_sum, sites, weights, self.problem.tol, self.problem.scan.amplitude or 1.0
+        )
 
     def draws(self, count: int, seed: int) -> SiteFunction:
         """Matheron's rule: a prior draw, less the posterior mean given that draw observed with noise."""

@@ -18,9 +18,10 @@ from dnsgp.engine.workspace import Workspace, stored_part
 from dnsgp.inputs.scan import Scan
 from dnsgp.inputs.source import Rows, Source
 from dnsgp.inputs.tiles import choose_splits, partition
-from dnsgp.kernels.geometry import Frame, embed, unembed
+from dnsgp.kernels.geometry import Frame, canonical, embed, unembed
 from dnsgp.kernels.kernel import Kernel
 from dnsgp.kernels.profiles import void_width
+from dnsgp.kernels.terms import Term, as_points, locate_all, make_terms, selector
 from dnsgp.solvers.trend import Trend
 from dnsgp.spatial.neighbour_count import NeighbourCount, measure_neighbour_count
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION, bounds, distance_to_box, union
@@ -47,12 +48,44 @@ class Design:
 
     The right-hand sides are first the fields, each in units of its own standard deviation, and
     then the terms of the trend.
+
+    Attributes
+    ----------
+    kernel : Kernel
+        The model's own if it is plain, and otherwise its `Kernel.leading` one.
+    sum_terms : tuple of Term
+        Of a model with several kernels, a static or cyclic one, or groups. Otherwise none.
+    sample : ndarray
+        With those, some of the data as `points`.
     """
 
     kernel: Kernel
     frame: Frame
     noise_std: float
     trend: Trend
+    sum_terms: tuple[Term, ...] = ()
+    sample: Any = None
+
+    @classmethod
+    def of(cls, kernel: Kernel, group_std: float, frame: Frame, noise_std: float, trend: Trend, scan: Scan) -> "Design":
+        if kernel.is_plain and not group_std:
+            return cls(kernel, frame, noise_std, trend)
+        terms = tuple(make_terms(kernel, group_std, frame, scan.embedded, scan.pilot.x))
+        return cls(
+            kernel.leading(), frame, noise_std, trend, terms, as_points(scan.pilot.x[:500], frame.geometry, None)
+        )
+
+    @property
+    def group_std(self) -> float:
+        return next((term.component.kernel.amplitude for term in self.sum_terms if term.is_offsets), 0.0)  # type: ignore[return-value]
+
+    def sites(self, x: np.ndarray, term: int | None = None) -> np.ndarray:
+        """The sites of targets, under the only ``term`` that a plain kernel has."""
+        return self.kernel.sites(x, self.frame)
+
+    def points(self, x: np.ndarray, term: int | None = None) -> np.ndarray:
+        """Targets as the points of `dnsgp.kernels.terms`."""
+        return as_points(x, self.frame.geometry, selector(term))
 
     @property
     def fields(self) -> int:
@@ -243,6 +276,16 @@ class Problem:
         return np.vstack([self.scattered(3 * count, False, random), on_data, self.scattered(2 * count, True, random)])
 
     @functools.cached_property
+    def probe_points(self) -> np.ndarray:
+        """The coordinates of the `probes`; or of data alone, if a user's function is not defined at them."""
+        design, x = self.design, unembed(self._probe_embedding, self.design.frame.geometry)
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            design.sites(x)
+            locate_all(design.sum_terms, design.points(x))
+            return x
+        return canonical(self.scan.pilot.x[np.arange(len(x)) % len(self.pilot)], design.frame.geometry)
+
+    @functools.cached_property
     def probe_terms(self) -> np.ndarray:
         """The trend's terms at the `probes`."""
         covariates = self.scan.pilot.covariates[self._nearest(self._probe_embedding)]
@@ -358,6 +401,8 @@ class Solution(Protocol):
     # The name of its work in a store, and the factor by which it must be quicker than others of its name.
     stage: ClassVar[str]
     handicap: ClassVar[float]
+    # Whether its functions take `Design.points`, in place of `Design.sites`.
+    takes_points: ClassVar[bool]
     problem: Problem
     gram: np.ndarray
     iterations: int
@@ -365,6 +410,10 @@ class Solution(Protocol):
 
     @property
     def local(self) -> bool: ...
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        """Whether it is made for this kind of model."""
 
     @staticmethod
     def estimate(problem: Problem) -> Estimate: ...
@@ -387,6 +436,9 @@ class Solution(Protocol):
     def mean(self, mixing: np.ndarray) -> SiteFunction:
         """k(x, X) (K + D)⁻¹ Y @ mixing."""
 
+    def offsets(self, mixing: np.ndarray, count: int) -> np.ndarray:
+        """The means ``(count, j)`` of the groups' offsets."""
+
     def variance(self) -> SiteFunction:
         """k(x, x) − k(x, X) (K + D)⁻¹ k(X, x), with shape ``(m,)``."""
 
@@ -401,3 +453,16 @@ class Solution(Protocol):
 
     def log_determinant(self) -> float:
         """log |K + D|."""
+
+
+class OneKernel:
+    """What the solutions for a plain kernel without groups have in common."""
+
+    takes_points: ClassVar[bool] = False
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        return not problem.design.sum_terms
+
+    def offsets(self, mixing: np.ndarray, count: int) -> np.ndarray:
+        return np.zeros((count, mixing.shape[1]))

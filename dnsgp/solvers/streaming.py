@@ -16,7 +16,7 @@ from dnsgp.engine.graph import Node
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import AccuracyError, InputError
 from dnsgp.inputs.source import Source
-from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.problem import Estimate, OneKernel, Problem, SiteFunction, detrending, probe_norm
 
 _STAGES = ("", "finer-", "finest-")
 # A confirming summary aims at an error this many times smaller, or at the next that fits in memory.
@@ -59,7 +59,7 @@ def refuse_outside(what: str, covered: np.ndarray, needed: np.ndarray, shown: np
 
 
 @dataclasses.dataclass(eq=False)
-class StreamingSolution(ABC):
+class StreamingSolution(OneKernel, ABC):
     """A `Solution` that keeps only a summary of the data.
 
     Attributes

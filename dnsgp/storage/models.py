@@ -15,9 +15,9 @@ from dnsgp.engine.store import Store
 from dnsgp.errors import InputError
 from dnsgp.inputs.scan import Scan
 from dnsgp.inputs.source import Rows
+from dnsgp.kernels.compound import from_description
 from dnsgp.kernels.fields import GriddedField, StoredField, evaluate
 from dnsgp.kernels.geometry import Frame, canonical
-from dnsgp.kernels.kernel import KERNELS, Kernel
 from dnsgp.kernels.smooth import SmoothField
 from dnsgp.kernels.warp import SplineWarp
 from dnsgp.solvers.choice import SOLUTIONS
@@ -40,58 +40,84 @@ def _sample(name: str, function: Any, points: np.ndarray) -> np.ndarray:
     )
 
 
-def write_prior(gp: Any, scan: Scan, store: Store) -> dict[str, Any]:
-    """A `GaussianProcess`. Of a Python function only some values are kept, to recognise it by."""
-    record = {"kernel": gp.kernel.describe(), **named(gp, ("noise_std", "trend", "geometry", "transform"))}
-    for name, field in (
-        named(gp.kernel, ("length_scale", "amplitude", "warp")) | {"noise_field": gp.noise_field}
-    ).items():
+def _write_fields(fields: Mapping[str, Any], points: np.ndarray, store: Store, prefix: str = "") -> dict[str, Any]:
+    """Of a Python function only its values at some ``points`` are kept, to recognise it by."""
+    record = {}
+    for name, field in fields.items():
         if type(field) in _FIELDS.values():
-            record[name] = {"kind": field.kind, "state": write_record(store, name, field.state())}
+            record[name] = {"kind": field.kind, "state": write_record(store, prefix + name, field.state())}
         elif callable(field):
-            points = canonical(scan.pilot.x[:_CHECKED_POINTS], gp.geometry)
             state = {"points": points, "values": _sample(name, field, points)}
-            record[name] = {"kind": "function", "state": write_record(store, name, state)}
+            record[name] = {"kind": "function", "state": write_record(store, prefix + name, state)}
         elif field is not None:
             record[name] = {"kind": "constant", "state": {"value": field}}
     return record
 
 
-def _read_field(argument: str, prior: Mapping[str, Any], store: Store, given: Any) -> Any:
+def write_prior(gp: Any, scan: Scan, store: Store) -> dict[str, Any]:
+    """A `GaussianProcess`. The fields of its first component stand beside its settings, and the others' in a list."""
+    points, fields = canonical(scan.pilot.x[:_CHECKED_POINTS], gp.geometry), []
+    for index, own in enumerate(gp.kernel.components()):
+        places = np.array(own.places(points, gp.geometry))
+        fields.append(_write_fields(named(own.kernel, FIELD_NAMES[:3]), places, store, _prefix(index)))
+    record = {"kernel": gp.kernel.describe(), **named(gp, ("noise_std", "trend", "geometry", "transform", "group_std"))}
+    return (
+        record | fields[0] | _write_fields({"noise_field": gp.noise_field}, points, store) | {"components": fields[1:]}
+    )
+
+
+def _prefix(component: int) -> str:
+    return f"component{component}-" if component else ""
+
+
+def _is_same(argument: str, function: Any, state: Mapping[str, Any]) -> bool:
+    try:
+        found = _sample(argument, function, state["points"])
+    except (InputError, IndexError, ValueError):
+        return False  # It is another term's, with other coordinates.
+    rounding = 1e-13 * np.abs(state["values"]).max()
+    return found.shape == state["values"].shape and np.allclose(found, state["values"], rtol=1e-10, atol=rounding)
+
+
+def _read_field(argument: str, prior: Mapping[str, Any], store: Store, given: Any, prefix: str = "") -> Any:
     name = "noise_field" if argument == "noise_std" else argument
     record = prior.get(name) or {"kind": "constant", "state": {"value": prior.get(argument)}}
-    state = read_record(store, name, record["state"])
+    state = read_record(store, prefix + name, record["state"])
     if record["kind"] != "function":
-        if given is not None:
-            raise InputError(f"This model holds its own {argument}, so load takes none.")
         return state["value"] if record["kind"] == "constant" else _FIELDS[record["kind"]](**state)
-    if not callable(given):
+    if not (functions := list(filter(callable, given if isinstance(given, list | tuple) else [given]))):
         raise InputError(
-            f"This model's {argument} is a Python function, and saved models hold no code. "
-            f"Pass the same function again: dnsgp.load(path, {argument}=function)."
+            f"This model's {argument} is a Python function, and saved models hold no code. Pass the same function "
+            f"again: dnsgp.load(path, {argument}=function), or a list of them if several terms have one."
         )
-    found, rounding = _sample(argument, given, state["points"]), 1e-13 * np.abs(state["values"]).max()
-    if found.shape != state["values"].shape or not np.allclose(found, state["values"], rtol=1e-10, atol=rounding):
+    if not (same := [function for function in functions if _is_same(argument, function, state)]):
         raise InputError(
-            f"The function given as {argument} differs from the one that the model was fitted with. Pass that one."
+            f"The function given as {argument} differs from the one that the model was fitted with. Pass that one, "
+            "or a list of them if several terms have one."
         )
-    return given
+    return same[0]
 
 
 def read_prior(record: Mapping[str, Any], store: Store, functions: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of the `GaussianProcess` in `write_prior`'s record, with the ``functions`` that it lacks."""
     if unknown := set(functions) - set(FIELD_NAMES):
         raise InputError(f"load has no argument {min(unknown)!r}. It takes functions as {', '.join(FIELD_NAMES)}.")
-    shape, fields = (
-        dict(record["kernel"]),
-        {name: _read_field(name, record, store, functions.get(name)) for name in FIELD_NAMES},
-    )
-    settings = {"noise_std": fields.pop("noise_std"), "transform": record.get("transform")}
+    components = [record, *record.get("components", ())]
+    for argument, given in functions.items():
+        name = "noise_field" if argument == "noise_std" else argument
+        if given is not None and all((own.get(name) or {}).get("kind") != "function" for own in components):
+            raise InputError(f"This model holds its own {argument}, so load takes none.")
+    fields = [
+        {name: _read_field(name, own, store, functions.get(name), _prefix(index)) for name in FIELD_NAMES[:3]}
+        for index, own in enumerate(components)
+    ]
     return {
-        "kernel": KERNELS[shape.pop("type")](**shape, **fields),
+        "kernel": from_description(record["kernel"], fields),
+        "noise_std": _read_field("noise_std", record, store, functions.get("noise_std")),
         "trend": record["trend"],
         "geometry": record["geometry"],
-        **settings,
+        "transform": record.get("transform"),
+        "group_std": record.get("group_std", 0.0),
     }
 
 
@@ -112,8 +138,8 @@ def write_solution(solution: Solution, store: Store) -> dict[str, Any]:
     return record | own | {"solution": write_record(store, "solution", {"gram": solution.gram, **state})}
 
 
-def _read_problem(kernel: Kernel, geometry: str, record: Mapping[str, Any], store: Store, memory_limit: Any) -> Problem:
-    calendars = tuple(record["calendars"])
+def _read_problem(gp: Any, record: Mapping[str, Any], store: Store, memory_limit: Any) -> Problem:
+    calendars, geometry = tuple(record["calendars"]), gp.geometry
     pilot = Rows(**read_record(store, "pilot", record["pilot"]), dropped=0, calendars=calendars)
     scanned = read_record(store, "scan", record["scan"])
     scanned.setdefault("warped", scanned["embedded"])
@@ -126,15 +152,18 @@ def _read_problem(kernel: Kernel, geometry: str, record: Mapping[str, Any], stor
     # A pickle may be opened on the scheduler, which must not be asked about its cluster from within.
     with synchronous() if store.in_memory else contextlib.nullcontext():
         resources = Resources.find(memory_limit)
-    return Problem(Design(kernel, frame, record["noise_std"], trend), scan, record["tol"], resources)
+    design = Design.of(
+        gp.kernel, gp.group_std if record.get("groups") else 0.0, frame, record["noise_std"], trend, scan
+    )
+    return Problem(design, scan, record["tol"], resources)
 
 
 def read_solution(gp: Any, record: Mapping[str, Any], store: Store, scratch: str | None, memory_limit: Any) -> Solution:
     """What `write_solution` wrote. Every array is read and checked now; the store is not needed afterwards."""
-    problem, report = _read_problem(gp.kernel, gp.geometry, record, store, memory_limit), record["report"]
+    problem, report = _read_problem(gp, record, store, memory_limit), record["report"]
     state = read_record(store, "solution", record["solution"])
     outcome = state["gram"], report["iterations"], report["estimated_error"]
     found = [kind for kind in SOLUTIONS.values() if kind.name == report["solver"] and kind.record_key in record]
-    if not found:
+    if not (found := [kind for kind in found if kind.suits(problem)]):
         raise KeyError(report["solver"])
     return found[0].read(problem, Saved(store, record, state, outcome, scratch))

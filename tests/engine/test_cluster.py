@@ -29,7 +29,7 @@ def client():
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(tiles, "_SMALLEST_TILE", 300)
+    monkeypatch.setattr(tiles, "SMALLEST_TILE", 300)
     monkeypatch.setattr(streaming, "block_rows", lambda *_: 200)
     monkeypatch.setattr(condensed, "block_rows", lambda *_: 200)
 

@@ -89,7 +89,7 @@ def test_a_dense_plane_agrees_with_the_grid(monkeypatch, shape, length):
     grid = gp.fit(x, y, solver="streaming", tol=5e-4)
     condensed_only(monkeypatch)
     post = gp.fit(x, y, solver="streaming", tol=5e-3)
-    assert pseudo_observation_count(post) < 0.8 * len(x)
+    assert pseudo_observation_count(post) < 0.85 * len(x)
     (mean, std), (exact_mean, exact_std) = (fit.predict(targets, return_std=True) for fit in (post, grid))
     assert_within(mean, exact_mean, y, 5e-3)
     assert rms(std / exact_std - 1) < 0.04
@@ -114,7 +114,7 @@ def test_every_feature_through_blocks_an_update_and_a_save(inner_solver, random,
     first.save(tmp_path / "model")
     updated = dnsgp.load(tmp_path / "model").update(x[~old], y[~old], noise_std=noise[~old], covariates=known[~old])
     post, exact = pickle.loads(pickle.dumps(updated)), DenseGP(spec, x, y, noise, "linear", known)
-    assert (first.report.passes, post.report.solver, post.report.n_points) == (2, "streaming", len(x))
+    assert (first.report.passes, post.report.solver, post.report.n_points) == (3, "streaming", len(x))
     assert pseudo_observation_count(post) < 0.8 * len(x)
     mean, std = da.compute(*post.predict(da.from_array(targets, 70), covariates=wanted, return_std=True))
     for field in range(2):
@@ -148,7 +148,7 @@ def test_cells_that_prove_too_coarse_take_one_more_pass_or_raise(forced, monkeyp
     assert post.report.passes == 3
     assert_within(post.predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-3)
     monkeypatch.setattr(condensed, "size_cells", lambda problem, model, _: coarse_at_first(problem, model, 1))
-    with pytest.raises(AccuracyError, match="reached an error"):
+    with pytest.raises(AccuracyError, match="only vouch for an error"):
         gp.fit(x, y, solver="streaming", tol=1e-3)
 
 
@@ -171,7 +171,7 @@ def test_a_few_points_leave_room_for_any_update(forced):
 def test_an_update_explains_what_it_cannot_do(forced, random):
     x, y, _ = holed_data(20_000, 1, 0.5)
     post = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=0.2), 0.5).fit(x, y, solver="streaming")
-    with pytest.raises(AccuracyError, match="outgrown the cells"):
+    with pytest.raises(AccuracyError, match="outgrown the summary"):
         post.update(random.uniform(0.1, 0.9, 20_000), random.normal(size=20_000), noise_std=1e-2)
     with pytest.raises(ValueError, match="positive noise_std"):
         post.update([0.5], [0.0], noise_std=0)

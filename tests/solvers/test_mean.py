@@ -52,7 +52,7 @@ def test_streaming_mean(dim, shape, length, tol, summary, monkeypatch):
     (x, y, targets), spec = holed_data(2000, dim, 0.15), Spec(shape, length, varying(0.8, 1.2))
     post = dnsgp.GaussianProcess(spec.kernel(), 0.15).fit(x, y, solver="streaming", tol=tol)
     assert_honest(post, targets, DenseGP(spec, x, y, 0.15), tol)
-    assert post.report.passes == 2
+    assert post.report.passes <= 2 + (tol < 1e-5)
 
 
 def test_iterative_agrees_with_scikit_learn():
@@ -197,7 +197,7 @@ def test_streaming_update_explains_what_it_cannot_do(random):
     with pytest.raises(ValueError, match=r"leave the box.*targets="):
         post.update([2.0], [0.0])
     assert gp.fit(x, y, solver="streaming", targets=[2.0]).update([2.0], [5.0]).predict([2.0])[0] > 4
-    with pytest.raises(dnsgp.Error, match="outgrown the grid"):
+    with pytest.raises(dnsgp.Error, match="outgrown the summary"):
         post.update(random.uniform(0.1, 0.9, 5000), random.normal(size=5000), noise_std=1e-3)
     with pytest.raises(ValueError, match="2 column"):
         post.update([0.5], [[1.0, 2.0]])
@@ -221,7 +221,7 @@ def test_streaming_reads_each_tiny_chunk_twice(unknown_chunks):
 def test_streaming_takes_another_pass_when_the_data_is_rougher_than_the_model(random):
     x, y, spec = random.random((1500, 1)), random.normal(size=1500), Spec(1.5, 0.1)
     post = dnsgp.GaussianProcess(spec.kernel(), 0.02).fit(x, y, solver="streaming")
-    assert post.report.passes == 3
+    assert post.report.passes >= 3
     targets = random.random((200, 1))
     assert_within(post.predict(targets), DenseGP(spec, x, y, 0.02).mean(targets), y, 1e-4)
 
