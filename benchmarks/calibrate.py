@@ -23,10 +23,10 @@ from dnsgp.kernels.geometry import Sphere
 from dnsgp.kernels.profiles import MaternProfile
 from dnsgp.product import transform_cost
 from dnsgp.product.grid import Grid
+from dnsgp.product.kinds import Kind, OnSphere, Span
 from dnsgp.product.near_field import NearField, multiply
 from dnsgp.product.planner import automatic_plan, build_band
 from dnsgp.product.transform import Transform
-from dnsgp.product.kinds import Kind, OnSphere, Span
 from dnsgp.product.workload import Workload
 from dnsgp.solvers.condensed.cells import Cells, from_observations
 from dnsgp.spatial.neighbour_count import measure_neighbour_count

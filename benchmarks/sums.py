@@ -68,9 +68,7 @@ def main():
                 (time.process_time() - start) / len(std),
                 std[:16] / np.diag(post.covariance(targets[:16])) ** 0.5 - 1,
             )
-            say(
-                f"  std: {1e6 * each:.0f} µs a target, off by {abs(off).mean():.1%} on average, {abs(off).max():.1%} at most"
-            )
+            say(f"  std: {1e6 * each:.0f} µs a target; error {abs(off).mean():.1%}, at most {abs(off).max():.1%}")
         if options.doubled:
             longer = fit(WHOLE, x := points(layout, 2 * days, random), values(x, random))[1]
             say(f"  twice the days: {longer / seconds:.2f} times as long")

@@ -1,7 +1,8 @@
 """Every machine constant of the cost model, in seconds of one core. Only their ratios matter.
 
 They steer choices (of a solver, of a plan's cuts, of block sizes) and never the accuracy of a result.
-``python benchmarks/calibrate.py`` measures them, and with ``--write`` replaces them here.
+``python benchmarks/calibrate.py`` measures those that it prints, and with ``--write`` replaces them here. The others
+were read from profiles.
 """
 
 # Spreading one point in one transform, in 1, 2 and 3 dimensions: a fixed part, and a part for each grid cell touched.
@@ -18,6 +19,10 @@ CONTRACT_ENTRY = 5e-11
 HARMONIC_ORDER = 7.5e-05
 HARMONIC_COEFFICIENT = 9.3e-09
 LEGENDRE_VALUE = 2e-10
+# A lattice: one cell of one vector, beside its FFT; tabulating one entry between two circles; one multiply-add with it.
+LATTICE_CELL = 2e-08
+RING_ENTRY = 4e-09
+RING_COUPLING = 1e-10
 # Making a whole plan, and one band's tables for each channel.
 PLAN = 0.079
 BAND_SETUP = 0.001

@@ -15,6 +15,8 @@ from dnsgp.engine.store import MemoryStore, Store
 from dnsgp.engine.workspace import Workspace, stored_part
 from dnsgp.kernels.geometry import Frame
 from dnsgp.kernels.kernel import Kernel
+from dnsgp.kernels.lattice import distinct_coordinates
+from dnsgp.kernels.lattice import Lattice
 from dnsgp.spatial.sites import LENGTH, POSITION, bounds, union, without_padding
 from dnsgp.spatial.tree import build_tree
 
@@ -48,6 +50,10 @@ def distinct_levels(last: np.ndarray, count: int) -> np.ndarray | None:
 
 def _tile_levels(tiles: "Tiles", tile: int) -> np.ndarray:
     return np.unique(tiles.kept("sites", tile)[:, tiles.dim - 1])[: _MOST_LEVELS + 1]
+
+
+def _tile_coordinates(tiles: "Tiles", tile: int) -> list[np.ndarray] | None:
+    return distinct_coordinates(tiles.kept("sites", tile), tiles.frame)
 
 
 def tile_count(points: int, resources: Resources, resident: bool = False) -> int:
@@ -161,6 +167,11 @@ class Tiles:
             return None
         levels = np.unique(np.concatenate(self.map("levels", _tile_levels)))
         return levels if len(levels) <= min(self.count / _POINTS_PER_LEVEL, _MOST_LEVELS) else None
+
+    @functools.cached_property
+    def lattice(self) -> Lattice | None:
+        """The lattice that all the points lie on, if any."""
+        return Lattice.through(self.map("lattice", _tile_coordinates), self.frame, self.count)
 
     @property
     def largest_extent(self) -> np.ndarray:

@@ -32,7 +32,7 @@ def pair(first: float, second: float, dim: int) -> tuple[float, float]:
 
 
 @jit
-def _fill(table: Table, rows: np.ndarray, columns: np.ndarray, lower: bool, out: np.ndarray) -> None:
+def fill_matrix(table: Table, rows: np.ndarray, columns: np.ndarray, lower: bool, out: np.ndarray) -> None:
     """``columns`` is transposed, so that the loops over it are vectorised."""
     dim, scaled, lengths, amplitudes = len(columns) - 2, np.empty(columns.shape[1]), columns[LENGTH], columns[AMPLITUDE]
     for i in range(len(rows)):
@@ -50,7 +50,7 @@ def kernel_matrix(profile: Profile, rows: np.ndarray, columns: np.ndarray | None
     rows = np.ascontiguousarray(rows)
     others = np.ascontiguousarray((rows if columns is None else columns).T)
     out = np.zeros((len(rows), others.shape[1]))
-    _fill(profile_table(profile), rows, others, columns is None, out)
+    fill_matrix(profile_table(profile), rows, others, columns is None, out)
     return out
 
 
@@ -63,4 +63,11 @@ def direct_product(profile: Profile, targets: np.ndarray, sources: np.ndarray, v
         for left in range(0, len(sources), width):
             block = kernel_matrix(profile, targets[top : top + height], sources[left : left + width])
             out[top : top + height] += block @ vectors[left : left + width]
+    return out
+
+
+def correlation(profile: Profile, r2: np.ndarray) -> np.ndarray:
+    """φ at squared distances in units of s², from its table."""
+    out = np.ones(r2.shape)
+    multiply_by_quintic(profile_table(profile), np.ascontiguousarray(r2).ravel(), out.reshape(-1))
     return out

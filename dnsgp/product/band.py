@@ -8,6 +8,7 @@ Its product is a type-1 transform for each channel w, the matrix A[n] at each fr
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
@@ -70,6 +71,9 @@ class Band(ABC):
     local : bool
         Whether each tile applies the band on a grid of its own, with no sum across tiles.
     """
+
+    # Whether one task must hold all of its grid and all the points.
+    is_whole: ClassVar[bool] = False
 
     basis: Basis
     precision: np.ndarray

@@ -37,8 +37,8 @@ from dnsgp.product.discretization import Discretization
 from dnsgp.product.exact_rows import choose_rows, exact_sums, rows_of, stored
 from dnsgp.product.paper import paper_plan
 from dnsgp.product.places import Places
-from dnsgp.product.planner import row_norm
 from dnsgp.product.tiled import IslandProduct, Product, workload
+from dnsgp.product.workload import row_norm
 from dnsgp.spatial.neighbour_count import measure_neighbour_count
 from dnsgp.spatial.sites import LENGTH, POSITION
 

@@ -39,6 +39,8 @@ def choose_layout(
 
     The band has a ``share`` of the work of its product, and is cut further to keep that share of the workers busy.
     """
+    if band.is_whole:
+        return TaskLayout([grid.whole], [list(range(len(sizes)))], False)
     lanes, precision = columns * band.lanes, float(band.precision[0])
     plane_bytes = grid.plane_size * float(cost.bytes_per_frequency(lanes, precision, grid.dim))
     planes = int(resources.task_bytes // plane_bytes)

@@ -14,9 +14,9 @@ from dnsgp.inputs.tiles import Tiles, local_tiles, tile_count
 from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.profiles import void_width
 from dnsgp.kernels.terms import Located, Term
-from dnsgp.product.planner import row_norm
 from dnsgp.product.predictor import DualPredictor
 from dnsgp.product.tiled import Product, workload
+from dnsgp.product.workload import row_norm
 from dnsgp.spatial.grouping import Groups
 from dnsgp.spatial.neighbour_count import NeighbourCount, measure_neighbour_count
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION

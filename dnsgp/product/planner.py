@@ -12,13 +12,14 @@ import numpy as np
 from scipy import special
 
 from dnsgp.errors import TooLargeError
-from dnsgp.kernels.profiles import Profile, reach
+from dnsgp.kernels.profiles import Profile
 from dnsgp.product.band import Band
+from dnsgp.product.basis import is_constant
 from dnsgp.product.compression import COHERENCE
 from dnsgp.product.kinds import Span, kinds
+from dnsgp.product.lattice import OnLattice
 from dnsgp.product.plan import NearPart, Plan
 from dnsgp.product.workload import Workload, near_seconds
-from dnsgp.spatial.neighbour_count import NeighbourCount
 
 _SHARE = 1 / 3
 # The pairs just beyond a cut-off radius, where a Gaussian is not yet much smaller, are about a sixth of those within.
@@ -39,13 +40,6 @@ class Outline(NamedTuple):
     def grids(self, work: Workload) -> tuple[tuple[tuple[int, ...], int], ...]:
         """The shape of each grid, with about how many channels it will have."""
         return tuple((span.grid(work).full_shape, count) for span, count in zip(self.spans, self.channels, strict=True))
-
-
-def row_norm(profile: Profile, length: float, neighbour_count: NeighbourCount) -> float:
-    """The root-mean-square 2-norm of a row of the stationary matrix at unit amplitude."""
-    radii = reach(profile, 1e-4) * np.geomspace(1e-4, 1, 120)
-    counts = neighbour_count(length * radii)
-    return math.sqrt(counts[0] + np.diff(counts) @ profile(radii[1:] ** 2) ** 2)
 
 
 def _first_within(axis: np.ndarray, errors: np.ndarray, budget: float) -> np.ndarray:
@@ -106,7 +100,9 @@ def outline(profile: Profile, work: Workload, budget: float) -> Outline:
     with np.errstate(all="ignore"):
         cutoff, reach = np.broadcast_arrays(cutoffs[:, None], reaches)
         precision = np.clip(share / norm, 1e-14, 0.05)
-        possible = kinds(work)
+        possible = kinds(work) + (
+            [OnLattice(lattice=work.lattice)] if work.lattice and is_constant(work.lengths) else []
+        )
         seconds_by_kind = [kind.seconds(work, cutoff, reach, precision) for kind in possible]
     options = np.nan_to_num(seconds_by_kind, nan=np.inf, posinf=np.inf)
     negligible = (cutoff == 0) | (reach == 0)

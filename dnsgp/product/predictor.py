@@ -12,6 +12,7 @@ from dnsgp.engine.runtime import synchronous
 from dnsgp.engine.store import unique
 from dnsgp.inputs.tiles import Tiles, distinct_levels
 from dnsgp.kernels.covariance import direct_product
+from dnsgp.kernels.lattice import distinct_coordinates
 from dnsgp.kernels.profiles import Profile, reach, void_width
 from dnsgp.product.cap import Cap
 from dnsgp.product.exact_rows import stored
@@ -21,6 +22,7 @@ from dnsgp.product.plan import Plan
 from dnsgp.product.planner import automatic_plan, outline
 from dnsgp.product.tiled import Product, near_field, workload
 from dnsgp.product.workload import Workload
+from dnsgp.kernels.lattice import Lattice
 from dnsgp.spatial.neighbour_count import NeighbourCount
 from dnsgp.spatial.sites import LENGTH, POSITION, bounds, distance_to_box, union
 
@@ -146,6 +148,10 @@ class _IslandPredictor:
                 # Targets between the levels get levels of their own, if they are on few.
                 own = distinct_levels(sites[:, tiles.dim - 1], len(sites) + tiles.count)
                 work = dataclasses.replace(work, levels=None if own is None else np.union1d(work.levels, own))
+            if work.lattice is not None:
+                parts = [[axis.values for axis in work.lattice.axes], distinct_coordinates(sites, tiles.frame)]
+                wider = Lattice.through(parts, tiles.frame, tiles.count + len(sites))
+                work = dataclasses.replace(work, lattice=wider and wider.allowing(work.lattice))
             if work.cap is not None:
                 work = dataclasses.replace(
                     work, cap=Cap.around(union([tiles.box, bounds(sites[:, POSITION])]), work.sphere)

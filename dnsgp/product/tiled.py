@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from dnsgp.engine.graph import Node, add, constant, task
+from dnsgp.engine.records import named
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import unique
 from dnsgp.inputs.tiles import Tiles
@@ -26,7 +27,11 @@ def machine(resources: Resources, tiles: int, in_memory: bool) -> dict[str, Any]
     # Tiles stay with their workers, but for the few that an idle worker takes over.
     keepers = 1 if in_memory else max(0.75 * min(resources.workers, tiles), 1)
     cache = 0.6 * resources.cache_bytes * keepers
-    return {"task_bytes": resources.task_bytes, "cache_bytes": cache, "tiles": tiles, "slots": resources.wide_slots}
+    return named(resources, ("task_bytes", "threads")) | {
+        "cache_bytes": cache,
+        "tiles": tiles,
+        "slots": resources.wide_slots,
+    }
 
 
 def workload(
@@ -42,6 +47,7 @@ def workload(
         tile_extent=tiles.largest_extent if local else None,
         sphere=tiles.frame.sphere,
         levels=tiles.levels,
+        lattice=tiles.lattice,
         cap=Cap.around(tiles.box, tiles.frame.sphere),
         **machine(tiles.workspace.resources, len(tiles), tiles.workspace.store.in_memory),
     )

@@ -1,13 +1,16 @@
 """The points and the machine that a plan is for, and what a near field would cost there."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from dnsgp import costs
 from dnsgp.kernels.geometry import Sphere
+from dnsgp.kernels.profiles import Profile, reach
 from dnsgp.product import transform_cost as cost
 from dnsgp.product.cap import Cap
+from dnsgp.kernels.lattice import Lattice
 from dnsgp.spatial.neighbour_count import NeighbourCount
 
 PAIR_BYTES = 12
@@ -38,6 +41,10 @@ class Workload:
         If the last coordinate of all points takes only these values.
     cap : Cap, optional
         If all points lie on it.
+    lattice : Lattice, optional
+        If all points lie on it.
+    threads : int
+        Of one worker.
     slots : int
         How many tasks a shared band must keep busy. Each of them repeats its FFT.
     """
@@ -55,6 +62,8 @@ class Workload:
     sphere: Sphere | None = None
     levels: np.ndarray | None = None
     cap: Cap | None = None
+    lattice: Lattice | None = None
+    threads: int = 1
     slots: int = 1
 
     @property
@@ -74,3 +83,10 @@ def near_seconds(work: Workload, radius: np.ndarray, terms: np.ndarray) -> np.nd
     build = pairs * (costs.PAIR_BUILD + costs.PAIR_TERM * terms) + points * costs.NEAR_POINT
     apply = pairs * costs.PAIR_APPLY * (1 + work.columns) / 2
     return np.where(radius > 0, builds * build + work.products * apply, 0.0)
+
+
+def row_norm(profile: Profile, length: float, neighbour_count: NeighbourCount) -> float:
+    """The root-mean-square 2-norm of a row of the stationary matrix at unit amplitude."""
+    radii = reach(profile, 1e-4) * np.geomspace(1e-4, 1, 120)
+    counts = neighbour_count(length * radii)
+    return math.sqrt(counts[0] + np.diff(counts) @ profile(radii[1:] ** 2) ** 2)

@@ -20,8 +20,10 @@ from dnsgp.inputs.source import Rows, Source
 from dnsgp.inputs.tiles import choose_splits, partition
 from dnsgp.kernels.geometry import Frame, canonical, embed, unembed
 from dnsgp.kernels.kernel import Kernel
+from dnsgp.kernels.lattice import distinct_coordinates
 from dnsgp.kernels.profiles import void_width
 from dnsgp.kernels.terms import Term, as_points, locate_all, make_terms, selector
+from dnsgp.kernels.lattice import Lattice
 from dnsgp.solvers.trend import Trend
 from dnsgp.spatial.neighbour_count import NeighbourCount, measure_neighbour_count
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION, bounds, distance_to_box, union
@@ -177,6 +179,13 @@ class Problem:
     @functools.cached_property
     def neighbour_count(self) -> NeighbourCount:
         return measure_neighbour_count(self.pilot[:, : self.design.frame.dim], self.scan.count)
+
+    @functools.cached_property
+    def lattice(self) -> Lattice | None:
+        """The lattice of the `pilot`, which the rest of the data probably shares."""
+        return Lattice.through(
+            [distinct_coordinates(self.pilot, self.design.frame)], self.design.frame, self.scan.count
+        )
 
     @property
     def box(self) -> np.ndarray:

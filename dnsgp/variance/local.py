@@ -5,48 +5,44 @@ nearer data screen them off. Cells close by are merged only as far as the noise 
 are then halved and the horizon doubled, round by round, for every group whose standard deviations still move.
 
 The last round costs the most, and mostly confirms the one before. So with a rough kernel and many targets, only a
-sample is refined, and all the rest take one round that is just fine enough for that sample. Where the sample
-shows that the nearest observations will do, they replace the cells.
+sample is refined, and all the rest take one round that is just fine enough for that sample.
 """
 
-import ctypes
 import math
-from collections.abc import Callable, Iterator
-from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import get_cython_function_address
 from scipy import special
-from scipy.linalg import lapack
 from scipy.spatial import KDTree
 
-from dnsgp import costs
 from dnsgp.compiled.jit import inline, jit
-from dnsgp.errors import AccuracyError, warn
-from dnsgp.kernels.covariance import kernel_matrix
+from dnsgp.compiled.table import Table
+from dnsgp.errors import warn
+from dnsgp.kernels.covariance import profile_table
 from dnsgp.kernels.profiles import Profile
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION
-from dnsgp.spatial.tree import STACK_DEPTH, Tree, build_tree, gap_between, gap_to_point
-from dnsgp.variance.cell_tree import NOISELESS, CellTree, build_cells
-from dnsgp.variance.nearest import NEIGHBOURS, NearestVariance
+from dnsgp.spatial.tree import STACK_DEPTH, build_tree, gap_between, gap_to_point
+from dnsgp.variance.cell_tree import CellTree, build_cells
+from dnsgp.variance.greedy import WORKSPACE, explain
 
 # A cell's size over its distance, before the factors in `_choose`.
 _FIRST_ANGLE = 3.5
 _ROUNDS = 10
 # Relative changes of the standard deviation in one round. The error left is about a third of them.
-_MEAN_CHANGE, _WORST_CHANGE, _ALARMING_CHANGE = 0.045, 0.06, 0.2
-_SMALL_PROBLEM, _MOST_PSEUDO_OBSERVATIONS = 150, 3000
-# Shares of the prior variance: the least noise that Cholesky is given, and what its rounding may leave.
-_JITTERS, _ROUNDING = (1e-14, 1e-13, 1e-12, 1e-11, 1e-10), 1e-11
-_BLOCK = 2**19
+_MEAN_CHANGE, _WORST_CHANGE, _ALARMING_CHANGE = 0.035, 0.05, 0.15
+_SMALL_PROBLEM, _MOST_PSEUDO_OBSERVATIONS, _LARGEST_GROUP = 150, 4000, 32
+# The share of the prior variance that rounding may leave.
+_ROUNDING = 1e-11
+# The `explain` slack of the one round for many targets, and of refinement.
+_SLACK, _TIGHT_SLACK = 0.015, 0.004
+# In multiply-adds: the set-up of a group, and one entry of the kernel matrix.
+_GROUP_COST, _ENTRY_COST = 1e5, 25.0
+_BLOCK = 2**20
 _SHELTERING = 8
 # The sample that sets the one round, the fewest targets for which that pays, and the errors allowed in the sample.
-_SAMPLE, _MANY_TARGETS, _MEAN_ERROR, _WORST_ERROR = 48, 2000, 0.012, 0.06
+_SAMPLE, _MANY_TARGETS, _MEAN_ERROR, _WORST_ERROR = 96, 2000, 0.012, 0.04
 # Where the local problems can grow no further, going round by round gains little at several times the cost.
 _CAPPED_MEAN_ERROR = 0.016
-# Single precision leaves about 1e-6 of the prior variance, so it serves variances above this share.
-_SINGLE_JITTER, _SINGLE_FROM = 2e-6, 1e-3
 
 
 class _Search(NamedTuple):
@@ -172,59 +168,87 @@ def _choose(search: _Search, targets: np.ndarray, angle: float) -> tuple[np.ndar
     return chosen[:found].copy(), count
 
 
+@inline
 def _cost(count: int, targets: int) -> float:
-    """Of one group with ``count`` pseudo-observations, in seconds."""
-    return costs.LOCAL_PROBLEM + count * (count / 2 + targets) * (costs.KERNEL_ENTRY / 2 + costs.FLOP * count)
+    """Of one group with ``count`` pseudo-observations, of which `explain` takes more for more targets."""
+    rank = 14 + 1.6 * targets
+    return _GROUP_COST + count * (_ENTRY_COST * (targets + rank) + rank * (rank / 2 + 2 * targets))
 
 
-def _groups(search: _Search, targets: Tree, angle: float) -> Iterator[tuple[np.ndarray, np.ndarray, float]]:
-    """Halve the targets while that saves work. Yields rows, their nodes, and the angle they got."""
-    order, position, span, _ = targets
+class _Round(NamedTuple):
+    """For each target: its variance, its group, and that group's count of pseudo-observations and angle.
 
-    def group(node: int, angle: float) -> tuple[int, float, np.ndarray, int]:
-        return node, angle, *_choose(search, position[span[node, 0] : span[node, 1]], angle)
+    A group that holds all the data, and merges nothing but repeats, has the angle 0.
+    """
 
-    stack = [group(0, angle)]
-    while stack:
-        node, used, chosen, count = stack.pop()
-        start, stop = span[node].tolist()
-        too_many, middle = count > _MOST_PSEUDO_OBSERVATIONS, (start + stop) // 2
-        # Halving does not help where a single target needs most of the allowance.
-        if too_many and _choose(search, position[middle : middle + 1], used)[1] > 0.6 * _MOST_PSEUDO_OBSERVATIONS:
-            stack.append(group(node, 1.1 * used))
+    variance: np.ndarray
+    group: np.ndarray
+    count: np.ndarray
+    angle: np.ndarray
+
+
+@jit
+def _solve_group(
+    table: Table, cells: CellTree, chosen: np.ndarray, count: int, targets: np.ndarray, slack: float, space: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """The variances from the ``chosen`` nodes, and whether those are all the data."""
+    sites, noise, at, points = np.empty((cells.sites.shape[1], count)), np.empty(count), 0, 0
+    for node in chosen:
+        points += (cells.span[node, 1] - cells.span[node, 0]) * (node >= len(cells.size) // 2 or cells.size[node] == 0)
+        for row in range(cells.starts[node], cells.starts[node + 1]):
+            for column in range(len(sites)):
+                sites[column, at] = cells.sites[row, column]
+            noise[at] = cells.noise[row]
+            at += 1
+    return explain(table, sites, noise, targets, slack, space), points == cells.span[0, 1]
+
+
+@jit
+def _sweep(
+    table: Table,
+    cells: CellTree,
+    search: _Search,
+    edges: np.ndarray,
+    targets: np.ndarray,
+    wanted: np.ndarray,
+    first: float,
+    slack: float,
+    out: _Round,
+) -> None:
+    """Solve each group between two ``edges`` that has a ``wanted`` target, halving it while that saves work."""
+    position, space = np.ascontiguousarray(targets[:, : targets.shape[1] - 2]), np.empty(WORKSPACE)
+    for leaf in range(len(edges) - 1):
+        if not wanted[edges[leaf] : edges[leaf + 1]].any():
             continue
-        if stop - start > 1:
-            halves = [group(2 * node + 1, used), group(2 * node + 2, used)]
-            if too_many or sum(_cost(half[3], middle - start) for half in halves) < _cost(count, stop - start):
-                stack += halves
+        chosen, count = _choose(search, position[edges[leaf] : edges[leaf + 1]], first)
+        stack = [(edges[leaf], edges[leaf + 1], first, chosen, count)]
+        while stack:
+            start, stop, angle, chosen, count = stack.pop()
+            too_many, middle = count > _MOST_PSEUDO_OBSERVATIONS, (start + stop) // 2
+            # Halving does not help where a single target needs most of the allowance.
+            if too_many and _choose(search, position[middle : middle + 1], angle)[1] > 0.6 * _MOST_PSEUDO_OBSERVATIONS:
+                chosen, count = _choose(search, position[start:stop], 1.1 * angle)
+                stack.append((start, stop, 1.1 * angle, chosen, count))
                 continue
-        yield order[start:stop], chosen, used
+            if stop - start > 1:
+                left, right = (
+                    _choose(search, position[start:middle], angle),
+                    _choose(search, position[middle:stop], angle),
+                )
+                halved = _cost(left[1], middle - start) + _cost(right[1], stop - middle)
+                if too_many or halved < _cost(count, stop - start):
+                    stack.append((start, middle, angle, left[0], left[1]))
+                    stack.append((middle, stop, angle, right[0], right[1]))
+                    continue
+            variance, is_exact = _solve_group(table, cells, chosen, count, targets[start:stop], slack, space)
+            for row in range(start, stop):
+                out.variance[row], out.group[row] = variance[row - start], start
+                out.count[row], out.angle[row] = count, 0.0 if is_exact else angle
 
 
 def _std_error(variance: np.ndarray, better: np.ndarray) -> np.ndarray:
     """The relative excess of each standard deviation over a ``better`` one."""
     return np.sqrt((variance + _ROUNDING) / (better + _ROUNDING)) - 1
-
-
-def _is_exact(cells: CellTree, chosen: np.ndarray) -> bool:
-    """Whether the nodes hold all the data and merge nothing but repeats."""
-    merged = chosen[chosen < len(cells.size) // 2]
-    return not cells.size[merged].any() and np.diff(cells.span[chosen]).sum() == cells.span[0, 1]
-
-
-@cache
-def _trsm(kind: str) -> Callable[..., None]:
-    address = get_cython_function_address("scipy.linalg.cython_blas", f"{kind}trsm")
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 11)(address)
-
-
-def _whiten(factor: np.ndarray, rows: np.ndarray) -> None:
-    """Replace each of the C-ordered ``rows`` by U⁻ᵀ times it. SciPy's own wrapper would hold the GIL."""
-    count, size = (ctypes.byref(ctypes.c_int(n)) for n in rows.shape)
-    one = ctypes.byref(ctypes.c_float(1.0) if rows.itemsize == 4 else ctypes.c_double(1.0))
-    _trsm("s" if rows.itemsize == 4 else "d")(
-        b"L", b"U", b"T", b"N", size, count, one, factor.ctypes.data, size, rows.ctypes.data, size
-    )
 
 
 class LocalVariance:
@@ -256,83 +280,63 @@ class LocalVariance:
             for start in range(0, len(targets), _BLOCK):
                 block = np.array(targets[start : start + _BLOCK], dtype=float)
                 block[:, AMPLITUDE] = 1.0
-                share[start : start + _BLOCK] = self._variances(*self._data, block)
+                share[start : start + _BLOCK] = self._variances(self._data[1].growth, block)
         return share * targets[:, AMPLITUDE] ** 2
 
-    @cached_property
-    def _nearest(self) -> NearestVariance:
+    def _round(self, targets: np.ndarray, angle: float, slack: float, wanted: Any = slice(None)) -> _Round:
+        """For the ``wanted`` ones among ``targets`` that are in a spatial order."""
         assert self._data is not None
-        cells = self._data[0]
-        leaves = slice(cells.starts[len(cells.size) // 2], None)
-        return NearestVariance(self._profile, cells.sites[leaves], cells.noise[leaves])
+        out, is_wanted = _Round(*np.empty((4, len(targets)))), np.zeros(len(targets), dtype=bool)
+        is_wanted[wanted] = True
+        _sweep(
+            profile_table(self._profile), *self._data, _group_edges(len(targets)), targets, is_wanted, angle, slack, out
+        )
+        return _Round(*(values[wanted] for values in out))
 
-    def _nearest_suffice(self, cells: CellTree, sample: np.ndarray, exact: np.ndarray) -> bool:
-        """In a volume, cells are dear and coarse: a target among the data touches hundreds of them."""
-        if sample.shape[1] - 2 < 3 or cells.span[0, 1] <= NEIGHBOURS:
-            return False
-        error = _std_error(self._nearest(sample), exact)
-        error = error[~np.isnan(error)]
-        return len(error) >= 0.75 * len(sample) and error.mean() < _MEAN_ERROR / 2 and error.max() < _WORST_ERROR / 2
+    def _variances(self, growth: float, targets: np.ndarray) -> np.ndarray:
+        """At targets of amplitude 1. Many targets under a rough kernel take the one round that suits a sample."""
+        order = build_tree(targets[:, POSITION], leaf_size=1).order
+        targets, variance = targets[order], np.empty(len(targets))
+        if not growth and len(targets) >= _MANY_TARGETS:
+            angle, slack = 0.7 * _FIRST_ANGLE, _SLACK
+            sample = ((np.arange(_SAMPLE) + 0.5) * len(targets) / _SAMPLE).astype(int)
+            exact = self._refine(growth, targets[sample], 0.5)
+            for _ in range(_ROUNDS):
+                trial = self._round(targets, angle, slack, sample)
+                error, is_capped = _std_error(trial.variance, exact), (trial.angle > angle).any()
+                allowed = _CAPPED_MEAN_ERROR if is_capped else _MEAN_ERROR
+                # Coarse cells raise a variance, so a result below the sample's shows mostly the sample's own error.
+                excess = max(error.mean() / allowed, -error.mean() / (2 * allowed), np.sort(error)[-2] / _WORST_ERROR)
+                if excess <= 1:
+                    variance[order] = self._round(targets, angle, slack).variance
+                    return variance
+                if is_capped:
+                    break
+                # The error falls about as the square of the angle.
+                step = float(np.clip(0.95 * excess**-0.5, 0.5, 0.85))
+                angle, slack = angle * step, max(slack * step, _TIGHT_SLACK)
+        variance[order] = self._refine(growth, targets)
+        return variance
 
-    def _variances(self, cells: CellTree, search: _Search, targets: np.ndarray, may_screen: bool = True) -> np.ndarray:
-        """At targets of amplitude 1."""
-        if search.growth or len(targets) < _MANY_TARGETS:
-            return self._refine(cells, search, targets)
-        tree = build_tree(targets[:, POSITION], leaf_size=1)
-        sample = tree.order[((np.arange(_SAMPLE) + 0.5) * len(targets) / _SAMPLE).astype(int)]
-        exact = self._refine(cells, search, targets[sample], 0.5)
-        if may_screen and self._nearest_suffice(cells, targets[sample], exact):
-            variance = np.empty(len(targets))
-            variance[tree.order] = self._nearest(targets[tree.order])
-            if (in_holes := np.isnan(variance)).any():
-                variance[in_holes] = self._variances(cells, search, targets[in_holes], may_screen=False)
-            return variance
-        variance, angle = np.zeros(len(targets)), 0.7 * _FIRST_ANGLE
-        is_sampled, single = np.isin(np.arange(len(targets)), sample), exact.min() > _SINGLE_FROM
-        for _ in range(_ROUNDS):
-            groups = list(_groups(search, tree, angle))
-            for rows, chosen, _ in groups:
-                if len(own := rows[is_sampled[rows]]):
-                    variance[own] = self._solve(*cells.pseudo_observations(chosen), targets[own], single)
-            error = _std_error(variance[sample], exact)
-            is_capped = any(used > angle for _, _, used in groups)
-            allowed = _CAPPED_MEAN_ERROR if is_capped else _MEAN_ERROR
-            # Coarse cells raise a variance, so a result below the sample's shows mostly the sample's own error.
-            if (
-                excess := max(error.mean() / allowed, -error.mean() / (2 * allowed), np.sort(error)[-2] / _WORST_ERROR)
-            ) <= 1:
-                for rows, chosen, _ in groups:
-                    variance[rows] = self._solve(*cells.pseudo_observations(chosen), targets[rows], single)
-                return variance
-            if is_capped:
-                break
-            # The error falls about as the square of the angle.
-            angle *= float(np.clip(0.95 * excess**-0.5, 0.5, 0.85))
-        return self._refine(cells, search, targets)
-
-    def _refine(self, cells: CellTree, search: _Search, targets: np.ndarray, share: float = 1.0) -> np.ndarray:
+    def _refine(self, growth: float, targets: np.ndarray, share: float = 1.0) -> np.ndarray:
         """Round by round, until the change is within a ``share`` of what is usually allowed."""
         variance, change = np.full(len(targets), np.inf), np.full(len(targets), np.inf)
-        pending, counts = np.ones(len(targets), dtype=bool), np.zeros(len(targets))
+        rows, counts = np.arange(len(targets)), np.zeros(len(targets))
         for angle in (_FIRST_ANGLE * 0.5 ** np.arange(_ROUNDS)).tolist():
-            rows = np.flatnonzero(pending)
-            if not len(rows):
+            finer = self._round(targets[rows], angle, _TIGHT_SLACK)
+            moved, is_exact = np.abs(_std_error(variance[rows], finer.variance)), finer.angle == 0
+            # A step that the allowance cut short proves nothing.
+            moved = np.where(is_exact, 0.0, np.where(finer.angle > 1.5 * angle, change[rows], moved))
+            starts = np.flatnonzero(np.diff(finer.group, prepend=-1))
+            sizes, count = np.diff(starts, append=len(rows)), finer.count[starts]
+            # The error can stall, with a smooth kernel or a small problem: ask for growth, or a second calm round.
+            grown = count >= np.where(count < _SMALL_PROBLEM, 2, growth) * np.add.reduceat(counts[rows], starts) / sizes
+            proven = grown | is_exact[starts] | (np.maximum.reduceat(change[rows], starts) < _WORST_CHANGE)
+            calm = np.maximum.reduceat(moved, starts) < _WORST_CHANGE
+            calm &= np.add.reduceat(moved, starts) < share * _MEAN_CHANGE * sizes
+            variance[rows], change[rows], counts[rows] = finer.variance, moved, finer.count
+            if not len(rows := rows[~np.repeat(proven & calm, sizes) & (finer.angle == angle)]):
                 break
-            for members, chosen, used in _groups(search, build_tree(targets[rows, POSITION], leaf_size=1), angle):
-                group = rows[members]
-                sites, noise = cells.pseudo_observations(chosen)
-                finer = self._solve(sites, noise, targets[group])
-                moved = np.abs(_std_error(variance[group], finer))
-                # The error can stall, with a smooth kernel or a small problem: ask for growth, or a second calm round.
-                grown = len(sites) >= (2 if len(sites) < _SMALL_PROBLEM else search.growth) * counts[group].mean()
-                proven = grown or change[group].max() < _WORST_CHANGE
-                if _is_exact(cells, chosen):
-                    moved[:], proven = 0.0, True
-                elif used > 1.5 * angle:
-                    moved = change[group]  # So small a step proves nothing.
-                variance[group], change[group], counts[group] = finer, moved, len(sites)
-                settled = proven and moved.max() < _WORST_CHANGE and moved.mean() < share * _MEAN_CHANGE
-                pending[group] = not settled and used == angle
         if change.max() > _ALARMING_CHANGE:
             warn(
                 "Some posterior standard deviations did not settle and may be more than 6% off, most likely "
@@ -342,29 +346,10 @@ class LocalVariance:
             )
         return variance
 
-    def _solve(self, sites: np.ndarray, noise: np.ndarray, targets: np.ndarray, single: bool = False) -> np.ndarray:
-        """The variances of a dense process. ``single`` precision is twice as fast, and is tried first."""
-        dtype, cholesky = (np.float32, lapack.spotrf) if single else (np.float64, lapack.dpotrf)
-        for jitter in (_SINGLE_JITTER,) if single else _JITTERS:
-            matrix = kernel_matrix(self._profile, sites).astype(dtype, copy=False)
-            np.fill_diagonal(matrix, matrix.diagonal() + np.maximum(noise, jitter))
-            factor, failed = cholesky(matrix.T, lower=False, overwrite_a=True, clean=False)
-            if not failed:
-                break
-        else:
-            if single:
-                return self._solve(sites, noise, targets)
-            raise AccuracyError(
-                "The kernel matrix is not positive definite; check the points and the kernel for overflow."
-            )
-        noiseless = np.flatnonzero(noise < 2 * NOISELESS)
-        variance = np.empty(len(targets))
-        step = 2**20 // len(sites)
-        for start in range(0, len(targets), step):
-            cross = kernel_matrix(self._profile, targets[start : start + step], sites)
-            unknown = (cross[:, noiseless] < 1 - _JITTERS[0]).all(axis=1)
-            _whiten(factor, cross := cross.astype(dtype, copy=False))
-            variance[start : start + step] = unknown * (1 - np.einsum("ij,ij->i", cross, cross))
-        if single and variance.min() < _SINGLE_FROM / 2:
-            return self._solve(sites, noise, targets)
-        return np.maximum(variance, 0.0)
+
+def _group_edges(count: int) -> np.ndarray:
+    """Where ``count`` targets in the order of their tree are cut into the nodes that are small enough for a group."""
+    leaves, edges = count / _LARGEST_GROUP, np.array([0, count])
+    while len(edges) - 1 < leaves:
+        edges = np.insert(edges, np.arange(1, len(edges)), (edges[:-1] + edges[1:]) // 2)
+    return edges

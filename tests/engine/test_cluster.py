@@ -39,7 +39,7 @@ def test_product_does_not_depend_on_the_scheduler(client, random):
     kernel, settings = Spec(1.5, varying(0.2, 0.4)).kernel(), dnsgp.Discretization(n_sigma=4, modes=30)
     with get_task_stream(client) as stream:
         spread = (dnsgp.KernelOperator(kernel, da.from_array(x, (700, 2)), discretization=settings) @ v).compute()
-    assert {"type1", "reduce", "contract", "type2"} <= {str(entry["key"]).split("-")[0] for entry in stream.data}
+    assert {"type1", "contract", "type2"} <= {str(entry["key"]).split("-")[0] for entry in stream.data}
     with dask.config.set(scheduler="threads"):
         np.testing.assert_allclose(spread, dnsgp.KernelOperator(kernel, x, discretization=settings) @ v, atol=1e-7)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from dnsgp.variance.nearest import NearestVariance
 from oracle import DenseGP, Spec, rms
 from support import assert_within
 
@@ -11,7 +12,6 @@ from dnsgp.errors import InputError
 from dnsgp.inputs import tiles
 from dnsgp.product import planner
 from dnsgp.product.separable import LevelBand, SphereTimeBand
-from dnsgp.variance.nearest import NearestVariance
 
 LENGTHS = np.diag([2500.0, 2500.0, 3.0]) ** 2
 LEVELS = np.array([0.0, 0.4, 1.0, 1.1, 2.5, 4.0, 7.0, 7.5])

@@ -31,7 +31,7 @@ def product_shape(modes: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(2 * fft.next_fast_len(2 * m + 1, real=True) for m in (*modes[1:], modes[0]))
 
 
-class Lattice:
+class Mesh:
     """For features at the frequencies ``index`` ``(L, d)``, on a lattice of ``shape``."""
 
     def __init__(self, index: np.ndarray, shape: tuple[int, ...]) -> None:

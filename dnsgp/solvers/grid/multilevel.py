@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dnsgp.solvers.grid.features import FourierFeatures
-from dnsgp.solvers.grid.lattice import Lattice, product_shape
+from dnsgp.solvers.grid.lattice import Mesh, product_shape
 
 # The highest frequency over the narrowest bump's bandwidth; and what counts as nothing, in a bump's weights.
 _FINEST, _NEGLIGIBLE = 6.0, 0.05
@@ -38,11 +38,11 @@ class _Level:
         index, rank = features.index[rows], weights.shape[1]
         modes = tuple(np.maximum(np.abs(index).max(axis=0), 1).tolist())
         fine, pairs = (
-            Lattice(index, product_shape(modes)),
+            Mesh(index, product_shape(modes)),
             list(itertools.combinations_with_replacement(range(rank), 2)),
         )
         self._rows, self._weights = rows, np.ascontiguousarray(weights.T)
-        self._lattice = Lattice(index, tuple(size // 2 for size in fine.shape))
+        self._lattice = Mesh(index, tuple(size // 2 for size in fine.shape))
         # The curvature of the bumps at every shift is the density convolved with their products.
         spectra: dict[tuple[int, int], np.ndarray] = dict.fromkeys(pairs, np.zeros(1))
         for amplitude, half in zip(features.amplitude[rows].T, density, strict=True):

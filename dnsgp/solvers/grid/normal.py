@@ -10,7 +10,7 @@ from scipy import linalg
 
 from dnsgp.compiled.jit import jit
 from dnsgp.solvers.grid.features import FourierFeatures
-from dnsgp.solvers.grid.lattice import Lattice, product_shape
+from dnsgp.solvers.grid.lattice import Mesh, product_shape
 from dnsgp.solvers.grid.statistics import crop, node_totals
 
 
@@ -50,7 +50,7 @@ class Convolution:
 
     def __init__(self, features: FourierFeatures, density: np.ndarray, held: tuple[int, ...]) -> None:
         modes = features.grid.modes
-        self._lattice = Lattice(features.index, product_shape(modes))
+        self._lattice = Mesh(features.index, product_shape(modes))
         self._amplitude = np.ascontiguousarray(features.amplitude.T)
         self._density = [self._lattice.to_space(self._lattice.wrap(half, held, modes)) for half in density]
 

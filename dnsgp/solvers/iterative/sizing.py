@@ -11,9 +11,9 @@ from dnsgp.inputs.tiles import BYTES_PER_POINT, SMALLEST_TILE, distinct_levels, 
 from dnsgp.kernels.profiles import Profile
 from dnsgp.product.basis import is_constant
 from dnsgp.product.cap import Cap
-from dnsgp.product.planner import Outline, outline, refuse_if_absurd, row_norm
+from dnsgp.product.planner import Outline, outline, refuse_if_absurd
 from dnsgp.product.tiled import machine
-from dnsgp.product.workload import PAIR_BYTES, Workload
+from dnsgp.product.workload import PAIR_BYTES, Workload, row_norm
 from dnsgp.solvers.dual import MEAN_SHARE
 from dnsgp.solvers.problem import Estimate, Problem
 from dnsgp.spatial.sites import POSITION, bounds
@@ -36,7 +36,8 @@ def factor_width(problem: Problem) -> int:
     is_hard = needs_quadratic(problem.design.kernel.profile, dim) or problem.scan.count >= _LARGE_VOLUME
     factor = 2.3 if dim >= 3 and is_hard else 1.0
     is_slow = factor * expected_iterations(problem, problem.innovation_std()) > _MANY_ITERATIONS
-    return 60 if (dim >= 3) + varies + is_slow >= 2 and dim > 1 else 30
+    is_dear = varies or problem.lattice is None
+    return 60 if (dim >= 3) + varies + is_slow >= 2 and dim > 1 and is_dear else 30
 
 
 def stored_bytes(count: int, problem: Problem) -> float:
@@ -91,7 +92,8 @@ def estimate_iterative(problem: Problem) -> Estimate:
     extent = (box[1] - box[0]) / tiles ** (1 / design.frame.dim)
     work = Workload(
         box, scan.lengths, problem.neighbour_count, products=iterations, columns=design.width, tile_extent=extent,
-        sphere=design.frame.sphere, **machine(resources, tiles, in_memory=resources.workers == 1),
+        lattice=problem.lattice, sphere=design.frame.sphere,
+        **machine(resources, tiles, in_memory=resources.workers == 1),
         levels=distinct_levels(problem.pilot[:, design.frame.dim - 1], count) if design.frame.has_third_axis else None,
         cap=Cap.around(bounds(problem.pilot[:, POSITION]), design.frame.sphere),
     )  # fmt: skip

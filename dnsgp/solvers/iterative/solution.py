@@ -19,10 +19,9 @@ from dnsgp.inputs.shuffle import build_tiles
 from dnsgp.inputs.source import Source
 from dnsgp.inputs.tiles import Tiles, choose_splits, tile_count
 from dnsgp.product.exact_rows import choose_rows, exact_sums, rows_of, stored
-from dnsgp.product.planner import row_norm
 from dnsgp.product.predictor import DualPredictor
 from dnsgp.product.tiled import Product, workload
-from dnsgp.product.workload import Workload
+from dnsgp.product.workload import Workload, row_norm
 from dnsgp.solvers.dual import WEIGHTS, DualSolution, check_noise_free
 from dnsgp.solvers.iterative.krylov import TiledSystem
 from dnsgp.solvers.iterative.lebesgue import lebesgue_function

@@ -22,9 +22,10 @@ from dnsgp.spatial.sites import POSITION
 from dnsgp.spatial.tree import build_tree
 from dnsgp.variance.local import LocalVariance
 
-_GROUP = 24
+# The most targets in a group, and the observations beyond which it is halved.
+_GROUP, _MOST_OBSERVATIONS = 48, 260
 # For each target: the nearest observations under the leading term, and under each other term.
-_NEAREST, _NEAREST_OTHERWISE = 20, 4
+_NEAREST, _NEAREST_OTHERWISE = 28, 8
 # Each thinned copy of the data has this share of the last, and gives each target this many.
 _THINNING, _LEVELS, _PER_LEVEL = 6, 3, 4
 # The nodes of a term around one target, and around a group.
@@ -70,10 +71,14 @@ class SumVariance:
             index: tree.query(targets[index].sites[:, POSITION], np.arange(min(_NEAREST_NODES, tree.n)) + 1)[1]
             for index, tree in self._node_trees.items()
         }
-        order, _, span, _ = build_tree(targets[leading or 0].sites[:, POSITION], leaf_size=_GROUP)
+        order, _, span, _ = build_tree(targets[leading or 0].sites[:, POSITION], leaf_size=1)
         variance, nearby_alone = np.empty((2, len(points)))
-        for start, stop in span[len(span) // 2 :]:
-            rows = order[start:stop]
+        first = min(2 ** (len(points) // _GROUP).bit_length() - 1, len(span) // 2)
+        groups = [order[start:stop] for start, stop in span[first : 2 * first + 1] if stop > start]
+        while groups:
+            if len(rows := groups.pop()) > 1 and len(np.unique(near[rows])) > _MOST_OBSERVATIONS:
+                groups += np.array_split(rows, 2)
+                continue
             own = [located.take(rows) for located in targets], {index: ones[rows] for index, ones in nodes.items()}
             variance[rows], nearby_alone[rows] = self._group(*own, np.unique(near[rows]))
         if leading is not None and (has_leading := targets[leading].waves[:, 0] > 0).any():
