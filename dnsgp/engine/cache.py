@@ -13,6 +13,7 @@ from typing import Any
 _LARGE_SHARE, _LARGE_BYTES = 0.85, 4e6
 
 _lock = threading.RLock()
+_making: "weakref.WeakValueDictionary[Hashable, Any]" = weakref.WeakValueDictionary()
 _owners: OrderedDict[str, dict[Hashable, tuple[Any, float]]] = OrderedDict()
 
 
@@ -58,10 +59,14 @@ class Cache:
 
     def get(self, key: Hashable, make: Callable[[], Any], size: Callable[[Any], float]) -> Any:
         """The kept item, or a new one that is kept if it fits."""
-        value = self.find(key)
-        if value is None:
-            value = make()
-            self.offer(key, value, size(value))
+        with _lock:
+            making = _making.setdefault((self._owner, key), threading.RLock())
+        # A second thread waits for the first, in place of making the same.
+        with making:
+            value = self.find(key)
+            if value is None:
+                value = make()
+                self.offer(key, value, size(value))
         return value
 
     def clear(self) -> None:

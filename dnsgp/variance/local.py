@@ -34,13 +34,15 @@ _SMALL_PROBLEM, _MOST_PSEUDO_OBSERVATIONS, _LARGEST_GROUP = 150, 4000, 32
 # The share of the prior variance that rounding may leave.
 _ROUNDING = 1e-11
 # The `explain` slack of the one round for many targets, and of refinement.
-_SLACK, _TIGHT_SLACK = 0.015, 0.004
+_SLACK, _TIGHT_SLACK = 0.015, 0.003
 # In multiply-adds: the set-up of a group, and one entry of the kernel matrix.
 _GROUP_COST, _ENTRY_COST = 1e5, 25.0
 _BLOCK = 2**20
 _SHELTERING = 8
 # The sample that sets the one round, the fewest targets for which that pays, and the errors allowed in the sample.
-_SAMPLE, _MANY_TARGETS, _MEAN_ERROR, _WORST_ERROR = 96, 2000, 0.012, 0.04
+_SAMPLE, _MANY_TARGETS, _MEAN_ERROR, _WORST_ERROR = 96, 2000, 0.009, 0.03
+# The greatest share of a variance that is taken off on the evidence of the sample.
+_MOST_LOWERED = 0.05
 # Where the local problems can grow no further, going round by round gains little at several times the cost.
 _CAPPED_MEAN_ERROR = 0.016
 
@@ -145,7 +147,7 @@ def _choose(search: _Search, targets: np.ndarray, angle: float) -> tuple[np.ndar
         around[0, 0, k] = around[0, 1, k] = targets[0, k]
         for i in range(len(targets)):
             around[0, 0, k], around[0, 1, k] = min(around[0, 0, k], targets[i, k]), max(around[0, 1, k], targets[i, k])
-    for i in range(0, len(targets), 1 + len(targets) // 8):
+    for i in range(0, len(targets), 1 + len(targets) // 4):
         radius = max(radius, 0.8 * _neighbourhood(span, box, shelter, targets, i))
     chosen, stack = np.empty(_MOST_PSEUDO_OBSERVATIONS + 1, np.int64), np.zeros(STACK_DEPTH, np.int64)
     found, count, top = 0, 0, 1
@@ -157,8 +159,10 @@ def _choose(search: _Search, targets: np.ndarray, angle: float) -> tuple[np.ndar
             continue
         if node < len(span) // 2:
             # The nearest data, such as the rim of a hole, need finer cells than those behind them.
-            behind = min(max(0.4 * gap / radius, rim), 1.0) * (1 + gap / radius) ** screening
-            if size[node] > angle * behind * (slope * gap + 0.8 * resolution[node]):
+            allowed = angle * min(max(0.4 * gap / radius, rim), 1.0) * (slope * gap + 0.8 * resolution[node])
+            # The power is dear, and lies between 1 and its tangent.
+            is_large = size[node] > allowed * (1 + screening * gap / radius)
+            if is_large or (size[node] > allowed and size[node] > allowed * (1 + gap / radius) ** screening):
                 stack[top], stack[top + 1] = 2 * node + 2, 2 * node + 1
                 top += 2
                 continue
@@ -176,13 +180,14 @@ def _cost(count: int, targets: int) -> float:
 
 
 class _Round(NamedTuple):
-    """For each target: its variance, its group, and that group's count of pseudo-observations and angle.
+    """For each target: its variance, its group, and that group's size, count of pseudo-observations and angle.
 
     A group that holds all the data, and merges nothing but repeats, has the angle 0.
     """
 
     variance: np.ndarray
     group: np.ndarray
+    size: np.ndarray
     count: np.ndarray
     angle: np.ndarray
 
@@ -213,9 +218,13 @@ def _sweep(
     wanted: np.ndarray,
     first: float,
     slack: float,
+    usual: float,
     out: _Round,
 ) -> None:
-    """Solve each group between two ``edges`` that has a ``wanted`` target, halving it while that saves work."""
+    """Solve each group between two ``edges`` that has a ``wanted`` target.
+
+    One with more than the ``usual`` count of pseudo-observations is halved while that saves work.
+    """
     position, space = np.ascontiguousarray(targets[:, : targets.shape[1] - 2]), np.empty(WORKSPACE)
     for leaf in range(len(edges) - 1):
         if not wanted[edges[leaf] : edges[leaf + 1]].any():
@@ -230,7 +239,7 @@ def _sweep(
                 chosen, count = _choose(search, position[start:stop], 1.1 * angle)
                 stack.append((start, stop, 1.1 * angle, chosen, count))
                 continue
-            if stop - start > 1:
+            if stop - start > 1 and (too_many or count > usual):
                 left, right = (
                     _choose(search, position[start:middle], angle),
                     _choose(search, position[middle:stop], angle),
@@ -242,13 +251,18 @@ def _sweep(
                     continue
             variance, is_exact = _solve_group(table, cells, chosen, count, targets[start:stop], slack, space)
             for row in range(start, stop):
-                out.variance[row], out.group[row] = variance[row - start], start
+                out.variance[row], out.group[row], out.size[row] = variance[row - start], start, stop - start
                 out.count[row], out.angle[row] = count, 0.0 if is_exact else angle
 
 
 def _std_error(variance: np.ndarray, better: np.ndarray) -> np.ndarray:
     """The relative excess of each standard deviation over a ``better`` one."""
     return np.sqrt((variance + _ROUNDING) / (better + _ROUNDING)) - 1
+
+
+def _lowered(variance: np.ndarray, share: float) -> np.ndarray:
+    """By a ``share``, which fades where the data explains nothing."""
+    return variance * (1 - share * (1 - variance))
 
 
 class LocalVariance:
@@ -283,13 +297,28 @@ class LocalVariance:
                 share[start : start + _BLOCK] = self._variances(self._data[1].growth, block)
         return share * targets[:, AMPLITUDE] ** 2
 
-    def _round(self, targets: np.ndarray, angle: float, slack: float, wanted: Any = slice(None)) -> _Round:
-        """For the ``wanted`` ones among ``targets`` that are in a spatial order."""
+    def _round(
+        self, targets: np.ndarray, angle: float, slack: float, wanted: Any = slice(None), like: _Round | None = None
+    ) -> _Round:
+        """For the ``wanted`` ones among ``targets`` that are in a spatial order, in groups ``like`` a trial's."""
+        size, usual = (
+            (_LARGEST_GROUP, 0.0)
+            if like is None
+            else (min(2.4 * like.size.mean(), _LARGEST_GROUP), 2 * like.count.mean())
+        )
         assert self._data is not None
-        out, is_wanted = _Round(*np.empty((4, len(targets)))), np.zeros(len(targets), dtype=bool)
+        out, is_wanted = _Round(*np.empty((5, len(targets)))), np.zeros(len(targets), dtype=bool)
         is_wanted[wanted] = True
         _sweep(
-            profile_table(self._profile), *self._data, _group_edges(len(targets)), targets, is_wanted, angle, slack, out
+            profile_table(self._profile),
+            *self._data,
+            _group_edges(len(targets), size),
+            targets,
+            is_wanted,
+            angle,
+            slack,
+            usual,
+            out,
         )
         return _Round(*(values[wanted] for values in out))
 
@@ -298,23 +327,25 @@ class LocalVariance:
         order = build_tree(targets[:, POSITION], leaf_size=1).order
         targets, variance = targets[order], np.empty(len(targets))
         if not growth and len(targets) >= _MANY_TARGETS:
-            angle, slack = 0.7 * _FIRST_ANGLE, _SLACK
+            angle, slack = 0.6 * _FIRST_ANGLE, _SLACK
             sample = ((np.arange(_SAMPLE) + 0.5) * len(targets) / _SAMPLE).astype(int)
             exact = self._refine(growth, targets[sample], 0.5)
             for _ in range(_ROUNDS):
                 trial = self._round(targets, angle, slack, sample)
-                error, is_capped = _std_error(trial.variance, exact), (trial.angle > angle).any()
+                # What a round leaves out raises every variance a little, and the sample shows by how much.
+                usual = np.sum(np.clip(1 - exact / (trial.variance + _ROUNDING), 0, 0.1)) / max(np.sum(1 - exact), 1e-9)
+                error = np.abs(_std_error(_lowered(trial.variance, usual), exact))
+                is_capped = (trial.angle > angle).any()
                 allowed = _CAPPED_MEAN_ERROR if is_capped else _MEAN_ERROR
-                # Coarse cells raise a variance, so a result below the sample's shows mostly the sample's own error.
-                excess = max(error.mean() / allowed, -error.mean() / (2 * allowed), np.sort(error)[-2] / _WORST_ERROR)
+                excess = max(error.mean() / allowed, np.sort(error)[-2] / _WORST_ERROR, usual / _MOST_LOWERED)
                 if excess <= 1:
-                    variance[order] = self._round(targets, angle, slack).variance
+                    variance[order] = _lowered(self._round(targets, angle, slack, like=trial).variance, usual)
                     return variance
                 if is_capped:
                     break
                 # The error falls about as the square of the angle.
                 step = float(np.clip(0.95 * excess**-0.5, 0.5, 0.85))
-                angle, slack = angle * step, max(slack * step, _TIGHT_SLACK)
+                angle, slack = angle * step, max(slack * step**0.5, _TIGHT_SLACK)
         variance[order] = self._refine(growth, targets)
         return variance
 
@@ -347,9 +378,9 @@ class LocalVariance:
         return variance
 
 
-def _group_edges(count: int) -> np.ndarray:
-    """Where ``count`` targets in the order of their tree are cut into the nodes that are small enough for a group."""
-    leaves, edges = count / _LARGEST_GROUP, np.array([0, count])
+def _group_edges(count: int, size: float) -> np.ndarray:
+    """Where ``count`` targets in the order of their tree are cut into nodes of at most this ``size``."""
+    leaves, edges = count / size, np.array([0, count])
     while len(edges) - 1 < leaves:
         edges = np.insert(edges, np.arange(1, len(edges)), (edges[:-1] + edges[1:]) // 2)
     return edges

@@ -36,7 +36,7 @@ def cells(axes, random):
 
 
 def is_on_lattice(product):
-    return isinstance(product.islands[0].plan.bands[0], LatticeBand)
+    return any(isinstance(band, LatticeBand) for band in product.islands[0].plan.bands)
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-9])
