@@ -123,13 +123,12 @@ def near_fields(scale):
 
 def dense(scale):
     points = sites(3000 * scale**0.5, 2)
-    size, few = len(points), LocalVariance(PROFILE, points[:3], 0.01)
+    size = len(points)
     matrix = kernel_matrix(PROFILE, points, points) + np.eye(size)
     return {
         "KERNEL_ENTRY": seconds(lambda: kernel_matrix(PROFILE, points, points)) / size**2,
         "FLOP": seconds(lambda: linalg.lapack.dpotrf(matrix.T)) / (size**3 / 3),
         "TRIANGLE_ENTRY": seconds(lambda: linalg.solve_triangular(matrix, points[:, 0], check_finite=False)) / size**2,
-        "LOCAL_PROBLEM": seconds(lambda: few(points[:1])) / 2,
         "LOCAL_VARIANCE": seconds(lambda: LocalVariance(MaternProfile(0.5), points, 0.01)(points[::-1])) / size,
     }
 

@@ -37,13 +37,14 @@ PAIR_APPLY = 8.6e-10
 KERNEL_ENTRY = 4.8e-09
 FLOP = 2.9e-11
 TRIANGLE_ENTRY = 2.5e-10
-# One small local variance problem, apart from its arithmetic; and the local variance at one target in the plane.
-LOCAL_VARIANCE = 2.9e-05
-LOCAL_PROBLEM = 0.00018
+# The local variance at one target in the plane.
+LOCAL_VARIANCE = 6e-06
 # The iterative solver: tiles and factor for one point; one point of one column in an iteration; one task graph.
 FACTOR_POINT = 7.3e-06
 STEP_POINT = 5.7e-08
 GRAPH = 0.0033
+# One point of one column in an iteration of a window, product included: scattered, and on a lattice.
+WINDOW_STEP = (7e-07, 2.5e-07)
 # One row of a streaming pass: reading it, and condensing it.
 READ_ROW = 1.3e-07
 CONDENSE_ROW = 3.2e-07

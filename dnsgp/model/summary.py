@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from dask.utils import format_bytes
+from dask.utils import format_bytes, format_time
 
 from dnsgp.solvers.problem import Estimate, Problem
 
@@ -75,6 +75,10 @@ class FitPlan:
     passes, n_points, n_dropped : int
     stand_ins : int
         About how many the streaming solver would condense the points to; 0 if it would not.
+    windows : int
+        How many the windowed solver would cut the data into; 0 for the other solvers.
+    seconds : float
+        The modelled time on the present workers, with error bars at any ``targets``. It is good to a factor of a few.
     """
 
     solver: str
@@ -88,6 +92,8 @@ class FitPlan:
     n_dropped: int
     stand_ins: int = 0
     pivots: int = 0
+    windows: int = 0
+    seconds: float = 0.0
 
     @classmethod
     def of(cls, problem: Problem, estimates: Sequence[Estimate], asked: str, scans: int) -> Self:
@@ -95,9 +101,9 @@ class FitPlan:
         others = [
             f"{other.solver} cannot run: {other.refusal}"
             if other.refusal
-            else f"{other.solver} would take about {other.seconds / best.seconds:.2g} times as long"
+            else f"{other.solver} would take about {other.seconds / best.seconds / best.bias:.2g} times as long"
             for other in estimates[1:]
-            if other.solver != best.solver
+            if other.solver != best.solver and other.bias < 2
         ]
         reason = "chosen because " + ("; ".join(others) or "there are few points") if asked == "auto" else "as asked"
         passes = scans + (best.solver != "dense" or scan.count > len(scan.pilot.x))
@@ -114,6 +120,8 @@ class FitPlan:
             scan.dropped,
             best.pseudo_observations,
             best.pivots,
+            best.windows,
+            float(best.seconds),
         )
 
     def rows(self) -> dict[str, str]:
@@ -126,6 +134,8 @@ class FitPlan:
             "channels": ", ".join(map(str, self.channels)) or "none",
             "near field": f"{self.neighbours:,.0f} neighbours a point" if self.neighbours else "none",
             "memory": f"about {format_bytes(self.memory)} in the busiest process",
+            **({"windows": f"{self.windows:,}"} if self.windows else {}),
+            "time": f"roughly {format_time(self.seconds)}",
             "passes": f"{self.passes} over the data",
         }
 

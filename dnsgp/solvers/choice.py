@@ -16,6 +16,7 @@ from dnsgp.solvers.iterative.solution import IterativeSolution
 from dnsgp.solvers.lowrank.solution import LowRankSolution
 from dnsgp.solvers.problem import Estimate, Problem, Solution
 from dnsgp.solvers.sums.solution import DenseSum, IterativeSum
+from dnsgp.solvers.windowed.solution import WindowedSolution
 
 # A new solver is a folder, and an entry here. Those of one name are ways to do the same for the user.
 SOLUTIONS: dict[str, type[Solution]] = {
@@ -26,6 +27,7 @@ SOLUTIONS: dict[str, type[Solution]] = {
     "lowrank": LowRankSolution,
     "dense sum": DenseSum,
     "iterative sum": IterativeSum,
+    "windowed": WindowedSolution,
 }
 SOLVERS = tuple(dict.fromkeys(kind.name for kind in SOLUTIONS.values()))
 # After a failure, the solvers that take at most this much longer are tried. Pivots fail where ℓ is rough, which their
@@ -64,7 +66,7 @@ def rank_solvers(problem: Problem, solver: str) -> list[Estimate]:
         by_name.append(_estimates(problem, name))
         if not begun and not by_name[0][0].refusal and by_name[0][0].seconds < costs.PLAN:
             break
-    by_name.sort(key=lambda own: (own[0].refusal is not None, own[0].solver != begun, own[0].seconds))
+    by_name.sort(key=lambda own: (own[0].refusal is not None, own[0].solver != begun, own[0].seconds * own[0].bias))
     first, *others = itertools.chain.from_iterable(by_name)
     estimates = [first, *sorted(others, key=lambda estimate: estimate.seconds)]
     if estimates[0].refusal is None:
@@ -88,8 +90,10 @@ def _attempts(problem: Problem, solver: str) -> Iterator[type[Solution]]:
     allowed = solver if problem.store is None else best.solver
     kinds = [kind for key, kind in _suited(problem).items() if key != best.kind and allowed in ("auto", kind.name)]
     possible = [estimate for kind in kinds if (estimate := kind.estimate(problem)).refusal is None]
-    for index, estimate in enumerate(sorted(possible, key=lambda one: one.seconds + one.overrun)):
-        if estimate.seconds < max(_FALLBACK_SECONDS, _FALLBACK_RATIO * best.seconds) or (best.pivots and not index):
+    for index, estimate in enumerate(sorted(possible, key=lambda one: one.bias * one.seconds + one.overrun)):
+        if estimate.bias * estimate.seconds < max(_FALLBACK_SECONDS, _FALLBACK_RATIO * best.seconds) or (
+            best.pivots and not index
+        ):
             yield SOLUTIONS[estimate.kind]
 
 

@@ -168,6 +168,13 @@ class DualSolution(OneKernel):
     def updated(self, problem: Problem, source: Source) -> Self:
         raise NotImplementedError("It keeps its rows, and so is fitted anew.")
 
+    def weights_of(self, data: Rows) -> np.ndarray:
+        """The weights in the order of ``data``, whose positions the tiles hold as ``"row"``."""
+        weights = np.empty(data.y.shape)
+        for tile in range(len(self.tiles)):
+            weights[self.tiles.get("row", tile)] = self.tiles.get(WEIGHTS, tile)
+        return weights
+
     def fit_weights(self) -> None:
         """Solve for the tiles' columns, and set `gram`, `squares`, `iterations` and `error`."""
         raise NotImplementedError
@@ -252,7 +259,7 @@ class DualSolution(OneKernel):
         for start in range(0, count, _COLUMNS_AT_ONCE):
             columns = min(_COLUMNS_AT_ONCE, count - start)
             field_seed, noise_seed = np.random.SeedSequence([seed, start]).generate_state(2).tolist()
-            prior = PriorDraws(self.profile, self.tiles.dim, self.tiles.lengths, columns, field_seed)
+            prior = PriorDraws(self.profile, self.tiles.dim, self.problem.scan.lengths, columns, field_seed)
             fitted = self._condition_on(
                 _put_observations, columns, self.problem.tol, prior=prior, seed=noise_seed, unit=unit
             )

@@ -20,10 +20,9 @@ from dnsgp.inputs.source import Rows, Source
 from dnsgp.inputs.tiles import choose_splits, partition
 from dnsgp.kernels.geometry import Frame, canonical, embed, unembed
 from dnsgp.kernels.kernel import Kernel
-from dnsgp.kernels.lattice import distinct_coordinates
+from dnsgp.kernels.lattice import Lattice, distinct_coordinates
 from dnsgp.kernels.profiles import void_width
 from dnsgp.kernels.terms import Term, as_points, locate_all, make_terms, selector
-from dnsgp.kernels.lattice import Lattice
 from dnsgp.solvers.trend import Trend
 from dnsgp.spatial.neighbour_count import NeighbourCount, measure_neighbour_count
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION, bounds, distance_to_box, union
@@ -355,6 +354,10 @@ class Estimate:
         iterative solver, whose model is short in the same cases.
     pivots : int
         About how many unknowns the streaming solver would have on pivots; 0 if it would not use them.
+    windows : int
+        How many the windowed solver would cut the data into.
+    bias : float
+        A factor on the seconds when solvers are compared, for what the models of the others leave out.
     refusal : str or None
         Empty for a kind of solution that does not apply, which needs no mention.
     form : str
@@ -371,6 +374,8 @@ class Estimate:
     overrun: float = 0.0
     form: str = ""
     pivots: int = 0
+    windows: int = 0
+    bias: float = 1.0
 
     @property
     def kind(self) -> str:

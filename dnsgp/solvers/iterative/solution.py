@@ -84,6 +84,9 @@ class IterativeSolution(DualSolution):
                 tiles.map("check", check_noise_free, coordinates=len(problem.scan.calendars))
             self = cls(problem, tiles)
             self.fit_weights()
+            # Made now, so that predicting at Dask targets computes nothing.
+            self.mean(np.eye(design.width))
+            self._variance.summarise_tiles()
         return self
 
     def fit_weights(self) -> None:
@@ -98,9 +101,6 @@ class IterativeSolution(DualSolution):
         self.iterations, self.error = state.longest, state.error or 0.0
         workspace.release()
         workspace.delete(f"{WEIGHTS}-grid")
-        # Made now, so that predicting at Dask targets computes nothing.
-        self.mean(np.eye(design.width))
-        self._variance.summarise_tiles()
 
     @property
     def _is_large(self) -> bool:

@@ -1,0 +1,1 @@
+"""The windowed solver: overlapping windows, each solved alone in one worker's memory."""
