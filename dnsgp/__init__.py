@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from dnsgp.kernels.compound import *  # noqa: F403
     from dnsgp.kernels.kernel import *  # noqa: F403
     from dnsgp.labelled.loading import load as load
+    from dnsgp.labelled.plots import plot_variogram as plot_variogram
     from dnsgp.learning.learn import learn as learn
     from dnsgp.learning.validation import cross_validate as cross_validate
+    from dnsgp.learning.variogram import variogram as variogram
     from dnsgp.model.posterior import Posterior as Posterior
     from dnsgp.model.process import GaussianProcess as GaussianProcess
     from dnsgp.product.discretization import Discretization as Discretization
@@ -34,6 +36,8 @@ _HOMES = {
     "cross_validate": "learning.validation",
     "learn": "learning.learn",
     "load": "labelled.loading",
+    "plot_variogram": "labelled.plots",
+    "variogram": "learning.variogram",
 }
 
 __all__ = ["Error"]

@@ -49,3 +49,11 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise InputError(f"{name} must be True or False; received {value!r}.")
     return bool(value)
+
+
+def generator(seed: Any) -> np.random.Generator:
+    """Return the random generator that ``seed`` stands for."""
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"seed must be a non-negative integer or a Generator; received {seed!r}.") from error

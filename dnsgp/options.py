@@ -14,6 +14,8 @@ STAGES = {
     "trend": "learn",
     "seed": "learn",
     "transform": "learn",
+    "static": "learn",
+    "period": "learn",
     "tol": "fit",
     "solver": "fit",
     "store": "fit",
@@ -22,6 +24,9 @@ STAGES = {
     "outliers": "data",
     "circular": "data",
     "covariates": "data",
+    "background": "data",
+    "regions": "data",
+    "groups": "data",
 }
 
 

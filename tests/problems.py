@@ -5,15 +5,17 @@ also checks the code for tens of thousands of rows.
 """
 
 import contextlib
+import dataclasses
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
 from unittest import mock
 
 import numpy as np
-from oracle import DenseGP, Spec, rms
+from oracle import DenseGP, Spec, SumSpec, rms
 
 import dnsgp
+from dnsgp import costs
 from dnsgp.solvers import choice
 
 ROUTES = ("auto", "dense", "iterative", "tiles", "streaming", "grid", "condensed", "lowrank")
@@ -47,7 +49,7 @@ def settings_of(seed):
         space, shape = one("plane", "plane", "plane", "volume"), "se"
     if route == "grid":
         space, shape = one("line", "plane"), one(1.5, 2.5, 3.5, "se")
-    return {
+    drawn = {
         "route": route,
         "space": space,
         "shape": shape,
@@ -63,7 +65,20 @@ def settings_of(seed):
         "trend": one(None, "constant", "constant", "linear"),
         "values": one("draw", "draw", "draw", "smooth", "jump"),
         "tol": one(1e-2, 1e-3, 1e-3, 1e-4, 1e-4, 1e-5, 1e-6),
+        "terms": one((), (), (), ("static",), ("cyclic",), ("static", "season"), ("plain",)),
+        "groups": one(0, 0, 0, 0, 5, 100),
+        "rounded": one(False, False, True),
     }
+    if route not in ("auto", "dense", "iterative"):
+        drawn |= {"terms": (), "groups": 0}
+    if drawn["terms"] or drawn["groups"]:
+        drawn["repeats"] = min(drawn["repeats"], 6)
+    if route in ("iterative", "tiles") and one(False, True, False):
+        drawn |= {"route": "windowed", "length": drawn["length"] / 4}
+    # These summaries would run for minutes on such data, and "auto" never takes them for it.
+    if (route == "grid" and space == "plane") or (route == "lowrank" and space == "volume"):
+        drawn |= {"length field": None, "length": max(drawn["length"], 0.3 if route == "lowrank" else 0.15)}
+    return drawn
 
 
 def _pattern(random, name, count, dim):
@@ -146,6 +161,18 @@ def make_problem(seed, **changes):
     )
     reach = 0.0 if c["space"].startswith("globe") else 0.35 if c["length field"] else 1.0
     x, targets = place(u), place(_around(random, box, reach * length * stretches * (1 if size == 1 else 0.5)))
+    x = x.astype("f4").astype(float) if c["rounded"] else x
+    if c["terms"] and dim > 1 + (size > 1):
+        lasting = Spec(1.5, 2 * size * length, 0.8, geometry=spec.geometry)
+        period, other = np.ptp(x[:, -1]) / 3, dataclasses.replace(spec, shape=2.5, length_scale=3 * size * length)
+        more = {
+            "static": (lasting, True, None),
+            "season": (lasting, True, period),
+            "cyclic": (other, False, period),
+            "plain": (other, False, None),
+        }
+        spec = SumSpec([(spec, False, None), *(more[name] for name in c["terms"])], spec.geometry)
+    groups, group_std = (random.integers(c["groups"], size=len(x)), 0.5) if c["groups"] else (None, 0.0)
     noise = c["noise"] * (10 ** random.uniform(-0.8, 0.8, len(x)) if c["noise field"] else np.ones(len(x)))
     if c["values"] == "draw":
         truth = np.linalg.cholesky(spec.matrix(x) + 1e-10 * np.diag(np.diag(spec.matrix(x)))) @ random.normal(
@@ -154,10 +181,11 @@ def make_problem(seed, **changes):
     else:
         truth = np.cos(8 * across(x)) if c["values"] == "smooth" else 1.0 * (across(x) > np.median(across(x)))
     readings = truth + 2 * (c["trend"] is not None) + noise * random.normal(size=(c["repeats"], len(x)))
-    exact = DenseGP(spec, x, readings.mean(axis=0), noise / np.sqrt(c["repeats"]), c["trend"])
+    exact = DenseGP(spec, x, readings.mean(axis=0), noise / np.sqrt(c["repeats"]), c["trend"], None, groups, group_std)
     order = random.permutation(readings.size)
-    gp = dnsgp.GaussianProcess(spec.kernel(), c["noise"], trend=c["trend"], geometry=spec.geometry)
+    gp = dnsgp.GaussianProcess(spec.kernel(), c["noise"], trend=c["trend"], geometry=spec.geometry, group_std=group_std)
     options = {"tol": c["tol"], "noise_std": noise[order % len(x)] if c["noise field"] else None}
+    options["groups"] = None if groups is None else groups[order % len(x)]
     return Problem(c, gp, x[order % len(x)], readings.ravel()[order], targets, exact, options)
 
 
@@ -168,14 +196,20 @@ def fit(problem):
         route, narrowed = "iterative", mock.patch("dnsgp.solvers.iterative.solution.tile_count", return_value=6)
     elif route in ("grid", "condensed", "lowrank"):
         route, narrowed = "streaming", mock.patch.dict(choice.SOLUTIONS, {route: choice.SOLUTIONS[route]}, clear=True)
-    with narrowed:
+    # So that few points take the paths of many.
+    cheap = (
+        {"LATTICE_CELL": 0.0, "RING_ENTRY": 0.0, "NEAR_POINT": 1e-3}
+        if problem.settings["pattern"] == "lattice"
+        else {"PLAN": costs.PLAN}
+    )
+    with narrowed, mock.patch.multiple(costs, **cheap), mock.patch("dnsgp.product.places._FEW_PLACES", 200):
         return problem.gp.fit(problem.x, problem.y, solver=route, **options)
 
 
 def _oracle_rounding(exact, targets):
     """How far one step of iterative refinement moves the oracle's own mean."""
     lower = np.tril(exact.factor[0])
-    matrix = exact.spec.matrix(exact.x) + np.diag(exact.noise)
+    matrix = exact.spec.matrix(exact.x) + exact.errors
     step = np.linalg.solve(lower.T, np.linalg.solve(lower, exact.residual - matrix @ exact.alpha))
     return exact.spec.matrix(targets, exact.x) @ step
 

@@ -85,13 +85,13 @@ def _valid_limits(variable: xr.Variable) -> tuple[float, float]:
     return min(ends), max(ends)
 
 
-def _mask(values: np.ndarray, name: str, low: float, high: float) -> np.ndarray:
+def _mask(values: np.ndarray, name: str, low: float, high: float, is_whole: bool) -> np.ndarray:
     invalid = (values < low) | (values > high)
     outside = np.unique(values[invalid])
     are_codes = len(outside) <= _MOST_CODES and (invalid.sum() >= 4 * len(outside) or not (outside % 1).any())
     if not are_codes and (len(outside) > _MOST_CODES or not (np.isfinite(values) & ~invalid).any()):
-        # Attributes survive arithmetic, so a range that no value keeps was meant for other units.
-        is_stale = not (np.isfinite(values) & ~invalid).any()
+        # Attributes survive arithmetic, so a range that no value keeps was meant for other units. A chunk cannot tell.
+        is_stale = is_whole and not (np.isfinite(values) & ~invalid).any()
         outcome = "The range was ignored" if is_stale else "They count as missing; if they are right, delete the range"
         which = "all its values" if is_stale else "many different values"
         warn(f"{name!r} has {which} outside its valid range, {low:.6g} to {high:.6g}. {outcome}.")
@@ -104,14 +104,39 @@ def decode_variable(variable: xr.Variable, name: str) -> xr.Variable:
     """Physical values as floats, with NaN for every missing or invalid one, and no attribute left to apply."""
     if variable.dtype.kind not in "iuf":
         return variable
-    variable = _unpacked(variable)
-    decoded = map_values(variable, _mask, name, *_valid_limits(variable))
+    variable = _unpacked(variable if (plain := _plain(variable)) is None else plain)
+    decoded = map_values(
+        variable, _mask, name, *_valid_limits(variable), variable.chunks is None or variable.data.npartitions == 1
+    )
     decoded.attrs = {key: value for key, value in decoded.attrs.items() if key not in _RANGE}
     return decoded
 
 
+def _plain(variable: xr.Variable) -> xr.Variable | None:
+    """With floats in place of pandas' own numbers; None if it holds NumPy's."""
+    import pandas as pd
+
+    if isinstance(variable.dtype, np.dtype):
+        return None
+    values = pd.array(variable.data).to_numpy(dtype=float, na_value=np.nan)
+    return xr.Variable(variable.dims, values, variable.attrs, variable.encoding)
+
+
+def plain_types(data: xr.DataArray) -> xr.DataArray:
+    """With its numbers as NumPy holds them."""
+    coords = {
+        name: own
+        for name, c in data.coords.items()
+        if c.dtype.kind in "biuf" and (own := _plain(c.variable)) is not None
+    }
+    data = data.assign_coords(coords) if coords else data
+    values = _plain(data.variable) if data.dtype.kind in "biuf" else None
+    return data if values is None else xr.DataArray(values, data.coords, name=data.name)
+
+
 def decode(data: xr.DataArray) -> xr.DataArray:
     """A variable and its coordinates, decoded. Doing it again changes nothing."""
+    data = plain_types(data)
     coded = {
         name: decode_variable(coord.variable, str(name))
         for name, coord in data.coords.items()

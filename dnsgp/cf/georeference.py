@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dnsgp.cf import naming
+from dnsgp.cf import naming, units
 from dnsgp.errors import InputError
 
 LONGITUDE_LATITUDE = "OGC:CRS84"
 _BACKWARDS = re.compile(r"(?!degrees$)(deg(rees?)?|°)[ _]?(west|w|south|s)", re.I)
-_METRES = {"m": 1.0, "km": 1000.0}
+_USUAL_DATUM = "WGS 84"
 
 
 def is_grid_mapping(variable: xr.DataArray | xr.Variable) -> bool:
@@ -50,6 +50,8 @@ def mapping_variable(crs: Any) -> xr.Variable:
 def find_mapping(variables: Mapping[Hashable, Any], named: Any = None) -> Hashable | None:
     """The grid mapping among ``variables``: the one that is ``named``, or else the only one."""
     found = [name for name, variable in variables.items() if variable.ndim == 0 and is_grid_mapping(variable)]
+    # The extended form, "crs: x y wgs: lat lon", names the projection first.
+    named = named if named in found else str(named).partition(":")[0].strip()
     return named if named in found else found[0] if len(found) == 1 else None
 
 
@@ -71,7 +73,23 @@ def _axis_meanings(crs: Any) -> tuple[dict[str, str], dict[str, str]]:
             "standard_name": "latitude",
             "units": "degrees_north",
         }
-    return {"standard_name": "projection_x_coordinate"}, {"standard_name": "projection_y_coordinate"}
+    unit = {"units": own} if crs.axis_info and (own := units.symbol(crs.axis_info[0].unit_name)) else {}
+    return {"standard_name": "projection_x_coordinate", **unit}, {"standard_name": "projection_y_coordinate", **unit}
+
+
+def _in_metres(mapping: xr.Variable, unit: Any) -> xr.Variable:
+    """CF gives a false easting and northing in the ``unit`` of x and y, and pyproj takes them as metres."""
+    offsets = {key: mapping.attrs[key] for key in ("false_easting", "false_northing") if mapping.attrs.get(key)}
+    if (
+        not offsets
+        or units.symbol(unit) == "m"
+        or not units.are_alike(unit, "m")
+        or {"crs_wkt", "spatial_ref"} & set(mapping.attrs)
+    ):
+        return mapping
+    scaled = {key: float(value) * units.conversion(unit, "m", "x")[0] for key, value in offsets.items()}
+    crs = read_crs(xr.Variable((), 0, mapping.attrs | scaled))
+    return mapping if crs is None else xr.Variable((), mapping.values, mapping.attrs | {"crs_wkt": crs.to_wkt()})
 
 
 def referenced(holder: Any) -> Any:
@@ -89,12 +107,17 @@ def referenced(holder: Any) -> Any:
     holder = holder.drop_vars(others).assign_coords({name: holder[name].variable})
     if (crs := read_crs(holder[name])) is None:
         return holder
+    if {"xc", "yc"} <= set(holder.coords) and {"x", "y"} <= set(holder.dims) - set(holder.coords):
+        # How rioxarray places a rotated raster.
+        marks = zip(("xc", "yc"), _axis_meanings(crs), strict=True)
+        return holder.assign_coords({key: holder[key].assign_attrs(meaning).variable for key, meaning in marks})
     candidates = {str(key): coord.attrs for key, coord in holder.coords.items() if coord.ndim}
     pair = [naming.with_role(role, candidates) for role in ("x", "y")]
     if not all(pair) and crs.is_derived and crs.is_geographic:
         pair = [naming.same_names(usual, candidates) for usual in ("rlon", "rlat")]
     has_own = all(naming.with_role(role, candidates) for role in ("longitude", "latitude"))
     if len(pair[0]) == len(pair[1]) == 1 and not (has_own and crs.is_geographic and not crs.is_derived):
+        holder = holder.assign_coords({name: _in_metres(holder[name].variable, holder[pair[0][0]].attrs.get("units"))})
         for (key,), meaning in zip(pair, _axis_meanings(crs), strict=True):
             holder = holder.assign_coords({key: holder[key].assign_attrs(meaning | holder[key].attrs).variable})
     return holder
@@ -121,24 +144,45 @@ def _transformer(source: str, target: str) -> Any:
     return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
-def unit_in_crs(crs: str, units: str | None) -> float:
-    """CF files often give kilometres on a projection that is defined in metres."""
+def unit_in_crs(crs: str, unit: str | None) -> float:
+    """CF files often give kilometres on a projection that is defined in metres, or a satellite's scan angles."""
     import pyproj
 
     system = pyproj.CRS(crs)
-    return (
-        _METRES[units] / system.axis_info[0].unit_conversion_factor if system.is_projected and units in _METRES else 1
+    if not system.is_projected or not unit:
+        return 1.0
+    if units.are_alike(unit, "m"):
+        return units.conversion(unit, "m", "x")[0] / system.axis_info[0].unit_conversion_factor
+    with quietly_to_cf():
+        height = system.to_cf().get("perspective_point_height", 1.0)
+    return height * {"rad": 1.0, "radian": 1.0, "microradian": 1e-6}.get(unit.lower().removesuffix("s"), 1 / height)
+
+
+def on_own_datum(crs: Any) -> bool:
+    """Whether the longitudes and latitudes of a ``crs`` lie measurably off those of WGS 84."""
+    if crs is None or not crs.is_geographic or crs.is_derived or _USUAL_DATUM in crs.name or not crs.area_of_use:
+        return False
+    west, south, east, north = crs.area_of_use.bounds
+    middle = west + (east - west) % 360 / 2, (south + north) / 2
+    return bool(
+        np.abs(
+            (np.subtract(_transformer(crs.to_wkt(), LONGITUDE_LATITUDE).transform(*middle), middle) + 180) % 360 - 180
+        ).max()
+        > 1e-4
     )
 
 
-def transform(points: np.ndarray, source: str, target: str, units: Sequence[str | None]) -> np.ndarray:
-    """``points`` ``(n, d)`` with their first two columns in another CRS; NaN where it has no such place.
+def transform(
+    points: np.ndarray, source: str, target: str, unit: Sequence[str | None], plane: Sequence[int] = (0, 1)
+) -> np.ndarray:
+    """``points`` ``(n, d)`` with the columns of their ``plane`` in another CRS; NaN where it has no such place.
 
-    ``units`` are those of the columns before and after.
+    ``unit`` is that of those columns before and after.
     """
-    moved = _transformer(source, target).transform(*(points[:, :2] * unit_in_crs(source, units[0])).T)
-    plane = np.column_stack(moved) / unit_in_crs(target, units[1])
-    return np.column_stack([np.where(np.isfinite(plane), plane, np.nan), points[:, 2:]])
+    moved = _transformer(source, target).transform(*(points[:, plane] * unit_in_crs(source, unit[0])).T)
+    points, values = points.copy(), np.column_stack(moved) / unit_in_crs(target, unit[1])
+    points[:, plane] = np.where(np.isfinite(values), values, np.nan)
+    return points
 
 
 def geotransform(x: xr.Variable, y: xr.Variable) -> str | None:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dnsgp import checks
 from dnsgp.cf.layout import Axis
-from dnsgp.errors import InputError, TooLargeError
+from dnsgp.errors import InputError, TooLargeError, warn
 from dnsgp.kernels.coordinates import as_days, read_points
 
 _MOST_CELLS = 1e11
@@ -95,7 +95,7 @@ def _read_region(region: Sequence[Any], axes: Sequence[Axis], geometry: str) -> 
     return box
 
 
-def _as_dates(days: np.ndarray, calendar: str) -> np.ndarray:
+def as_dates(days: np.ndarray, calendar: str) -> np.ndarray:
     # Days since 1970 are good to a few microseconds, so finer digits are rounding.
     milliseconds = np.round(days * 86_400_000).astype(np.int64)
     if calendar == "standard":
@@ -131,6 +131,11 @@ def regular_grid(
             f"{' × '.join(f'{count:,.0f}' for count in counts)} cells. "
             "Choose a wider one, in the units of the coordinates, or a smaller region."
         )
+    if region is None and np.ptp(covered, axis=1)[:2].all() and (np.ptp(covered, axis=1) < steps / 2)[:2].all():
+        warn(
+            f"A spacing of {spacing} is wider than all the data, so the grid is a single cell. It is in the units of "
+            "the coordinates."
+        )
     coords = {}
     # GDAL places a grid only if its axes say which they are.
     horizontal = [{"axis": "X"}, {"axis": "Y"}] if len(axes) > 1 and not any(a.calendar for a in axes[:2]) else [{}, {}]
@@ -142,7 +147,7 @@ def regular_grid(
         values = np.round(values, 9 - math.floor(math.log10(step)))
         coords[axis.name] = (
             axis.name,
-            _as_dates(values, axis.calendar) if axis.calendar else values,
+            as_dates(values, axis.calendar) if axis.calendar else values,
             axis.attrs | marks,
         )
     return xr.Dataset(coords=coords)

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dnsgp import checks
-from dnsgp.cf import georeference, naming
+from dnsgp.cf import georeference, naming, units
 from dnsgp.cf.decoding import decode_variable
 from dnsgp.errors import InputError, warn
 from dnsgp.kernels.coordinates import read_points
@@ -20,24 +20,6 @@ from dnsgp.kernels.geometry import GEOMETRIES
 
 _POSSIBLE_LONGITUDES = (-360, 720)
 _AXIS_ATTRS = ("standard_name", "long_name", "units", "positive")
-_UNITS = {
-    spelling: symbol
-    for symbol, spellings in {
-        "m": "m meter meters metre metres",
-        "km": "km kilometer kilometers kilometre kilometres",
-        "ft": "ft foot feet",
-        "cm": "cm centimeter centimeters centimetre centimetres",
-        "Pa": "pa pascal pascals",
-        "hPa": "hpa mb mbar millibar millibars",
-        "dbar": "dbar decibar decibars",
-        "s": "s second seconds",
-        "min": "min minute minutes",
-        "h": "h hr hour hours",
-        "d": "d day days",
-        "degrees": "degree degrees degrees_east degrees_north",
-    }.items()
-    for spelling in spellings.split()
-}
 
 
 @dataclass(frozen=True)
@@ -52,11 +34,11 @@ class Axis:
     @property
     def units(self) -> str | None:
         """One spelling for each unit that is known well enough to be compared."""
-        units = self.attrs.get("units", "").strip().lower()
+        own = self.attrs.get("units", "").strip().lower()
         return (
-            " ".join(units.replace("t00:00:00", "").replace("00:00:00", "").split())
-            if " since " in units
-            else _UNITS.get(units)
+            " ".join(own.replace("t00:00:00", "").replace("00:00:00", "").split())
+            if " since " in own
+            else units.symbol(own)
         )
 
 
@@ -69,7 +51,7 @@ def _calendar(variable: xr.Variable, name: str) -> str | None:
 
 
 def _as_numbers(values: np.ndarray, name: str, scale: float) -> np.ndarray:
-    numbers = read_points(values.ravel(), f"The coordinate {name!r}")[0].reshape(values.shape)
+    numbers = read_points(np.ravel(values), f"The coordinate {name!r}")[0].reshape(values.shape)
     if scale < 0 and (numbers < 0).any() and not (numbers > 0).any():
         raise InputError(
             f"The coordinate {name!r} counts degrees west or south, but all its values are negative, so its sign is "
@@ -134,7 +116,7 @@ class Layout:
     sizes : dict
         The dimensions, in the order in which the cells are flattened.
     to_model, from_model : callable, optional
-        Take a template's points into the reference system of a model, and back.
+        Take a template's points into the reference system and the units of a model, and back.
     """
 
     variables: dict[str, xr.Variable]
@@ -170,9 +152,9 @@ class Layout:
                     "units": "degrees_east" if role == "longitude" else "degrees_north",
                 }
             if self.geometry == "sphere" and index < 2:
-                role, units = (("longitude", "degrees_east"), ("latitude", "degrees_north"))[index]
+                role, unit = (("longitude", "degrees_east"), ("latitude", "degrees_north"))[index]
                 rotated = attrs.get("standard_name", "").startswith("grid_")
-                attrs = attrs | {"units": "degrees"} if rotated else {"standard_name": role, "units": units}
+                attrs = attrs | {"units": "degrees"} if rotated else {"standard_name": role, "units": unit}
             if calendar:
                 attrs.pop("units", None)
             axes.append(Axis(name, role, calendar, attrs))
@@ -276,36 +258,52 @@ def find_layout(data: xr.DataArray, coords: str | Sequence[str] | None, geometry
     return layout
 
 
+def horizontal(axes: Sequence[Axis]) -> list[int]:
+    """The positions of x and y, or of longitude and latitude, among two or more ``axes``."""
+    roles = [{"longitude": "x", "latitude": "y"}.get(str(axis.role), axis.role) for axis in axes]
+    return [roles.index("x"), roles.index("y")] if roles.count("x") == roles.count("y") == 1 else [0, 1]
+
+
 def reference_system(axes: Sequence[Axis], variables: Mapping[Hashable, Any]) -> str | None:
-    """The CRS of the first two of ``axes``, if it is known."""
+    """The CRS of the `horizontal` ones among ``axes``, if it is known."""
     if len(axes) < 2:
         return None
-    if not georeference.is_native(axes[0].attrs, axes[0].role):
-        return georeference.LONGITUDE_LATITUDE
-    mapping = georeference.find_mapping(variables)
+    first, mapping = axes[horizontal(axes)[0]], georeference.find_mapping(variables)
     crs = None if mapping is None else georeference.read_crs(variables[mapping])
+    if not georeference.is_native(first.attrs, first.role) and not georeference.on_own_datum(crs):
+        return georeference.LONGITUDE_LATITUDE
     return crs and crs.to_wkt()
 
 
+def _is_rotated(axis: Axis) -> bool:
+    return axis.attrs.get("standard_name", "").startswith("grid_")
+
+
 def _match_names(axes: Sequence[Axis], candidates: naming.Candidates, transformable: bool) -> list[str]:
-    wanted = [(axis.name, axis.role) for axis in axes]
-    if axes[0].attrs.get("standard_name", "").startswith("grid_"):
-        wanted[:2] = [(axis.name, role) for axis, role in zip(axes, "xy", strict=False)]
+    wanted, plane = [(axis.name, axis.role) for axis in axes], horizontal(axes)[: len(axes)]
+    if _is_rotated(axes[plane[0]]):
+        for index, role in zip(plane, "xy", strict=False):
+            wanted[index] = axes[index].name, role
     try:
         return naming.match_coordinates(wanted, candidates)
     except InputError:
-        if len(axes) < 2 or not transformable or not (pair := naming.find_coordinates(candidates)):
+        # The columns of a table without a header have only their numbers.
+        is_unnamed = all(axes[index].name.isdigit() for index in plane)
+        if len(axes) < 2 or not (transformable or is_unnamed) or not (pair := naming.find_coordinates(candidates)):
             raise
-        return pair + naming.match_coordinates(wanted[2:], candidates)
+        others = iter(naming.match_coordinates([own for i, own in enumerate(wanted) if i not in plane], candidates))
+        return [pair[plane.index(index)] if index in plane else next(others) for index in range(len(axes))]
 
 
-def _check_comparable(ours: Axis, theirs: Axis) -> None:
+def _factor(ours: Axis, theirs: Axis) -> float:
+    """From the targets' numbers to the data's."""
     if ours.calendar != theirs.calendar:
         held = [f"{a.calendar} dates" if a.calendar else "plain numbers" for a in (theirs, ours)]
         raise InputError(
             f"The targets' {theirs.name!r} holds {held[0]}, but the data's holds {held[1]}. Convert it to match."
         )
-    if ours.units and theirs.units and ours.units != theirs.units:
+    is_convertible = units.are_alike(ours.units, theirs.units)
+    if ours.units and theirs.units and not is_convertible:
         raise InputError(
             f"The targets' {theirs.name!r} is in {theirs.attrs['units']}, but the data's is in "
             f"{ours.attrs['units']}. Convert it to match."
@@ -315,6 +313,11 @@ def _check_comparable(ours: Axis, theirs: Axis) -> None:
             f"The targets' {theirs.name!r} is positive {theirs.attrs['positive']}, but the data's is positive "
             f"{ours.attrs['positive']}. Convert it to match."
         )
+    return units.conversion(theirs.units, ours.units, theirs.name)[0] if is_convertible else 1.0
+
+
+def _converted(points: np.ndarray, factors: np.ndarray, move: Callable[[np.ndarray], np.ndarray] | None) -> np.ndarray:
+    return (points if move is None else move(points)) * factors
 
 
 def match_layout(
@@ -325,7 +328,8 @@ def match_layout(
     # A dimension without values is only an index, which must not pass for the data's coordinate.
     valued = {name: attrs for name, attrs in candidates.items() if name not in template.dims or name in template.coords}
     ours = reference_system(axes, beside)
-    is_rotated = axes[0].attrs.get("standard_name", "").startswith("grid_")
+    plane = horizontal(axes)[: len(axes)]
+    first, is_rotated = axes[plane[0]], _is_rotated(axes[plane[0]])
     has_mapping = georeference.find_mapping(template.coords) is not None
     names = _match_names(
         axes, valued, is_rotated or (ours is not None and (has_mapping or ours != georeference.LONGITUDE_LATITUDE))
@@ -335,21 +339,26 @@ def match_layout(
     own_axes = dataclasses.replace(layout, geometry="euclidean").axes()
     theirs = reference_system(own_axes, template.coords)
     moved = ours is not None and theirs is not None and not georeference.same_system(ours, theirs)
-    rotations = {axis.attrs.get("standard_name", "").startswith("grid_") for axis in (axes[0], own_axes[0])}
-    if not moved and len(rotations) > 1 and georeference.LONGITUDE_LATITUDE in (ours, theirs):
+    if (
+        not moved
+        and is_rotated != _is_rotated(own_axes[plane[0]])
+        and georeference.LONGITUDE_LATITUDE in (ours, theirs)
+    ):
         raise InputError(
             f"Only one of the data's {axes[0].name!r} and the targets' {own_axes[0].name!r} refers to a rotated pole, "
             "and no grid mapping says where that is. Open its file with decode_coords='all', or add true longitude "
             "and latitude."
         )
-    for one, other in list(zip(axes, layout.axes(), strict=True))[2 * moved :]:
-        _check_comparable(one, other)
-    if not (moved and ours and theirs):
+    pairs = enumerate(zip(axes, layout.axes(), strict=True))
+    factors = np.array([1.0 if moved and index in plane else _factor(*pair) for index, pair in pairs])
+    move = back = None
+    if moved and ours and theirs:
+        both = own_axes[plane[0]].attrs.get("units"), first.attrs.get("units")
+        move = functools.partial(georeference.transform, source=theirs, target=ours, unit=both, plane=plane)
+        back = functools.partial(georeference.transform, source=ours, target=theirs, unit=both[::-1], plane=plane)
+    elif (factors == 1).all():
         return layout
-    move = functools.partial(
-        georeference.transform, source=theirs, target=ours, units=(own_axes[0].units, axes[0].units)
+    to_model, from_model = (
+        functools.partial(_converted, factors=f, move=m) for f, m in ((factors, move), (1 / factors, back))
     )
-    back = functools.partial(
-        georeference.transform, source=ours, target=theirs, units=(axes[0].units, own_axes[0].units)
-    )
-    return dataclasses.replace(layout, to_model=move, from_model=back)
+    return dataclasses.replace(layout, to_model=to_model, from_model=from_model)

@@ -9,6 +9,17 @@ from dnsgp.cf.layout import find_layout
 from dnsgp.errors import InputError
 
 
+def refuse_ragged(dataset: xr.Dataset) -> None:
+    """CF's ragged arrays keep the positions on another dimension than the values."""
+    if found := [
+        name for name, v in dataset.variables.items() if {"sample_dimension", "instance_dimension"} & set(v.attrs)
+    ]:
+        raise InputError(
+            f"This is a ragged array: {found[0]!r} says which station or profile each value belongs to. Expand the "
+            "positions to one for each value first, for example with cf_xarray or numpy.repeat."
+        )
+
+
 def find_variables(
     dataset: xr.Dataset, coords: str | Sequence[str] | None, geometry: str | None, roles: Collection[Hashable] = ()
 ) -> tuple[xr.Dataset, list[Hashable], set[Hashable]]:
@@ -16,6 +27,7 @@ def find_variables(
 
     Flags, bounds and the standard deviations of other variables are not modelled.
     """
+    refuse_ragged(dataset)
     names = {str(name): variable.attrs for name, variable in dataset.variables.items() if variable.ndim}
     wanted = naming.find_coordinates(names) if coords is None else [coords] if isinstance(coords, str) else coords
     found = [name for one in (*wanted, *roles) for name in naming.same_names(str(one), names)]

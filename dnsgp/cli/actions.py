@@ -9,25 +9,26 @@ import click
 import dask
 import numpy as np
 import xarray as xr
+from tqdm import tqdm
 from tqdm.dask import TqdmCallback
 
 from dnsgp.cf import naming
 from dnsgp.cli import placing
-from dnsgp.cli.run import Run, save_picture, say
+from dnsgp.cli.run import LAYERS, Run, save_picture, say
 from dnsgp.errors import InputError, warn
-from dnsgp.io import geotiff
+from dnsgp.io import cells, geotiff
 from dnsgp.io.reading import IN_MEMORY_BYTES, Input, shown
 from dnsgp.io.writing import RESULT_FORMATS, with_cell_bounds, write_result
 from dnsgp.labelled import saving
-from dnsgp.labelled.covariates import Covariate
 from dnsgp.labelled.job import Job
 from dnsgp.labelled.labels import Labels
+from dnsgp.labelled.layers import Layer
 from dnsgp.labelled.loading import load
 from dnsgp.labelled.model import Model
 from dnsgp.labelled.observations import Observations
 from dnsgp.labelled.targets import Targets
-from dnsgp.labelled.variables import merge_results, shared_targets
-from dnsgp.slices import fitting as slices
+from dnsgp.labelled.variables import by_variable, merge_results, shared_targets
+from dnsgp.slices import running
 from dnsgp.storage.staging import check_destination, extension
 
 _PICTURE_CELLS = 20_000
@@ -80,23 +81,41 @@ def _describe_input(source: Input, observed: Observations, filling: bool) -> Non
             )
 
 
-def _job(run: Run, source: Input, data: xr.DataArray) -> Job:
-    options = run.model_options()
+def _where(run: Run, source: Input) -> Any:
+    return run.reader.read_beside(run["where"], source).squeeze(drop=True).fillna(0) != 0 if run["where"] else None
+
+
+def _job(run: Run, source: Input, data: xr.DataArray, circular: Any) -> Job:
+    options = run.model_options() | {"circular": circular}
     if run["noise"]:
         if "noise_std" in options:
             raise InputError("--noise names each observation's error and --noise-std gives one for all. Give only one.")
         options["noise_std"] = run.reader.read_beside(run["noise"], source)
-    options["covariates"] = [run.reader.read_beside(spec, source) for spec in run["covariate"]]
-    return Job(data, None, source.coords, run["geometry"], options)
+    options["covariates"] = [run.reader.read_beside(spec, source, labels=True) for spec in run["covariate"]]
+    for name in (name for name in LAYERS if run[name]):
+        is_literal = (
+            run[name] == "connected" if name == "regions" else name == "background" and cells.is_number(run[name])
+        )
+        options[name] = (
+            run[name] if is_literal else run.reader.read_beside(run[name], source, labels=name != "background")
+        )
+    if isinstance(options.get("background"), str):
+        options["background"] = float(options["background"])
+    return Job(data, None, source.coords, run["geometry"], options, _where(run, source) if run["regions"] else None)
 
 
 def _prepare(run: Run, *, filling: bool = False) -> list[tuple[Input, Job]]:
     """For each ``--value``, its input and its job."""
-    others = [spec for spec in (run["noise"], run["where"], *run["covariate"]) if spec and ":" not in spec]
-    prepared = []
-    for value in dict.fromkeys(run["value"]) or [run.reader.only_value(run["inputs"][0], run["coords"], others)]:
-        source = placing.with_crs(run.reader.read(run["inputs"], value, run["coords"], others=filling), run["crs"])
-        prepared.append((source, job := _job(run, source, source.data)))
+    specs = run["noise"], run["where"], *run["covariate"], *(run[name] for name in LAYERS)
+    others, prepared = [spec for spec in specs if spec and ":" not in spec], []
+    values = dict.fromkeys(run["value"]) or [run.reader.only_value(run["inputs"][0], run["coords"], others)]
+    sources = {
+        v: placing.with_crs(run.reader.read(run["inputs"], v, run["coords"], others=filling), run["crs"])
+        for v in values
+    }
+    own = by_variable({name: run[name] for name in ("circular", "background")}, {v: s.data for v, s in sources.items()})
+    for value, source in sources.items():
+        prepared.append((source, job := _job(run, source, source.data, own[value]["circular"])))
         _describe_input(source, job.observed, filling)
         if not run["spacing"]:
             placing.refuse_other_system(job, run["crs"])
@@ -118,7 +137,7 @@ def _spread(run: Run, source: Input, job: Job, cells: int) -> Job:
     if observed.is_lazy or not (n_slices > 1 and (run.has_cluster or _is_large(n_slices, cells))):
         return job
     chunks = {dim: -(-size // 16) for dim, size in list(observed.slice_sizes.items())[:1]}
-    return _job(run, source, source.data.chunk(chunks))
+    return _job(run, source, source.data.chunk(chunks), job.period or False)
 
 
 def _describe_model(model: Model, verb: str) -> None:
@@ -131,6 +150,8 @@ def _describe_model(model: Model, verb: str) -> None:
 def _make_model(job: Job, **use: Any) -> Model:
     model = job.model(**use)
     _describe_model(model, "model" if job.gp else "learned")
+    for index, line in enumerate(str(model.gp.candidates or "").splitlines()):
+        tqdm.write(f"{'' if index else 'tried':<9}{line}")
     return model
 
 
@@ -181,9 +202,10 @@ def _check_raster(run: Run, cells: xr.Dataset | xr.DataArray) -> None:
         geotiff.raster_axes(cells)
 
 
-def _read_template(run: Run, labels: Labels, covariates: Sequence[Covariate]) -> xr.Dataset | None:
+def _read_template(run: Run, labels: Labels, layers: Sequence[Layer]) -> xr.Dataset | None:
     wanted = [(axis.name, axis.role) for axis in labels.axes]
-    return run.reader.read_targets(run["like"], wanted, [one.name for one in covariates]) if run["like"] else None
+    needed = [one.name for one in layers if one.role != "group" and (one.array is None or one.array.ndim == 1)]
+    return run.reader.read_targets(run["like"], wanted, needed) if run["like"] else None
 
 
 def grid(run: Run) -> None:
@@ -192,7 +214,7 @@ def grid(run: Run) -> None:
     Targets.check_choice(run["like"], run["spacing"], run["region"])
     prepared = _prepare(run)
     jobs, done = [job for _, job in prepared], []
-    choice = _read_template(run, jobs[0].labels, jobs[0].observed.covariates), run["spacing"], run["region"]
+    choice = _read_template(run, jobs[0].labels, jobs[0].observed.layers), run["spacing"], run["region"]
     if placing.other_system(jobs[0], run["crs"]):
         choice = placing.projected_grid(jobs, run["crs"], run["spacing"], run["region"]), None, None
     targets = _lazy_if_large(shared_targets(jobs, *choice), sum(job.labels.n_slices for job in jobs))
@@ -222,13 +244,13 @@ def _suggest_time(job: Job) -> None:
 def _filled(run: Run, source: Input, job: Job) -> tuple[Model, xr.Dataset]:
     _check_raster(run, job.observed.data)
     job = _spread(run, source, job, job.observed.layout.size)
-    where = run.reader.read_beside(run["where"], source).squeeze(drop=True).fillna(0) != 0 if run["where"] else None
+    where = _where(run, source)
     if run["where_observed"]:
         if job.labels.n_slices == 1:
             raise InputError("--where-observed compares slices, but there is one. Give a mask with --where.")
         seen = source.data.notnull().any(list(job.observed.slice_sizes))
         where = seen if where is None else seen & where
-    gaps = job.observed.gaps(where, run["max_distance"])
+    gaps = job.observed.gaps(where, job.labels.in_model_order(run["max_distance"]))
     (count,) = dask.compute(gaps.sum())
     say("gaps", f"{count:,} to fill" if count else "none, so the values are copied; dnsgp grid changes grids")
     _suggest_time(job)
@@ -248,7 +270,10 @@ def fill(run: Run) -> None:
 def _picture_grid(job: Job) -> Targets:
     extent = job.observed.extent
     steps = np.ptp(extent, axis=1) / min(_PICTURE_CELLS ** (1 / len(extent)), 2000)
-    targets = job.targets(None, np.where(steps > 0, steps, 1), None)
+    labels = dataclasses.replace(job.labels, order=None)
+    targets = Targets.choose(
+        labels, job.observed.layout.geometry, job.observed, None, np.where(steps > 0, steps, 1), None
+    )
     try:
         job.check_targets(targets, None)
     except InputError as error:
@@ -291,7 +316,7 @@ def predict(run: Run) -> None:
         axes = [dataclasses.replace(axis, name=name) for axis, name in zip(axes, names, strict=True)]
         model.labels = dataclasses.replace(model.labels, axes=axes)
     _describe_model(model, "model")
-    like = _read_template(run, model.labels, model.covariates)
+    like = _read_template(run, model.labels, model.layers)
     targets = Targets.choose(model.labels, model.gp.geometry, model, like, run["spacing"], run["region"])
     targets = _lazy_if_large(targets, model.labels.n_slices)
     _check_raster(run, targets.template)
@@ -308,10 +333,7 @@ def _plan(job: Job) -> None:
     model, observed = _make_model(job), job.observed
     fullest = int(observed.counts.argmax()) if observed.slice_sizes else 0
     if job.labels.n_slices > 1:
-        fits = "" if observed.is_lazy else f" of {len(slices.same_gaps(observed.values, observed.noise)):,} fit(s)"
+        fits = "" if observed.is_lazy else f" of {len(running.jobs(model.fitting, observed.arrays)):,} fit(s)"
         say("plan", f"for the fullest slice, the largest{fits}")
     options = {key: value for key, value in job.fit_options.items() if key != "progress"}
-    fields = slices.as_fields(observed.values[fullest : fullest + 1], job.period)
-    noise = None if observed.noise is None else observed.noise[fullest]
-    points, covariates = model.fitting.split(observed.table)
-    click.echo(model.gp.plan(points, fields, noise_std=noise, covariates=covariates, **options))
+    click.echo(model.gp.plan(**model.fitting.arguments(observed.arrays, [fullest], None, model.gp.trend)[0], **options))

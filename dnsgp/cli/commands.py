@@ -34,6 +34,10 @@ def _period(_context: Any, _option: Any, text: str | None) -> float | None:
     return _POSITIVE(text, _option, _context)
 
 
+def _cycle(_context: Any, _option: Any, text: str | None) -> float | None:
+    return True if text is not None and text.lower() in ("year", "yes", "true") else _period(_context, _option, text)
+
+
 def _numbers_or_times(_context: Any, _option: Any, words: tuple[str, ...]) -> list[float | str] | None:
     """Numbers as floats. A date or a time span stays text, until its axis is known."""
     # GMT users write a region as W/E/S/N.
@@ -87,6 +91,11 @@ _model = _together(
     click.option("--noise-std", type=click.FloatRange(0), metavar="X", help="The observations' error."),
     click.option("--noise", metavar="[FILE:]NAME", help="A variable or column with each observation's error."),
     click.option("--covariate", multiple=True, metavar="[FILE:]NAME", help="A term of the trend; may be repeated."),
+    click.option("--background", metavar="[FILE:]NAME", help="A first guess; the departure from it is modelled."),
+    click.option("--regions", metavar="[FILE:]NAME", help="Labels of regions that share no data, or 'connected'."),
+    click.option("--groups", metavar="NAME", help="Labels of passes or instruments, each with its own offset."),
+    click.option("--static/--no-static", default=None, help="Ask for, or forbid, a map that lasts. [tried]"),
+    click.option("--period", callback=_cycle, metavar="DAYS", help="Of a cycle in time, 'year' or 'no'. [year, tried]"),
     click.option("--transform", type=click.Choice(["log", "sqrt"]), help="For values that are never negative."),
     click.option("--outliers", type=click.Choice(["keep", "drop"]), help="Whether the fit uses gross outliers. [keep]"),
     click.option("--circular", callback=_period, metavar="PERIOD", help="The values are angles: 360, say, or 'no'."),
@@ -94,7 +103,7 @@ _model = _together(
     click.option("--trend", type=click.Choice(["none", "constant", "linear"]), default="constant"),
     click.option("--geometry", type=click.Choice(["sphere", "euclidean"]), help="Sphere for lon and lat."),
     click.option("--tol", type=float, metavar="X", help="Error of the mean, over std(values). [1e-4]"),
-    click.option("--solver", metavar="NAME", help="auto, dense, iterative or streaming."),
+    click.option("--solver", metavar="NAME", help="auto, dense, iterative, streaming or windowed."),
     click.option("--store", metavar="PATH", help="A path or URL for grids, tiles and checkpoints."),
 )
 _cluster = _together(

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dnsgp.cf import georeference, naming
 from dnsgp.cf.grids import regular_grid
-from dnsgp.cf.layout import Axis, reference_system
+from dnsgp.cf.layout import Axis, horizontal, reference_system
 from dnsgp.errors import InputError
 from dnsgp.io.reading import Input
 from dnsgp.labelled.job import Job
@@ -49,11 +49,14 @@ def refuse_other_system(job: Job, crs: str | None) -> None:
 def projected_grid(jobs: Sequence[Job], crs: str, spacing: Any, region: Any) -> xr.Dataset:
     """A regular grid in ``crs``, by default over the data."""
     axes, own, corners = jobs[0].labels.axes, str(other_system(jobs[0], crs)), []
+    plane = horizontal(axes)
     for job in jobs:
         lattice = np.meshgrid(*(np.linspace(low, high, 33) for low, high in job.observed.extent))
         points = np.column_stack([axis.ravel() for axis in lattice])
-        corners.append(georeference.transform(points, own, crs, (axes[0].units, None)))
+        corners.append(georeference.transform(points, own, crs, (axes[plane[0]].attrs.get("units"), None), plane))
     covered = np.column_stack([limit(np.vstack(corners), axis=0) for limit in (np.nanmin, np.nanmax)])
-    plane = [Axis(name, name, None, {}) for name in "xy"]
-    grid = regular_grid([*plane, *axes[2:]], "euclidean", covered, spacing, region)
+    replaced = {index: Axis(name, name, None, {}) for index, name in zip(plane, "xy", strict=True)}
+    grid = regular_grid(
+        [replaced.get(index, axis) for index, axis in enumerate(axes)], "euclidean", covered, spacing, region
+    )
     return georeference.referenced(grid.assign_coords(spatial_ref=georeference.mapping_variable(crs)))

@@ -26,6 +26,10 @@ from dnsgp.storage.staging import check_destination, staged
 PICTURE_FORMATS = (".png", ".pdf", ".svg", ".jpg")
 
 
+# The options that name a variable, as the accessor does.
+LAYERS = ("background", "regions", "groups")
+
+
 def say(topic: str, text: str) -> None:
     """One line of the summary."""
     tqdm.write(f"{topic:<9}{one_line(text)}")
@@ -60,7 +64,7 @@ class Run:
 
     def model_options(self) -> dict[str, Any]:
         """The options of learning and fitting that were given, as the accessor names them."""
-        options = {name: self[name] for name in STAGES if self[name] not in (None, ())}
+        options = {name: self[name] for name in STAGES if self[name] not in (None, ()) and name not in LAYERS}
         if lengths := self["length_scale"]:
             options["length_scale"] = list(lengths) if len(lengths) > 1 else lengths[0]
         return {**options, "trend": None if self["trend"] == "none" else self["trend"]}
@@ -148,4 +152,9 @@ def start(settings: Mapping[str, Any]) -> Iterator[Run]:
         has_cluster = bool(settings["scheduler"] or settings["workers"])
         if has_cluster:
             _connect(stack, settings["scheduler"], settings["workers"], settings["memory_limit"])
-        yield Run(settings, Reader(options, scratch), has_cluster)
+        numbers = [
+            *settings.get("value", ()),
+            *settings.get("covariate", ()),
+            *map(settings.get, ("noise", "where", "background")),
+        ]
+        yield Run(settings, Reader(options, scratch, [name for name in numbers if name]), has_cluster)

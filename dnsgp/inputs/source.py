@@ -70,6 +70,16 @@ class _MisalignedError(Exception):
     """Chunks of unknown size turned out to differ between the arrays."""
 
 
+def column_names(x: Any) -> list[str] | None:
+    return list(x.columns) if hasattr(x, "columns") and all(isinstance(name, str) for name in x.columns) else None
+
+
+def in_order(x: Any, names: list[str] | None) -> Any:
+    """A table that has just these columns, in their order; anything else as it is."""
+    own = column_names(x)
+    return x[names] if names and own and own != names and sorted(own) == sorted(names) else x
+
+
 def is_lazy(array: Any) -> bool:
     """Whether the user passed a Dask collection, and so expects one back."""
     return hasattr(array, "__dask_graph__") and array.__dask_graph__() is not None
@@ -205,6 +215,8 @@ class Source:
         Whether any input is a Dask collection.
     passes : int
         How many times blocks have been handed out, or rows counted.
+    columns : list of str or None
+        The names of the coordinates, if they came as a table.
     labels : pandas.Index or None
         Of the groups, by their numbers. It starts with the ``labels`` that were given.
     """
@@ -223,7 +235,7 @@ class Source:
         groups, self.labels = (None, labels) if groups is None else number_groups(groups, labels)
         given = {"x": x, "y": y, "noise_std": noise_std, "covariates": covariates}
         given |= {"groups": groups, "background": background}
-        self.lazy = any(is_lazy(array) for array in given.values())
+        self.lazy, self.columns = any(is_lazy(array) for array in given.values()), column_names(x)
         self.passes = self._offset = 0
         self._earlier: list[Node] = []
         self._cleaning = cleaning

@@ -15,8 +15,7 @@ from dnsgp.engine.store import MemoryStore, Store
 from dnsgp.engine.workspace import Workspace, stored_part
 from dnsgp.kernels.geometry import Frame
 from dnsgp.kernels.kernel import Kernel
-from dnsgp.kernels.lattice import distinct_coordinates
-from dnsgp.kernels.lattice import Lattice
+from dnsgp.kernels.lattice import Lattice, distinct_coordinates
 from dnsgp.spatial.sites import LENGTH, POSITION, bounds, union, without_padding
 from dnsgp.spatial.tree import build_tree
 

@@ -27,6 +27,23 @@ def _centres(header: dict[str, float], axis: str, count: int) -> np.ndarray:
     return (header[f"{axis}llcorner"] + step / 2 if centre is None else centre) + step * np.arange(count)
 
 
+def _projection(text: str) -> str:
+    """The text of a ``.prj`` file as pyproj takes it. ArcInfo wrote keywords in place of WKT."""
+    if not text.lstrip().lower().startswith("projection"):
+        return text
+    words = dict(line.upper().split()[:2] for line in text.splitlines() if len(line.split()) > 1)
+    datum = f"+datum={words.get('DATUM')}"
+    if words.get("DATUM") in ("WGS84", "NAD83", "NAD27") and words.get("UNITS") in ("METERS", "DD"):
+        if words["PROJECTION"] == "UTM" and (zone := words.get("ZONE", "")).lstrip("-").isdigit():
+            is_south = zone[0] == "-" or float(words.get("YSHIFT", 0)) > 0
+            return f"+proj=utm +zone={zone.lstrip('-')} {datum}{' +south' * is_south}"
+        if words["PROJECTION"] == "GEOGRAPHIC":
+            return f"+proj=longlat {datum}"
+    raise InputError(
+        "Its .prj file has ArcInfo keywords beyond UTM. Convert it with gdalsrsinfo, or remove it and pass --crs."
+    )
+
+
 def open_ascii_grid(path: str, name: str) -> xr.Dataset:
     """The grid as the variable ``name``, with the reference system of any ``.prj`` file beside it."""
     with open_bytes(path) as stream:
@@ -48,5 +65,5 @@ def open_ascii_grid(path: str, name: str) -> xr.Dataset:
     grid = xr.Dataset({name: (("y", "x"), values.reshape(rows, columns))}, coords)
     system, sidecar = fsspec.core.url_to_fs(os.path.splitext(re.sub(r"\.(gz|bz2|xz)$", "", path))[0] + ".prj")
     if system.exists(sidecar):
-        grid = grid.assign_coords(spatial_ref=georeference.mapping_variable(system.read_text(sidecar)))
+        grid = grid.assign_coords(spatial_ref=georeference.mapping_variable(_projection(system.read_text(sidecar))))
     return grid

@@ -7,7 +7,9 @@ from typing import Any
 import xarray as xr
 
 from dnsgp.cf import georeference, naming
+from dnsgp.cf.aligning import in_same_system
 from dnsgp.cf.decoding import decode
+from dnsgp.cf.variables import refuse_ragged
 from dnsgp.errors import InputError, warn
 
 
@@ -38,6 +40,11 @@ def open_gridded(path: str, engine: str) -> xr.Dataset:
 
 def select_variable(dataset: xr.Dataset, value: str, coords: Sequence[str]) -> xr.DataArray:
     """One variable, with the named coordinates, or those that the file forgot to declare, attached."""
+    if value not in dataset or not all(
+        naming.with_role(role, {str(n): c.attrs for n, c in dataset[value].coords.items()})
+        for role in ("longitude", "latitude")
+    ):
+        refuse_ragged(dataset)
     dataset = (
         georeference.referenced(dataset)
         if value not in dataset or not dataset[value].encoding.get("grid_mapping")
@@ -67,6 +74,8 @@ def join_variables(parts: Sequence[xr.DataArray]) -> xr.DataArray:
         return first
     if len({str(part.attrs.get("units")) for part in parts}) > 1 or len({part.dims for part in parts}) > 1:
         raise InputError(f"The files disagree on the units or dimensions of {first.name!r}. Make them agree.")
+    if not all(in_same_system(part, first.coords) for part in parts):
+        raise InputError("The files are in different reference systems (CRS). Reproject them to one, as gdalwarp does.")
     differing = [
         name
         for name, coord in first.coords.items()

@@ -20,7 +20,7 @@ from dnsgp.cf import naming
 from dnsgp.cf.decoding import decode, map_values
 from dnsgp.cf.sentinels import describe_sentinels, find_sentinels, is_unwritten
 from dnsgp.cf.variables import find_variables
-from dnsgp.engine.store import normalise_url
+from dnsgp.engine.store import normalise_url, unique
 from dnsgp.errors import InputError
 from dnsgp.io import esri, geotiff, gridded, tables
 from dnsgp.io.dialect import open_bytes
@@ -73,7 +73,7 @@ _GRIDS: list[tuple[Callable[[bytes], bool], Callable[[str, str], xr.Dataset]]] =
 ]
 
 
-def _open(path: str, names: Sequence[str], options: ReadOptions) -> xr.Dataset | tables.Table:
+def _open(path: str, names: Sequence[str], options: ReadOptions, scratch: str) -> xr.Dataset | tables.Table:
     """A file, told apart by its content. ``names`` are expected in it, the value's first."""
     system, inner = fsspec.core.url_to_fs(path)
     if system.isdir(inner):
@@ -84,6 +84,9 @@ def _open(path: str, names: Sequence[str], options: ReadOptions) -> xr.Dataset |
         start = stream.read(200)
     for recognises, open_grid in _GRIDS:
         if recognises(start):
+            # The libraries for NetCDF and GeoTIFF open only files on a disk.
+            if "://" in path and recognises is not esri.is_ascii_grid:
+                system.get_file(inner, path := os.path.join(scratch, f"{unique('copy')}-{os.path.basename(inner)}"))
             return open_grid(path, names[0])
     return ParquetTable(path) if start[:4] == b"PAR1" else TextTable(path, names, options)
 
@@ -117,6 +120,17 @@ def _screen(values: np.ndarray, name: str, missing: Sequence[str]) -> np.ndarray
     return values
 
 
+def _is_among(code: str, positions: np.ndarray) -> bool:
+    try:
+        value = float(code.replace(",", "."))
+    except ValueError:
+        return False
+    others = positions[np.isfinite(positions) & (positions != value)]
+    return len(others) > 0 and max(others.min() - value, value - others.max()) <= np.ptp(others) * (
+        1 if abs(value) < 99 else 0
+    )
+
+
 def _screened(variable: xr.Variable, name: str, missing: Sequence[str]) -> xr.Variable:
     return map_values(variable, _screen, name, missing) if variable.dtype.kind in "iuf" else variable
 
@@ -139,14 +153,17 @@ class Reader:
     Attributes
     ----------
     scratch : str
-        A folder for large tables, which must outlive what is read.
+        A folder for large tables and for copies of remote grids, which must outlive what is read.
+    numbers : sequence of str
+        Every column that will be read as values. A bad cell in any of them skips its row in all.
     """
 
     options: ReadOptions
     scratch: str
+    numbers: Sequence[str] = ()
 
     def _read_rows(
-        self, table: tables.Table, value: str, coords: Sequence[str], others: bool
+        self, table: tables.Table, value: str, coords: Sequence[str], others: bool, labels: bool
     ) -> tuple[xr.Dataset, list[str]]:
         column = tables.find_column(table, value)
         if coords:
@@ -157,16 +174,24 @@ class Reader:
         if column in names or len(names) < len(coords):
             raise InputError("The value and the coordinates must all be different columns.")
         kinds = dict.fromkeys(table.columns if others else (), "text")
-        kinds |= dict.fromkeys(names, "coordinate") | {column: "value"}
-        rows = tables.read_columns(table, kinds, self.scratch)
+        kinds |= dict.fromkeys(names, "coordinate") | {
+            column: "text" if labels and table.holds(column) != "number" else "value"
+        }
+        linked = [
+            own for name in self.numbers for own in naming.same_names(name, table.columns) if self.options.skip_bad_rows
+        ]
+        checked = {own: "value" for own in linked if table.holds(own) == "number" and own not in names}
+        rows = tables.read_columns(table, kinds | checked, self.scratch)
         rows = rows[[name for name in rows if name in kinds]]
+        if kinds[column] == "text":
+            rows[column] = rows[column].where(rows[column] != "")
         # The spelling that was asked for, so that files that differ in case give one result.
         return rows.rename({**names, column: value}), list(names.values())
 
     def only_value(self, pattern: str, coords: Sequence[str] = (), others: Sequence[str] = ()) -> str:
         """The one numeric variable or column of a file that is no coordinate, and none of the ``others``."""
         with _naming(path := _expand(pattern)[0]):
-            opened = _open(path, ["value", *coords], self.options)
+            opened = _open(path, ["value", *coords], self.options, self.scratch)
             if isinstance(opened, xr.Dataset):
                 found = [str(name) for name in find_variables(opened, coords or None, None, others)[1]]
             else:
@@ -179,18 +204,29 @@ class Reader:
                 )
         return found[0]
 
-    def read(self, patterns: Sequence[str], value: str, coords: Sequence[str] = (), *, others: bool = False) -> Input:
-        """The variable or column ``value`` of all the files. ``others`` keeps a table's other columns."""
+    def read(
+        self,
+        patterns: Sequence[str],
+        value: str,
+        coords: Sequence[str] = (),
+        *,
+        others: bool = False,
+        labels: bool = False,
+    ) -> Input:
+        """The variable or column ``value`` of all the files.
+
+        ``others`` keeps a table's other columns. With ``labels``, a column of text is read as it is.
+        """
         paths = list(dict.fromkeys(path for pattern in patterns for path in _expand(pattern)))
         parts: list[Any] = []
         sources, names = [], list(coords)
         for path in paths:
             with _naming(path):
-                if isinstance(opened := _open(path, [value, *coords], self.options), xr.Dataset):
+                if isinstance(opened := _open(path, [value, *coords], self.options, self.scratch), xr.Dataset):
                     sources.append(opened)
                     parts.append(gridded.select_variable(sources[-1], value, coords))
                 else:
-                    rows, found = self._read_rows(opened, value, coords, others)
+                    rows, found = self._read_rows(opened, value, coords, others, labels)
                     if parts and len(found) != len(names):
                         raise InputError("Its coordinates differ from the first file's. Name them with --coords.")
                     names = names or found
@@ -205,7 +241,7 @@ class Reader:
                 data = source.set_coords([name for name in source if name != value])[value]
             if data.nbytes <= IN_MEMORY_BYTES and (sources or data.size <= tables.IN_MEMORY_CELLS // 3):
                 data = data.compute(scheduler="synchronous")
-            missing = self.options.missing
+            missing = self.options.missing if not labels or value in self.numbers else ("none",)
             data = data.copy(data=_screened(data.variable, str(data.name), missing).data)
             if not sources:
                 data = data.assign_coords({n: self._screened_position(data, n) for n in names})
@@ -216,24 +252,34 @@ class Reader:
         # Impossible longitudes and latitudes are dropped and reported later, whatever their value.
         if naming.role(name, variable.attrs) in ("longitude", "latitude"):
             return variable
-        return _screened(variable, name, self.options.missing)
+        # A code for missing values, such as 0, is an ordinary position unless it lies far from the others.
+        some = np.asarray(variable[:100_000].values)
+        codes = [word for word in self.options.missing if some.dtype.kind not in "iuf" or not _is_among(word, some)]
+        return _screened(variable, name, codes)
 
     def read_targets(
         self, path: str, wanted: Sequence[tuple[str, str | None]], numbers: Sequence[str] = ()
     ) -> xr.Dataset:
-        """A file that has the ``wanted`` coordinates, each a name and a role, and any other ``numbers``."""
+        """A file that has the ``wanted`` coordinates, each a name and a role, and any other ``numbers``.
+
+        If only one of those is needed, it is what a raster with one band holds.
+        """
         paths = _expand(path)
         parts = []
         for one in paths:
             with _naming(one):
-                if isinstance(
-                    table := _open(one, ["template", *(name for name, _ in wanted)], self.options), xr.Dataset
-                ):
+                expected = [numbers[0] if len(numbers) == 1 else "template", *(name for name, _ in wanted)]
+                if isinstance(table := _open(one, expected, self.options, self.scratch), xr.Dataset):
                     if len(paths) > 1:
                         raise InputError(f"{path!r} matches several files, but one grid is needed. Name it.")
                     return table
                 names = naming.match_coordinates(wanted, tables.usable_columns(table))
-                values = [column for name in numbers for column in naming.same_names(name, table.columns)]
+                values = [
+                    column
+                    for name in numbers
+                    for column in naming.same_names(name, table.columns)
+                    if table.holds(column) == "number"
+                ]
                 kinds = dict.fromkeys(table.columns, "text") | dict.fromkeys(values, "value")
                 kinds |= dict.fromkeys(names, "coordinate")
                 rows = tables.read_columns(table, kinds, self.scratch)
@@ -241,15 +287,17 @@ class Reader:
         rows = tables.stack_tables(parts)
         return rows.set_coords(list(rows))
 
-    def read_beside(self, spec: str, beside: Input) -> xr.DataArray:
+    def read_beside(self, spec: str, beside: Input, labels: bool = False) -> xr.DataArray:
         """The variable ``NAME`` of the input, ``FILE:NAME``, or a ``FILE`` that has only one."""
         path, _, name = spec.rpartition(":")
         if os.path.exists(spec) and os.path.splitext(spec)[1]:
             path, name = spec, self.only_value(spec)
         if path:
-            return self.read([path], name).data
+            return self.read([path], name, labels=labels).data
+        if labels and (found := naming.same_names(name, beside.coords or ())):
+            return beside.data[found[0]].reset_coords(drop=True)
         if beside.is_table:
-            return self.read(beside.paths, name, beside.coords or ()).data.reset_coords(drop=True)
+            return self.read(beside.paths, name, beside.coords or (), labels=labels).data.reset_coords(drop=True)
         variable = beside.source[naming.find_name(name, map(str, beside.source.variables), "variable")]
         is_joined = any(size != beside.data.sizes.get(dim, size) for dim, size in variable.sizes.items())
         if is_joined or (len(beside.paths) > 1 and variable.dims == beside.source[beside.data.name].dims):

@@ -22,6 +22,9 @@ _FOOTER_ROWS = 20
 _TOTAL = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|avg|min|max|count):?", re.I)
 
 
+_CENSORED = re.compile(r"\s*[<>≤≥]=?\s*([-+.,\d]|LO[DQ]|M?DL)", re.I)
+
+
 class TextTable:
     """One CSV or similar file.
 
@@ -192,6 +195,12 @@ class TextTable:
                     f"Line {lines[cell.row]} has {column[cell.row].as_py()!r} in column {name!r}: {cell.remedy}."
                 ) from None
             for row in unreadable:
+                if keep[row] and kind == "value" and _CENSORED.match(cell := column[row].as_py()):
+                    raise InputError(
+                        f"Line {lines[row]} has {cell[:60]!r} in column {name!r}, a value beyond a detection limit. "
+                        "Leaving such rows out would bias the map. Replace each by a number, usually half the limit, "
+                        "and give it a wide error with --noise."
+                    )
                 if keep[row]:
                     self._refuse(
                         lines[row],

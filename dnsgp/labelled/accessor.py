@@ -3,24 +3,14 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import xarray as xr
 
-from dnsgp.cf.decoding import decode, map_values
-from dnsgp.cf.sentinels import describe_sentinels, find_sentinels
 from dnsgp.errors import InputError, warn
 
 if TYPE_CHECKING:
     from dnsgp.labelled.job import Job
     from dnsgp.labelled.model import Model
     from dnsgp.model.process import GaussianProcess
-
-
-def _warn_of_sentinels(values: np.ndarray, name: str) -> np.ndarray:
-    if found := find_sentinels(values):
-        remedy = f"If so, mask it first: da.where(da != {next(iter(found)):.7g})."
-        warn(f"{describe_sentinels(name, found)} {remedy}")
-    return values
 
 
 @xr.register_dataarray_accessor("dnsgp")
@@ -35,15 +25,13 @@ class Accessor:
     def __init__(self, data: xr.DataArray) -> None:
         self._data = data
 
-    def _job(self, gp: Any, coords: Any, geometry: str | None, options: dict[str, Any]) -> "Job":
+    def _job(self, gp: Any, coords: Any, geometry: str | None, options: dict[str, Any], where: Any = None) -> "Job":
+        from dnsgp.labelled.decoding import screened
         from dnsgp.labelled.job import Job
 
-        data = decode(self._data)
-        if data.dtype.kind == "f":
-            data = data.copy(
-                deep=False, data=map_values(data.variable, _warn_of_sentinels, str(data.name or "value")).data
-            )
-        return Job(data, gp, coords, geometry, options)
+        if where is None and isinstance(options.get("regions"), str) and options["regions"] == "connected":
+            where = (options := dict(options)).pop("where", None)
+        return Job(screened(self._data, str(self._data.name or "value")), gp, coords, geometry, options, where)
 
     def fill(
         self,
@@ -65,7 +53,7 @@ class Accessor:
         coords : sequence of str, optional
             One to three coordinates. By default they are found from CF metadata or usual names.
         where : boolean DataArray, optional
-            The cells that may be filled, such as the sea. Other gaps stay missing.
+            The cells that may be filled, such as the sea. Other gaps stay missing. It is no barrier: see ``regions``.
         geometry : {"sphere", "euclidean"}, optional
             By default that of ``gp`` or, without one, the sphere for longitude and latitude.
         include_noise : bool
@@ -75,7 +63,16 @@ class Accessor:
             time. One number leaves time, and a third coordinate on the sphere, free; or give one for each coordinate.
         covariates : str, DataArray, Dataset or list, optional
             Further terms of the trend, such as elevation. A grid is interpolated at the data and at the targets. A
-            name means a coordinate that the data and ``like`` both have. All the slices share them.
+            name means a coordinate that the data and ``like`` both have. They may vary as ``background`` does. One
+            of names, categories or CF flags gives an offset for each class.
+        background : float, str or DataArray, optional
+            A first guess in the data's units: a map, a cube, one for each slice, or a climatology along ``month`` or
+            ``dayofyear``. The process models the departure from it, after any transform, and results include it.
+        regions : str or DataArray, optional
+            A label for each place, as whole numbers or names. Regions share the model, but no data. "connected"
+            takes the connected parts of ``where``, which `grid` and `fit` then accept too.
+        groups : str or DataArray, optional
+            A label for each observation, such as its pass. Each gets an offset, which results leave out.
         noise_std : float or DataArray, optional
             In the data's units. An array gives one value for each observation, and may come with ``gp``.
         outliers : {"keep", "drop"}
@@ -85,7 +82,7 @@ class Accessor:
         **options
             ``tol``, ``solver``, ``store``, ``memory_limit`` and ``progress`` go to `GaussianProcess.fit`.
             ``nu``, ``length_scale``, ``amplitude``, ``anisotropy``, ``stationary``,
-            ``trend``, ``transform`` and ``seed`` go to `dnsgp.learn`.
+            ``static``, ``period``, ``trend``, ``transform`` and ``seed`` go to `dnsgp.learn`.
 
         Returns
         -------
@@ -93,7 +90,7 @@ class Accessor:
             ``<name>`` and ``<name>_std`` on the array's own coordinates. The std is the field's in a
             filled cell, and the noise's in an observed one.
         """
-        return self._job(gp, coords, geometry, options).fill(where, max_distance, include_noise)
+        return self._job(gp, coords, geometry, options, where).fill(where, max_distance, include_noise)
 
     def grid(
         self,
@@ -148,7 +145,8 @@ class Accessor:
         Returns
         -------
         Model
-            With ``grid``, ``fill``, ``predict``, ``average``, ``plot`` and ``save``.
+            With ``grid``, ``fill``, ``predict``, ``average``, ``sample``, ``cross_validate``, ``variogram``,
+            ``update``, ``plot`` and ``save``.
         """
         if misplaced := {"include_noise", "max_distance"} & set(options):
             raise InputError(f"{min(misplaced)} belongs to a prediction. Pass it to the model's grid or fill.")
@@ -161,7 +159,10 @@ class Accessor:
 
 @xr.register_dataset_accessor("dnsgp")
 class DatasetAccessor:
-    """``da.dnsgp``, for each numeric variable on the coordinates. Each variable has a model of its own."""
+    """``da.dnsgp``, for each numeric variable on the coordinates. Each variable has a model of its own.
+
+    Any option may be a dict that gives its value for some of the variables, as in ``circular={"wind_direction": 360}``.
+    """
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
@@ -169,20 +170,17 @@ class DatasetAccessor:
     def _jobs(self, gp: Any, coords: Any, geometry: Any, options: Any, where: Any = None) -> tuple[list["Job"], Any]:
         """A job for each variable, and the dimensions that they span. Masks, errors and covariates get none."""
         from dnsgp.cf.variables import find_variables
-        from dnsgp.labelled.covariates import read_covariates
+        from dnsgp.labelled.variables import by_variable, helpers
 
-        roles: list[Any] = [covariate.name for covariate in read_covariates(options.get("covariates"))]
-        roles += [one.name for one in (where, options.get("noise_std")) if isinstance(one, xr.DataArray) and one.name]
-        # A mask made from a variable, such as sst.notnull().any("time"), keeps that variable's name.
-        held = self._dataset.data_vars
-        if isinstance(where, xr.DataArray) and where.name in held and held[where.name].isnull().any():
-            roles.remove(where.name)
-        dataset, names, spanned = find_variables(self._dataset, coords, geometry, roles)
+        dataset, names, spanned = find_variables(
+            self._dataset, coords, geometry, helpers(self._dataset, options, where)
+        )
         empty = [name for name in names if not dataset[name].chunks and dataset[name].isnull().all()]
         if 0 < len(empty) < len(names):
             warn(f"Every value of {empty} is missing, so only the other variables are modelled.")
             names = [name for name in names if name not in empty]
-        return [Accessor(dataset[name])._job(gp, coords, geometry, options) for name in names], spanned
+        own = by_variable(options, {name: dataset[name] for name in names})
+        return [Accessor(dataset[name])._job(gp, coords, geometry, own[name], where) for name in names], spanned
 
     def _beside(self, results: list[xr.Dataset], rest: xr.Dataset) -> xr.Dataset:
         from dnsgp.labelled.variables import merge_results
@@ -190,6 +188,9 @@ class DatasetAccessor:
         merged = merge_results(results)
         were_variables = [n for n in merged.coords if n in self._dataset.data_vars and n not in merged.indexes]
         merged = merged.reset_coords([name for name in were_variables if merged[name].ndim])
+        rest = rest.rename(
+            {name: f"{name}_given" for name in rest.data_vars if name in merged and str(name).endswith("_std")}
+        )
         rest = rest.drop_vars(list(merged.variables), errors="ignore")
         return merged.merge(rest, compat="override", join="override").assign_attrs(rest.attrs | merged.attrs)
 
@@ -205,6 +206,8 @@ class DatasetAccessor:
         **options: Any,
     ) -> xr.Dataset:
         """Fill the gaps of each variable, add its ``<name>_std``, and keep everything else.
+
+        A ``<name>_std`` that was there already becomes ``<name>_std_given``.
 
         The arguments are those of ``da.dnsgp.fill``.
         """

@@ -10,17 +10,19 @@ from dnsgp import checks
 from dnsgp.cf import naming
 from dnsgp.engine.runtime import active_client
 from dnsgp.engine.store import normalise_url
-from dnsgp.errors import InputError
+from dnsgp.errors import InputError, warn
 from dnsgp.kernels.kernel import Matern
 from dnsgp.labelled import angles, sharing
 from dnsgp.labelled.labels import Labels
-from dnsgp.labelled.model import Model
+from dnsgp.labelled.model import Model, fitting_for
 from dnsgp.labelled.observations import Observations
 from dnsgp.labelled.targets import Targets
+from dnsgp.learning.scales import ScalePrior
 from dnsgp.model.process import GaussianProcess
 from dnsgp.options import STAGES, of_stage
 from dnsgp.slices import coverage
 from dnsgp.slices.fitting import Fitting
+from dnsgp.slices.running import check_layers
 from dnsgp.solvers.choice import SOLVERS
 
 
@@ -34,6 +36,7 @@ class Job:
         coords: str | Sequence[str] | None,
         geometry: str | None,
         options: Mapping[str, Any],
+        where: Any = None,
     ) -> None:
         if unknown := [key for key in options if key not in STAGES]:
             raise InputError(f"There is no option {naming.listing(unknown)}. Choose from {naming.listing(STAGES)}.")
@@ -45,7 +48,11 @@ class Job:
         if options.get("store") is not None:
             self.fit_options["store"] = normalise_url(options["store"])
         outliers = checks.one_of("outliers", options.get("outliers", "keep"), ("keep", "drop"))
-        noise = self.learn_options.pop("noise_std") if np.ndim(options.get("noise_std", 0)) else None
+        if np.ndim(options.get("noise_std", 0)):
+            del self.learn_options["noise_std"]
+        for name in ("static", "period"):
+            if self.learn_options.get(name, 0) is None:
+                del self.learn_options[name]
         if self.learn_options.get("transform") in (None, getattr(gp, "transform", None)):
             self.learn_options.pop("transform", None)
         if gp is not None:
@@ -58,16 +65,28 @@ class Job:
             if fixed := [*self.learn_options, *(["geometry"] if geometry not in (None, gp.geometry) else [])]:
                 raise InputError(f"gp already fixes {naming.listing(fixed)}. Give only gp, or leave gp=None.")
             geometry = gp.geometry
-        self.gp, self.observed = gp, Observations(data, coords, geometry, noise, options.get("covariates"))
-        self.labels, self.period = Labels.of(self.observed), angles.find_period(options.get("circular"), data.attrs)
-        if self.period and (options.get("transform") or getattr(gp, "transform", None)):
-            raise InputError("Angles take no transform. Leave it out, or pass circular=False (--circular no).")
+        transform = options.get("transform") or getattr(gp, "transform", None)
+        self.gp, self.observed = gp, Observations(data, coords, geometry, {**options, "where": where}, transform)
+        self.labels, self.period = (
+            Labels.of(self.observed, coords),
+            angles.find_period(options.get("circular"), data.attrs),
+        )
+        self._check(options, transform)
         if outliers == "drop":
-            self.observed.values = sharing.without_outliers(self.observed, self.period, options.get("seed", 0))
+            self.observed.values = sharing.without_outliers(self.fitting(None), self.observed, options.get("seed", 0))
         if not self.observed.is_lazy:
             self.observed.counts  # noqa: B018  (refuses a variable with no observations)
+            if self.observed.layers:
+                check_layers(self.fitting(None), self.observed.arrays)
         given = self.learn_options
-        if all(given.get(key) is not None for key in ("nu", "length_scale", "amplitude", "noise_std")):
+        lengths = self.labels.in_model_order(given.get("length_scale"))
+        # Lengths on the sphere are equal east and north, which shows the order that they are in.
+        if lengths is not given.get("length_scale") and len(lengths) == 3 and lengths[0] == lengths[1]:
+            given["length_scale"] = lengths
+        is_simple = not any(
+            options.get(name) is not None and options[name] is not False for name in ("static", "period", "groups")
+        )
+        if is_simple and all(given.get(key) is not None for key in ("nu", "length_scale", "amplitude", "noise_std")):
             shape = {key: given.get(key) for key in ("length_scale", "amplitude", "anisotropy")}
             self.gp = GaussianProcess(
                 Matern(given["nu"], **shape),
@@ -76,6 +95,33 @@ class Job:
                 geometry=self.observed.layout.geometry,
                 transform=given.get("transform"),
             )
+
+    def _check(self, options: Mapping[str, Any], transform: str | None) -> None:
+        """Refuse options that cannot be used together, and point out what cannot be meant."""
+        observed, roles = self.observed, [layer.role for layer in self.observed.layers]
+        if self.period and (transform or "background" in roles):
+            raise InputError(
+                "Angles take no transform and no background. Leave it out, or pass circular=False (--circular no)."
+            )
+        if self.gp is not None and "group" in roles and not self.gp.group_std:
+            raise InputError("groups needs a gp with a positive group_std. Give it one, or leave gp=None to learn it.")
+        if missing := [name for name in getattr(self.gp, "needs", ()) if options.get(name) is None]:
+            warn(
+                f"This gp comes from a model with {' and '.join(missing)}, and describes only what that leaves. Pass "
+                "it again."
+            )
+        may_be_angle = options.get("circular") is None and not self.period and not observed.is_lazy
+        if may_be_angle and angles.looks_like_angle(observed.name, observed.data.attrs):
+            values = observed.values[np.isfinite(observed.values)]
+            if len(values) and values.min() >= -180 and values.max() <= 360 and np.ptp(values) > 180:
+                warn(
+                    f"{observed.name!r} looks like a direction, but is taken as a plain number, so 359 and 1 average "
+                    "to "
+                    "180. If it is one, pass circular=360 (--circular 360), and otherwise circular=False."
+                )
+
+    def fitting(self, gp: GaussianProcess | None, prior: ScalePrior | None = None) -> Fitting:
+        return fitting_for(gp, self.labels, self.observed.layers, self.fit_options, self.period, prior)
 
     def targets(self, like: Any, spacing: Any, region: Any) -> Targets:
         """The targets that these arguments of ``grid`` mean."""
@@ -86,13 +132,11 @@ class Job:
         gp, prior = self.gp, None
         if gp is None:
             hint = targets.sample() if targets else None
-            gp, prior = sharing.learn_model(self.observed, self.period, self.learn_options, hint, gaps)
-        covariates = self.observed.covariates
-        fitting = Fitting(gp, self.fit_options, self.period, prior, len(covariates))
-        return Model(fitting, self.labels, self.observed, covariates=covariates)
+            gp, prior = sharing.learn_model(self.fitting(None), self.observed, self.learn_options, hint, gaps)
+        return Model(self.fitting(gp, prior), self.labels, self.observed, layers=self.observed.layers)
 
     def fill(self, where: Any, max_distance: Any, include_noise: bool) -> xr.Dataset:
-        model = self.model(gaps=self.observed.gaps(where, max_distance))
+        model = self.model(gaps=self.observed.gaps(where, self.labels.in_model_order(max_distance)))
         return model.fill(where=where, max_distance=max_distance, include_noise=include_noise)
 
     def grid(self, targets: Targets, max_distance: Any, include_noise: bool) -> xr.Dataset:
@@ -101,7 +145,9 @@ class Job:
 
     def check_targets(self, targets: Targets, max_distance: Any) -> None:
         """Refuse, before anything is learned, what a prediction would refuse."""
-        if self.observed.covariates:
-            targets.table(self.labels, self.observed.covariates, lazy=True)
+        if self.observed.layers:
+            targets.locations(self.labels, self.observed.layers, lazy=True)
         if max_distance is not None:
-            coverage.read_limits(max_distance, self.labels.axes, self.observed.layout.geometry)
+            coverage.read_limits(
+                self.labels.in_model_order(max_distance), self.labels.axes, self.observed.layout.geometry
+            )

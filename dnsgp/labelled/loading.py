@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from dnsgp.labelled import saving
-from dnsgp.labelled.model import Model
+from dnsgp.labelled.model import Model, fitting_for
 from dnsgp.model.posterior import Posterior
-from dnsgp.slices.fitting import Fitting, Group
 
 
 def load(
@@ -27,6 +26,7 @@ def load(
         For each worker. By default, what the workers or the machine have.
     **fields
         Any function given as ``length_scale``, ``amplitude``, ``warp`` or ``noise_std``, since code is never saved.
+        If several terms of a sum have one, give a list of them.
 
     Returns
     -------
@@ -37,7 +37,8 @@ def load(
     if labels is None:
         return posteriors[0]
     records = [posterior.attrs[saving.LABELS] for posterior in posteriors]
-    groups = [Group(own["slices"], one, own.get("least_angles")) for own, one in zip(records, posteriors, strict=True)]
-    covariates = [saving.covariate_from_json(record) for record in records[0].get("covariates", ())]
-    fitting = Fitting(posteriors[0].gp, period=records[0].get("period"), covariates=len(covariates))
-    return Model(fitting, labels, groups=groups, saved_extent=np.array(records[0]["extent"]), covariates=covariates)
+    layers = [saving.layer_from_json(record) for record in records[0].get("covariates", ())]
+    fitting = fitting_for(posteriors[0].gp, labels, layers, {}, records[0].get("period"))
+    pairs = zip(records, posteriors, strict=True)
+    groups = [saving.group_from_json(own, one.with_calendars(fitting.calendars), len(layers)) for own, one in pairs]
+    return Model(fitting, labels, groups=groups, saved_extent=np.array(records[0]["extent"]), layers=layers)

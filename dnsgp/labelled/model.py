@@ -1,5 +1,6 @@
 """A model of a labelled variable, which predicts onto labelled targets."""
 
+import dataclasses
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -16,17 +17,33 @@ from dnsgp.cf.layout import Axis, Layout
 from dnsgp.engine.runtime import active_client, free_memory
 from dnsgp.errors import InputError, TooLargeError
 from dnsgp.kernels import transforms
-from dnsgp.kernels.coordinates import check_calendars, read_points
-from dnsgp.labelled import output, plots, saving
-from dnsgp.labelled.covariates import Covariate, with_covariates
+from dnsgp.labelled import diagnostics, output, plots, saving, summaries, updating
 from dnsgp.labelled.labels import Labels
+from dnsgp.labelled.layers import Layer
 from dnsgp.labelled.observations import Observations
-from dnsgp.labelled.targets import Targets
+from dnsgp.labelled.targets import Targets, plain_locations
+from dnsgp.learning.validation import Validation
 from dnsgp.model.posterior import Posterior
 from dnsgp.model.process import GaussianProcess
 from dnsgp.model.summary import html_table
-from dnsgp.slices import coverage
 from dnsgp.slices import fitting as slices
+from dnsgp.slices import running
+from dnsgp.slices.locations import Locations
+
+
+def fitting_for(
+    gp: Any,
+    labels: Labels,
+    layers: Sequence[Layer],
+    options: Mapping[str, Any],
+    period: float | None,
+    prior: Any = None,
+) -> slices.Fitting:
+    """The gp remembers which layers it goes with, since it is no model of the data without them."""
+    needs = tuple(dict.fromkeys(layer.option for layer in layers if layer.role != "group"))
+    columns = ([getattr(layer, name) for layer in layers] for name in ("role", "name", "classes"))
+    gp = gp.noted(needs=needs) if gp is not None and needs else gp
+    return slices.Fitting(gp, options, period, prior, *columns, calendars=tuple(axis.calendar for axis in labels.axes))
 
 
 @dataclass(eq=False, repr=False)
@@ -48,7 +65,7 @@ class Model:
     groups: list[slices.Group] | None = None
     saved_extent: np.ndarray | None = None
     reports: list[Any] = field(default_factory=list)
-    covariates: list[Covariate] = field(default_factory=list)
+    layers: Sequence[Layer] = ()
 
     @classmethod
     def from_posterior(cls, posterior: Posterior) -> "Model":
@@ -66,6 +83,10 @@ class Model:
     @property
     def gp(self) -> GaussianProcess:
         return self.fitting.gp
+
+    @property
+    def covariates(self) -> list[Layer]:
+        return [layer for layer in self.layers if layer.is_covariate]
 
     @property
     def fit_options(self) -> Mapping[str, Any]:
@@ -90,9 +111,10 @@ class Model:
             yield from self.groups
             return
         assert self.observed is not None
-        data = self.observed.arrays if self.observed.is_large else slices.Slices(*dask.compute(*self.observed.arrays))
-        self.reports = []
-        for group in slices.fit_groups(self.fitting, data, targets, wanted):
+        data, self.reports = self.observed.arrays if self.observed.is_large else self.observed.arrays.computed(), []
+        if self.observed.is_lazy and self.layers:
+            running.check_layers(self.fitting, data)
+        for group in running.fit_groups(self.fitting, data, targets, wanted):
             self.reports.append(group.posterior.report)
             yield group
 
@@ -100,6 +122,8 @@ class Model:
     def posterior(self) -> Posterior:
         """The posterior, for covariances and samples. Slices are its fields, and must have the same gaps."""
         self.groups = self.groups or list(self.fitted())
+        if len(self.groups) > 1 and self.groups[0].region is not None:
+            raise InputError("Each region has a posterior of its own. Use the model's methods, or fit one region.")
         if len(self.groups[0].slices) != self.labels.n_slices:
             raise InputError("The slices have different gaps, and so no one posterior. Select a slice and fit it.")
         return self.groups[0].posterior
@@ -109,44 +133,37 @@ class Model:
         """The report of `posterior`."""
         return self.posterior.report
 
-    def _estimate(self, targets: Any, include_noise: bool, wanted: Any = None) -> Any:
+    def _estimate(self, targets: Locations, include_noise: bool, wanted: Any = None) -> Any:
         """The mean and std ``(2, s, m)``."""
-        observed, include_noise = self.observed, checks.flag("include_noise", include_noise)
-        small = observed is not None and not observed.is_large and len(targets) <= slices.TASK_CELLS
+        observed, include_noise, points = self.observed, checks.flag("include_noise", include_noise), targets.points
+        small = observed is not None and not observed.is_large and len(points) <= slices.TASK_CELLS
         spread = self.labels.n_slices > 1 and active_client() is not None
         if self.groups is None and observed and small and (observed.is_lazy or spread):
-            estimate = slices.predict_in_tasks(self.fitting, observed.arrays, targets, wanted, include_noise)
-            return estimate if observed.is_lazy or dask.is_dask_collection(targets) else estimate.compute()
-        return slices.predict_groups(
-            self.fitting, self.fitted(targets, wanted), self.labels.n_slices, targets, wanted, include_noise
-        )
+            estimate = running.predict_in_tasks(self.fitting, observed.arrays, targets, wanted, include_noise)
+            return estimate if observed.is_lazy or dask.is_dask_collection(points) else estimate.compute()
+        groups = self.fitted(points, wanted)
+        return running.predict_groups(self.fitting, groups, self.labels.n_slices, targets, wanted, include_noise)
 
     def predict(
-        self, x_new: Any, *, return_std: bool = False, include_noise: bool = False, covariates: Any = None
+        self,
+        x_new: Any,
+        *,
+        return_std: bool = False,
+        include_noise: bool = False,
+        covariates: Any = None,
+        background: Any = None,
+        regions: Any = None,
     ) -> Any:
         """The mean, or the mean and std, at plain points ``(m, d)``, as ``(m, *slices)``.
 
-        ``covariates`` ``(m, q)`` are their values at the points. Those that are grids need not be given.
+        A table's columns are matched by their names. An array's are in the model's order, which on the sphere starts
+        with longitude and latitude. ``covariates`` ``(m, q)``, ``background`` and ``regions`` ``(m,)`` are their values
+        at the points. Those that are grids need not be given.
         """
-        if not dask.is_dask_collection(x_new):
-            x_new, calendars = read_points(x_new, "x_new")
-            check_calendars(calendars, tuple(axis.calendar for axis in self.labels.axes), "x_new")
-        else:
-            x_new = x_new.compute_chunk_sizes() if np.isnan(x_new.shape[0]) else x_new
-            x_new = x_new.reshape(len(x_new), -1)
-        if covariates is None:
-            labels, nowhere = self.labels, Layout({}, {}, self.gp.geometry)
-            beside = labels.slice_coords.coords
-            x_new = with_covariates(x_new, self.covariates, xr.Dataset(), nowhere, labels.axes, beside, "points")
-        elif np.size(covariates) == len(x_new) * len(self.covariates) and np.shape(covariates)[0] == len(x_new):
-            x_new = np.concatenate([x_new, np.reshape(covariates, (len(x_new), -1))], axis=1)
-        else:
-            raise InputError(
-                f"covariates must have shape {(len(x_new), len(self.covariates))}; received {np.shape(covariates)}."
-            )
-        mean, std = (
-            v.T.reshape(len(x_new), *self.labels.slice_sizes.values()) for v in self._estimate(x_new, include_noise)
-        )
+        given = {"covariates": covariates, "background": background, "regions": regions}
+        targets = plain_locations(x_new, given, self.labels, self.layers, self.gp.geometry)
+        shape = len(targets.points), *self.labels.slice_sizes.values()
+        mean, std = (values.T.reshape(shape) for values in self._estimate(targets, include_noise))
         return (mean, std) if return_std else mean
 
     def grid(
@@ -178,10 +195,12 @@ class Model:
                 f"The data has a slice for each {naming.listing(clash)}, and the targets' positions depend on it "
                 "too. Rename it in the targets, or select one slice."
             )
-        table, near = targets.table(labels, self.covariates, lazy), None
+        if not (self.observed and self.observed.is_lazy):
+            targets.warn_if_far(self.extent, labels, self.gp.geometry)
+        locations, near = targets.locations(labels, self.layers, lazy), None
         if max_distance is not None:
-            near = self._observations("max_distance").near(self.fitting.split(table)[0], max_distance)
-        estimate = self._estimate(table, include_noise, near)
+            near = self._observations("max_distance").near(locations.points, labels.in_model_order(max_distance))
+        estimate = self._estimate(locations, include_noise, near)
         estimate = estimate if near is None else np.where(near, estimate, np.nan)
         sizes = {**labels.slice_sizes, **layout.sizes}
         mean, std = (xr.Variable(list(sizes), values.reshape(tuple(sizes.values()))) for values in estimate)
@@ -191,11 +210,11 @@ class Model:
         if self.observed is None:
             raise InputError(
                 f"A loaded model does not hold its data's cells, which {use} needs. "
-                "Use da.dnsgp.fill(model.gp) or da.dnsgp.grid(model.gp)."
+                "Use da.dnsgp.fill(model.gp) or da.dnsgp.grid(model.gp), with any covariates, background and regions."
             )
         return self.observed
 
-    def _averaged_cells(self, like: Any, where: Any) -> Targets:
+    def _cells(self, like: Any, use: str, where: Any = None) -> Targets:
         if like is None and isinstance(where, xr.DataArray):
             try:
                 return Targets.choose(self.labels, self.gp.geometry, self, where, None, None)
@@ -203,10 +222,12 @@ class Model:
                 # A mask such as lat > 30 has no cells of its own.
                 if self.observed is None:
                     raise
-        like = self._observations("an average without like").data if like is None else like
+        like = self._observations(f"{use} without like").data if like is None else like
         return Targets.choose(self.labels, self.gp.geometry, self, like, None, None)
 
-    def average(self, like: Any = None, where: Any = None) -> xr.Dataset:
+    def average(
+        self, like: Any = None, where: Any = None, *, keep: Any = None, include_noise: bool = False
+    ) -> xr.Dataset:
         """The field's mean over an area, and its standard deviation, for each slice.
 
         The cells of a grid are weighted by their area (or length, or volume), and the rows of a list alike.
@@ -217,27 +238,94 @@ class Model:
             The cells. By default those of ``where``, or else the data's own.
         where : boolean DataArray, optional
             Which of the cells count, such as a basin.
+        keep : str or sequence of str, optional
+            Dimensions of the cells that are not averaged over: "time" gives a mean for each time of a cube.
+        include_noise : bool
+            Average new observations, and not the field. Under a transform, a nugget raises their mean.
 
         Returns
         -------
         xarray.Dataset
-            ``<name>`` and ``<name>_std``, with the slices' dimensions.
+            ``<name>`` and ``<name>_std``, with the slices' dimensions and then those kept.
         """
-        labels, targets = self.labels, self._averaged_cells(like, where)
-        weights = np.broadcast_to(coverage.cell_sizes(targets.layout), (labels.n_slices, targets.layout.size))
-        if where is not None:
-            weights = weights * targets.mask(where, labels)
-        if not weights.any():
-            raise InputError("An average needs at least one cell, but where selects none. Check its region.")
-        table, both = targets.table(labels, self.covariates, lazy=False), np.full((2, labels.n_slices), np.nan)
-        for group in self.fitted(table[weights.any(axis=0)]):
-            own, which = np.unique(weights[group.slices], axis=0, return_inverse=True)
-            missing = np.full((2, len(group.slices)), np.nan)
-            averages = [self.fitting.average(group, table, row) if row.any() else missing for row in own]
-            both[:, group.slices] = np.transpose([averages[i][:, column] for column, i in enumerate(which.ravel())])
-        mean, std = (xr.Variable(list(labels.slice_sizes), v.reshape(tuple(labels.slice_sizes.values()))) for v in both)
-        attrs = labels.attrs | {"cell_methods": f"{labels.attrs.get('cell_methods', '')} area: mean".strip()}
-        return output.make_result(labels.name, attrs, mean, std, labels.slice_coords.variables, self.gp, False)
+        # A map of a basin lacks the times of a cube.
+        is_partial = self.observed is not None and isinstance(where, xr.DataArray) and keep is not None
+        return summaries.average(
+            self, self._cells(like, "an average", None if is_partial else where), where, keep, include_noise
+        )
+
+    def sample(self, n: int, *, like: Any = None, seed: Any = None) -> xr.DataArray:
+        """An ensemble of the noise-free field. Each member is one coherent field, however it is chunked.
+
+        Parameters
+        ----------
+        n : int
+            How many members.
+        like : DataArray or Dataset, optional
+            The cells. By default the data's own, observed or not.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        xarray.DataArray
+            With a leading dimension ``sample``. It is lazy if the data or ``like`` is.
+        """
+        targets = self._cells(like, "a sample")
+        lazy = targets.is_lazy or bool(self.observed and self.observed.is_lazy)
+        _check_size(self.labels.n_slices * checks.whole_number("n", n, minimum=1), targets.layout, lazy)
+        members = summaries.sample(self, targets, n, seed, lazy)
+        return members.transpose("sample", *self.observed.data.dims) if like is None and self.observed else members
+
+    def cross_validate(self, *, block_size: Any = None, by: Any = None, folds: int = 5, seed: int = 0) -> Validation:
+        """Score the model on observations that its fit has not seen. The kernel is not learned again.
+
+        Parameters
+        ----------
+        block_size, folds, seed
+            As for `dnsgp.cross_validate`.
+        by : str or DataArray, optional
+            A coordinate or a dimension, such as "station". Each of its labels is left out in turn, in place of blocks.
+
+        Returns
+        -------
+        Validation
+            Its ``residuals`` and ``std`` are DataArrays like the data, and missing where nothing was scored.
+        """
+        options = {"block_size": self.labels.in_model_order(block_size), "folds": folds, "seed": seed}
+        return diagnostics.cross_validate(self.fitting, self._observations("cross-validation"), by, options)
+
+    def variogram(self, *, bins: Any = 20, axis: Any = None) -> xr.Dataset:
+        """The variogram of the data, less its background and covariates, beside the model's. Slices are pooled.
+
+        Parameters
+        ----------
+        bins
+            As for `dnsgp.variogram`.
+        axis : str or int, optional
+            A coordinate, such as "time", along which pairs are taken.
+        """
+        names = [one.name for one in self.labels.axes]
+        axis = names.index(naming.find_name(axis, names, "coordinate")) if isinstance(axis, str) else axis
+        return diagnostics.variogram(self.fitting, self._observations("a variogram"), bins, axis)
+
+    def update(self, later: xr.DataArray, **given: Any) -> "Model":
+        """The model given further observations as well, such as a new day. This one is unchanged.
+
+        The kernel is not learned again. A windowed fit solves only the windows that the new data reaches.
+
+        Parameters
+        ----------
+        later : DataArray
+            On the model's coordinates.
+        **given
+            ``noise_std``, ``covariates``, ``background``, ``regions`` and ``groups``, for those that the model's own
+            do not cover.
+
+        Returns
+        -------
+        Model
+        """
+        return dataclasses.replace(self, **updating.changes(self, later, given), reports=[])
 
     def fill(self, *, where: Any = None, include_noise: bool = False, max_distance: Any = None) -> xr.Dataset:
         """The data with its gaps filled.
@@ -248,18 +336,18 @@ class Model:
             As for ``da.dnsgp.fill``.
         """
         observed = self._observations("a fill")
-        gaps, table = observed.gaps(where, max_distance), observed.table
-        if observed.is_lazy and not dask.is_dask_collection(table):
-            table = dask.array.from_array(table, (slices.TASK_CELLS, -1))
+        gaps, at = observed.gaps(where, self.labels.in_model_order(max_distance)), observed.locations
+        if observed.is_lazy and not dask.is_dask_collection(at.points):
+            at = at._replace(points=dask.array.from_array(at.points, (slices.TASK_CELLS, -1)))
         if observed.is_lazy or gaps.any() or self.fitting.scale_prior:
-            estimate = self._estimate(table, include_noise, gaps)
+            estimate = self._estimate(at, include_noise, gaps)
         else:
             estimate = np.ones((2, *gaps.shape))
         present = np.isfinite(observed.values)
         mean: Any = np.where(gaps, estimate[0], observed.values)
         noise = observed.noise
         if noise is None:
-            noise = estimate[1] * slices.noise_level(self.gp, self.fitting.split(table)[0])
+            noise = estimate[1] * slices.noise_level(self.gp, at.points)
         noise = noise * transforms.slope(observed.values, self.gp.transform, noise)
         std: Any = np.where(gaps, estimate[1], np.where(present, noise, np.nan))
         sizes = {**observed.slice_sizes, **observed.layout.sizes}
@@ -272,7 +360,7 @@ class Model:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model as a Zarr store, which `dnsgp.load` and ``dnsgp predict`` read."""
-        saving.save(self.labels, self.fitting, self.covariates, self.extent, self.fitted(), os.fspath(path), overwrite)
+        saving.save(self.labels, self.fitting, self.layers, self.extent, self.fitted(), os.fspath(path), overwrite)
 
     def plot(self, result: xr.Dataset, **indices: int) -> Any:
         """Draw the observations, a result's mean and std, and any length scale, noise or anisotropy that varies.
@@ -303,6 +391,8 @@ class Model:
             "noise std": f"{self.gp.noise_std:.4g}",
             **self.gp.variogram(),
             "trend": " + ".join([str(self.gp.trend), *(covariate.name for covariate in self.covariates)]),
+            **{layer.option: layer.name for layer in self.layers if not layer.is_covariate},
+            "group std": f"{self.gp.group_std:.4g}" * bool(self.gp.group_std),
             "transform": self.gp.transform or "",
             "angles": f"period {self.fitting.period:g}" if self.fitting.period else "",
         }
@@ -312,7 +402,7 @@ class Model:
         return "\n".join(["<dnsgp model>", *(f"{key:<12} {text}" for key, text in self.summary().items())])
 
     def _repr_html_(self) -> str:
-        return html_table("Model", self.summary())
+        return html_table("Model", self.summary()) + (self.gp.candidates._repr_html_() if self.gp.candidates else "")
 
 
 def _check_size(n_slices: int, layout: Layout, lazy: bool) -> None:

@@ -1,20 +1,26 @@
 """A DataArray as points and slices."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
 
-from dnsgp.cf import georeference, grids, naming
-from dnsgp.cf.decoding import decode
-from dnsgp.cf.layout import find_layout
-from dnsgp.errors import InputError
-from dnsgp.labelled.covariates import read_covariates, warn_of_unknown, with_covariates
+from dnsgp.cf import georeference, grids, units
+from dnsgp.cf.decoding import decode, plain_types
+from dnsgp.cf.layout import Axis, Layout, find_layout
+from dnsgp.errors import InputError, warn
+from dnsgp.kernels import transforms
+from dnsgp.labelled.decoding import screened
+from dnsgp.labelled.layers import Frontage, read_layers
 from dnsgp.slices import coverage
 from dnsgp.slices import fitting as slices
+from dnsgp.slices.locations import Slices
+
+# A noise this many times the spread of the transformed values was probably meant in the data's units.
+_IMPLAUSIBLE_NOISE = 1.5
 
 
 class Observations:
@@ -24,8 +30,9 @@ class Observations:
     ----------
     points : array of shape (n, d)
         A Dask array if the coordinates are, or if the data is and a slice is too large for one task.
-    table : array of shape (n, d + q)
-        The points, and then the covariates.
+    layers : list of Layer
+    locations : Locations
+        The points, with the values of the layers.
     values : array of shape (s, n)
         A Dask array if the data is.
     noise : array of shape (s, n) or None
@@ -37,18 +44,19 @@ class Observations:
     def __init__(
         self,
         data: xr.DataArray,
-        coords: str | Sequence[str] | None,
+        coords: str | Sequence[str] | Layout | None,
         geometry: str | None,
-        noise: Any = None,
-        covariates: Any = None,
+        options: Mapping[str, Any],
+        transform: str | None = None,
+        axes: Sequence[Axis] | None = None,
     ) -> None:
-        self.name = "value" if data.name is None else str(data.name)
+        self.name, data = "value" if data.name is None else str(data.name), plain_types(data)
         if data.dtype.kind not in "biuf":
             raise InputError(f"{self.name!r} must hold real numbers, but its dtype is {data.dtype}. Convert it.")
         if not data.size:
             raise InputError(f"{self.name!r} has no observations: its shape is {data.shape}.")
         self.data = data = georeference.referenced(decode(data))
-        self.layout = find_layout(data, coords, geometry)
+        self.layout = coords if isinstance(coords, Layout) else find_layout(data, coords, geometry)
         self.slice_sizes = {dim: size for dim, size in data.sizes.items() if dim not in self.layout.sizes}
         self.is_lazy = data.chunks is not None
         self.is_large = self.is_lazy and self.layout.size > slices.TASK_CELLS
@@ -58,20 +66,64 @@ class Observations:
         lazy_coords = self.is_lazy and any(v.chunks for v in self.layout.variables.values())
         self.points = self.layout.points(self.chunks if self.is_large or lazy_coords else None)
         self.values = self.layout.flatten(data.variable, self.chunks)
-        self.noise = None if noise is None else self._by_cell(decode(self._labelled(noise, "noise_std")))
-        self.covariates = read_covariates(covariates)
-        self.table = with_covariates(
-            self.points, self.covariates, data, self.layout, self.layout.axes(), data.coords, "data"
+        beside = {name: c.variable for name, c in data.coords.items() if set(c.dims) <= set(self.slice_sizes)}
+        self.frontage = Frontage("data", data, self.layout, axes or self.layout.axes(), self.slice_sizes, beside)
+        self._lazy_chunks = {**data.variable.chunksizes, **self.chunks} if self.is_lazy else None
+        self.given_noise = (
+            self._labelled(options["noise_std"], "noise_std") if np.ndim(options.get("noise_std", 0)) else None
         )
-        if self.covariates and not self.is_lazy:
-            warn_of_unknown(self.table, self.values, len(self.covariates))
+        self.noise = None if self.given_noise is None else self._noise(self.given_noise, transform)
+        if isinstance(options.get("regions"), str) and options["regions"] == "connected":
+            options = {**options, "regions": self._connected(options.get("where"))}
+        self.layers = read_layers(options, data)
+        self.locations = self.frontage.locations(self.layers, self.points, self._lazy_chunks)
 
     @property
-    def arrays(self) -> slices.Slices:
-        return slices.Slices(self.table, self.values, self.noise)
+    def arrays(self) -> Slices:
+        return Slices(self.locations, self.values, self.noise)
+
+    def _noise(self, given: Any, transform: str | None) -> Any:
+        """In the units of the model: those of the data, after any transform."""
+        array = screened(given, "noise_std")
+        own, wanted = array.attrs.get("units"), self.data.attrs.get("units")
+        # Under a transform, a noise that does not declare the data's kind of units is in the transformed ones.
+        is_measured = transform is None or units.are_alike(own, wanted)
+        noise = self._by_cell(array) * (units.conversion(own, wanted, "noise_std")[0] if is_measured else 1)
+        if transform is None:
+            return noise
+        with np.errstate(all="ignore"):
+            if is_measured:
+                return noise / transforms.slope(np.maximum(self.values, 0), transform, np.sqrt(noise / 2))
+            spread = None if self.is_lazy else np.nanstd(transforms.forward(self.values, transform))
+        if spread and np.nanmedian(noise) > _IMPLAUSIBLE_NOISE * spread:
+            warn(
+                f"noise_std is typically {np.nanmedian(noise):.3g}, more than the spread of the {transform} of the "
+                "values, "
+                "whose units it has. If it is in the data's units, give it and the data the same units attribute."
+            )
+        return noise
+
+    def _connected(self, where: Any) -> xr.DataArray:
+        """The connected parts of a mask, as regions."""
+        if where is None:
+            raise InputError("regions='connected' takes the connected parts of where (--where), but none was given.")
+        mask = self._mask(where)
+        mask = mask.any([dim for dim in mask.dims if dim not in self.layout.sizes]).compute()
+        coords = {
+            n: c.variable
+            for n, c in self.data.coords.items()
+            if set(c.dims) <= set(mask.dims) and (c.ndim or georeference.is_grid_mapping(c))
+        }
+        lines = [coords[dim].values if dim in coords else None for dim in mask.dims]
+        first = next(iter(self.layout.variables.values()))
+        longitude = first.dims[0] if self.layout.geometry == "sphere" and first.ndim == 1 and mask.ndim > 1 else None
+        parts = coverage.connected_parts(
+            mask.values, lines, mask.dims.index(longitude) if longitude in mask.dims else None
+        )
+        return xr.DataArray(parts, coords, mask.dims, name="connected")
 
     def _labelled(self, array: Any, name: str) -> xr.DataArray:
-        """An argument with a value for each cell, or for each along some dimensions."""
+        """An argument with a value for each cell, or for each along some dimensions, on the data's own cells."""
         if not isinstance(array, xr.DataArray):
             dims, shape = self.data.dims[self.data.ndim - np.ndim(array) :], np.shape(array)
             if shape == (self.layout.size,) and len(self.layout.sizes) > 1:
@@ -79,20 +131,25 @@ class Observations:
             elif shape != self.data.shape[self.data.ndim - len(shape) :]:
                 raise InputError(f"{name} has shape {shape}, but the data has {self.data.shape}. Pass a DataArray.")
             array = xr.DataArray(array if dask.is_dask_collection(array) else np.asanyarray(array), dims=dims)
-        if extra := set(array.dims) - set(self.data.dims):
-            raise InputError(f"{name} has dimensions that the data lacks: {naming.listing(extra)}. Select from them.")
-        try:
-            xr.align(self.data, array, join="exact", copy=False)
-        except ValueError as error:
-            raise InputError(f"{name} must have the data's own coordinates, in their order: {error}") from error
-        return array
+        array = plain_types(array)
+        array = array.squeeze(
+            [dim for dim in array.dims if array.sizes[dim] == 1 and dim not in self.data.dims], drop=True
+        )
+        if (same := self.frontage.same_cells(georeference.referenced(array))) is None:
+            raise InputError(
+                f"{name} must have the data's own coordinates, but its cells {dict(array.sizes)} do not align with the "
+                f"data's {dict(self.data.sizes)}. Select from dimensions that the data lacks, or reindex it."
+            )
+        return same
+
+    def _mask(self, where: Any) -> xr.DataArray:
+        if (where := self._labelled(where, "where")).dtype.kind != "b":
+            raise InputError(f"where must be boolean, but its dtype is {where.dtype}. Compare it: mask == 1.")
+        return where
 
     def _by_cell(self, array: xr.DataArray) -> Any:
         """``array`` laid out as `values`."""
-        own = {dim: self.data.variable.chunksizes[dim] for dim in self.data.dims} if self.is_lazy else {}
-        variable = array.variable.chunk({dim: own[dim] for dim in array.dims}) if own else array.variable.compute()
-        variable = variable.set_dims(self.data.sizes)
-        return self.layout.flatten(variable.chunk(own) if own else variable, self.chunks)
+        return np.broadcast_to(self.frontage.flattened(array, self._lazy_chunks), self.values.shape)
 
     @functools.cached_property
     def counts(self) -> np.ndarray:
@@ -125,9 +182,4 @@ class Observations:
         missing = ~np.isfinite(self.values)
         if max_distance is not None:
             missing = missing & self.near(self.points, max_distance)
-        if where is None:
-            return missing
-        where = self._labelled(where, "where")
-        if where.dtype.kind != "b":
-            raise InputError(f"where must be boolean, but its dtype is {where.dtype}. Compare it: mask == 1.")
-        return missing & self._by_cell(where)
+        return missing if where is None else missing & self._by_cell(self._mask(where))

@@ -166,11 +166,13 @@ def _draw_maps(figure: Any, model: Subject, mean: xr.DataArray, std: xr.DataArra
     if callable(model.gp.kernel.length_scale):
         lengths = np.full(len(points), np.nan)
         shown = np.isfinite(points).all(axis=1) & np.isfinite(mean.values.ravel())
-        lengths[shown] = model.gp.kernel.fields(canonical(points[shown], geometry))[0]
+        seen_by = model.gp.kernel.components()[0].places(canonical(points[shown], geometry), geometry)
+        lengths[shown] = model.gp.kernel.fields(seen_by)[0]
         unit = "km" if geometry == "sphere" else labels.axes[0].attrs.get("units", "")
-        anisotropy = model.gp.kernel.anisotropy
-        if anisotropy is not None:
-            lengths *= np.linalg.det(anisotropy[:2, :2]) ** 0.25
+        # The map shows the kernel's own length_scale, as its repr does. An anisotropy multiplies that.
+        if (anisotropy := model.gp.kernel.anisotropy) is not None:
+            across = np.linalg.det(anisotropy[:2, :2]) ** 0.25
+            unit = unit if np.isclose(across, 1, rtol=0.01) else f"× {across:.3g} {unit}"
         if shown.any():
             scale = "log" if np.nanmax(lengths) > 10 * np.nanmin(lengths) else "linear"
             panels.append(("Length scale", cells, lengths, unit, {"cmap": "cividis", "norm": scale}))
@@ -196,7 +198,12 @@ def _draw_maps(figure: Any, model: Subject, mean: xr.DataArray, std: xr.DataArra
         )
         axes.set(title=title, xlabel=_literal(labels.axes[0].name), ylabel=_literal(labels.axes[1].name))
         axes.margins(0.01)
-        if title == "Mean" and (model.gp.kernel.warp is not None or model.gp.kernel.anisotropy is not None):
+        first_term = model.gp.kernel.components()[0]
+        if (
+            title == "Mean"
+            and first_term.is_plain
+            and (first_term.kernel.warp or first_term.kernel.anisotropy is not None)
+        ):
             _draw_ellipses(axes, model.gp, cells, np.isfinite(mean.values.ravel()))
 
 
@@ -238,7 +245,7 @@ def plot(model: Subject, result: xr.Dataset, indices: Mapping[str, int]) -> Any:
         layout = Layout.of(result, names, geometry)
         if len(layout.sizes) > 1:
             result = _cut(result, layout.axes()[2], layout, level, reach)  # type: ignore[arg-type, assignment]
-            shown.append(names[2])
+            shown += [names[2]] * (names[2] not in shown)
             if observed and seen is not None:
                 seen = _cut(seen, labels.axes[2], observed.layout, level, reach)
     result = _thinned(result, Layout.of(result, names, geometry))
@@ -255,3 +262,30 @@ def plot(model: Subject, result: xr.Dataset, indices: Mapping[str, int]) -> Any:
     ]
     figure.suptitle(_literal(", ".join([labels.attrs.get("long_name", labels.name), *places])))
     return figure
+
+
+def plot_variogram(result: xr.Dataset, axes: Any = None) -> Any:
+    """Draw a result of `dnsgp.variogram`: the data as dots, sized by their pairs, and any model as a line.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+    axes : matplotlib.axes.Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    require_matplotlib()
+    from matplotlib import pyplot
+
+    if not isinstance(result, xr.Dataset) or not {"semivariance", "pairs"} <= set(result):
+        raise InputError(f"result must be the Dataset that dnsgp.variogram returns; received {type(result).__name__}.")
+    axes, held = axes or pyplot.figure(layout="constrained").subplots(), result.where(result.pairs > 0, drop=True)
+    axes.scatter(held.distance, held.semivariance, 12 + 50 * np.sqrt(held.pairs / held.pairs.max()), "k", label="data")
+    if "model" in held:
+        axes.plot(held.distance, held.model, label="model")
+    axes.set(xlabel=_label("distance", result.distance.attrs), ylabel="semivariance", xlim=(0, None), ylim=(0, None))
+    axes.legend()
+    return axes.figure

@@ -11,24 +11,31 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 import zarr
 
 from dnsgp.cf.layout import Axis
 from dnsgp.engine.records import named
 from dnsgp.errors import InputError, StoreError
-from dnsgp.labelled.covariates import Covariate
+from dnsgp.inputs.groups import labels_from_json, labels_to_json
 from dnsgp.labelled.labels import Labels
+from dnsgp.labelled.layers import Layer
 from dnsgp.model import saving
 from dnsgp.model.posterior import Posterior
-from dnsgp.slices.fitting import Fitting, Group
+from dnsgp.slices.fitting import Fitting, Group, Regressor
 from dnsgp.storage.staging import check_destination, staged
 
-VERSION, _PARTS_VERSION = 2, 1
+VERSION, _PARTS_VERSION = 3, 1
 LABELS, _PARTS = "labelled", "dnsgp_parts"
 
 
 def _coord_to_json(variable: xr.Variable) -> dict[str, Any]:
+    if not isinstance(variable.dtype, np.dtype):
+        # pandas' own types: dates in a zone become UTC, and categories, periods and intervals their values or text.
+        index = pd.Index(variable.data)
+        values = index.tz_convert(None) if variable.dtype.kind == "M" else np.asarray(index)
+        variable = xr.Variable(variable.dims, np.asarray(values), variable.attrs)
     variable = variable.to_base_variable().compute()
     variable.encoding = {}
     for coder in (xr.coders.CFDatetimeCoder(), xr.coders.CFTimedeltaCoder()):
@@ -46,14 +53,17 @@ def _coord_to_json(variable: xr.Variable) -> dict[str, Any]:
     }
 
 
-def _covariate_to_json(covariate: Covariate) -> dict[str, Any]:
+def _layer_to_json(layer: Layer) -> dict[str, Any]:
     """Its values are compressed, so that even a large grid can stand among the attributes, under their checksum."""
-    if (array := covariate.array) is None:
-        return {"name": covariate.name}
+    record = named(layer, ("name", "role", "units")) | {
+        "classes": None if layer.classes is None else labels_to_json(layer.classes)
+    }
+    if (array := layer.array) is None or layer.role == "group":
+        return record
     packed = base64.b64encode(zlib.compress(array.values.astype("<f8").tobytes())).decode()
     coords = {str(name): _coord_to_json(coord.variable) for name, coord in array.coords.items()}
     return {
-        "name": covariate.name,
+        **record,
         "sizes": [[str(d), n] for d, n in array.sizes.items()],
         "values": packed,
         "coords": coords,
@@ -67,13 +77,15 @@ def _coords_from_json(coords: dict[str, Any]) -> xr.Dataset:
     return xr.decode_cf(xr.Dataset(coords=plain), decode_coords=False, mask_and_scale=False)
 
 
-def covariate_from_json(record: dict[str, Any]) -> Covariate:
+def layer_from_json(record: dict[str, Any]) -> Layer:
     """One entry of a saved model's ``"covariates"``."""
+    classes = labels_from_json(record["classes"]) if record.get("classes") else None
+    layer = Layer(record["name"], None, record.get("role", "number"), record.get("units"), classes)
     if "values" not in record:
-        return Covariate(record["name"])
-    dims, shape = zip(*record["sizes"], strict=True)
+        return layer
+    dims, shape = ([size[part] for size in record["sizes"]] for part in (0, 1))
     values = np.frombuffer(zlib.decompress(base64.b64decode(record["values"])), "<f8").reshape(shape)
-    return Covariate(record["name"], xr.DataArray(values, _coords_from_json(record["coords"]).coords, dims))
+    return layer._replace(array=xr.DataArray(values, _coords_from_json(record["coords"]).coords, dims))
 
 
 def _is_finite(value: Any) -> bool:
@@ -88,13 +100,21 @@ def _record(labels: Labels, fitting: Fitting, extent: np.ndarray) -> dict[str, A
         "period": fitting.period,
         "axes": [named(axis, ("name", "role", "calendar", "attrs")) for axis in labels.axes],
         "extent": extent.tolist(),
+        "order": labels.order,
         "slice_sizes": [[str(dim), size] for dim, size in labels.slice_sizes.items()],
         "slice_coords": {str(k): _coord_to_json(v) for k, v in labels.slice_coords.variables.items()},
     }
 
 
 def _own_record(group: Group) -> dict[str, Any]:
-    return {"version": VERSION, "slices": group.slices, "least_angles": group.least_angles}
+    regressors = [[own.layer, own.classes, own.skipped] for own in group.regressors]
+    return {"version": VERSION, "regressors": regressors, **named(group, ("slices", "least_angles", "region"))}
+
+
+def group_from_json(record: dict[str, Any], posterior: Posterior, layers: int) -> Group:
+    """Versions 1 and 2 have no regions, and all their layers are numeric covariates."""
+    regressors = [Regressor(*own) for own in record.get("regressors", [[index] for index in range(layers)])]
+    return Group(record["slices"], posterior, record.get("least_angles"), record.get("region"), regressors)
 
 
 def _part_count(path: str) -> int | None:
@@ -132,7 +152,7 @@ def _is_model(path: str) -> bool:
 def save(
     labels: Labels,
     fitting: Fitting,
-    covariates: Sequence[Covariate],
+    layers: Sequence[Layer],
     extent: np.ndarray,
     groups: Iterator[Group],
     path: str,
@@ -143,14 +163,16 @@ def save(
     if is_local:
         check_replaceable(path, overwrite)
     record, first = _record(labels, fitting, extent), next(groups, None)
-    record["covariates"] = [_covariate_to_json(covariate) for covariate in covariates]
+    record["covariates"] = [_layer_to_json(layer) for layer in layers]
     if first is None:
         raise InputError(f"{labels.name!r} has no observations, so there is nothing to save.")
-    is_whole = len(first.slices) == labels.n_slices
+    is_whole = len(first.slices) == labels.n_slices and first.region is None
     attrs = {LABELS: record | _own_record(first)}
     if not is_local:
         if not is_whole:
-            raise InputError(f"Slices with different gaps are saved to a local path, not to {path}. Copy it there.")
+            raise InputError(
+                f"Regions, and slices with unlike gaps, are saved to a local path, not to {path}. Copy it there."
+            )
         first.posterior.save(path, overwrite=overwrite, attrs=attrs)
         return
     with staged(path, overwrite) as temporary:
@@ -179,5 +201,6 @@ def read(path: str, **options: Any) -> tuple[list[Posterior], Labels | None]:
         [Axis(**axis) for axis in record["axes"]],
         dict(record["slice_sizes"]),
         _coords_from_json(record["slice_coords"]),
+        record.get("order"),
     )
     return posteriors, labels

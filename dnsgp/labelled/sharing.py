@@ -1,5 +1,6 @@
 """Learning the one model that all the slices of a variable share."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,9 @@ from dnsgp.learning.outliers import clean, warn_of
 from dnsgp.learning.scales import ScalePrior
 from dnsgp.model.process import GaussianProcess
 from dnsgp.slices import fitting as slices
+from dnsgp.slices.fitting import Fitting, as_fields
+from dnsgp.slices.locations import Locations, Slices, by_slice
+from dnsgp.slices.running import sample_rows
 
 # Learning sees as many slices as hold this many observations, within these limits.
 _ROWS, _FEWEST_SLICES, _MOST_SLICES = 60_000, 3, 24
@@ -36,7 +40,7 @@ def _choose_slices(observed: Observations) -> list[int]:
 
 
 def learn_model(
-    observed: Observations, period: float | None, options: Mapping[str, Any], targets: Any, gaps: Any
+    fitting: Fitting, observed: Observations, options: Mapping[str, Any], targets: Any, gaps: Any
 ) -> tuple[GaussianProcess, ScalePrior | None]:
     """The model, validated for ``targets`` or for filling ``gaps``, and the prior of its slices' scales."""
     if not np.ptp(observed.extent, axis=1).any():
@@ -48,31 +52,50 @@ def learn_model(
             f"For a series, name its time with coords (--coords {others[0] if others else 'time'})."
         )
     chosen, stride = _choose_slices(observed), -(-len(observed.points) // slices.TASK_CELLS)
-    data = observed.table, observed.values[chosen], None if observed.noise is None else observed.noise[chosen]
-    points, values, noise = data if observed.is_large else dask.compute(*data)
-    dim = len(observed.layout.variables)
-    points, covariates = points[:, :dim], points[:, dim:] if observed.covariates else None
-    wanted = [targets] * len(chosen)
+    data = observed.arrays.take(chosen)
+    data, wanted, sources = data if observed.is_large else data.computed(), [targets] * len(chosen), []
     if gaps is not None:
-        sampled, is_gap = dask.compute(points[::stride], gaps[chosen, ::stride])
-        wanted = [slices.sample_rows(sampled[own]) for own in is_gap]
-    sources = [
-        (points, slices.as_fields(values[i : i + 1], period), None if noise is None else noise[i], covariates)
-        for i in range(len(chosen))
-    ]
-    gp, prior = learn_shared(list(zip(sources, wanted, strict=True)), geometry=observed.layout.geometry, **options)
+        sampled, is_gap = dask.compute(data.at.points[::stride], gaps[chosen, ::stride])
+        wanted = [sample_rows(sampled[own]) for own in is_gap]
+    for index, own in enumerate(wanted):
+        for region in _largest_regions(fitting, data.take([index]), max(_MOST_SLICES // len(chosen), 4)):
+            sources.append((fitting.arguments(data, [index], region, options.get("trend", "constant"))[0], own))
+    shared = {"geometry": observed.layout.geometry, "calendars": fitting.calendars} | {
+        name: fitting.options.get(name) for name in ("progress", "memory_limit")
+    }
+    gp, prior = learn_shared(sources, **shared, **options)
     return gp, prior if len(observed.values) > 1 else None
 
 
+def _largest_regions(fitting: Fitting, data: Slices, most: int) -> list[Any]:
+    if "region" not in fitting.roles:
+        return [None]
+    regions = np.where(fitting.is_usable(data)[0], fitting.layer("region", data.at.of_slice(0)) + 1, 0).astype(int)
+    counts = np.asarray(np.bincount(regions))[1:]
+    return [float(region) for region in np.argsort(-counts, kind="stable")[:most] if counts[region]] or [0.0]
+
+
 def _drop_in_block(
-    values: np.ndarray, points: np.ndarray, noise: np.ndarray | None, geometry: str, period: float | None, seed: int
+    values: np.ndarray, points: np.ndarray, noise: Any, layers: Any, fitting: Fitting, geometry: str, seed: int
 ) -> np.ndarray:
-    values, found = values.copy(), []
-    for index, row in enumerate(values):
-        if len(cells := np.flatnonzero(np.isfinite(row) & np.isfinite(points).all(axis=1))):
-            y = slices.as_fields(row[None, cells].astype(float), period).reshape(len(cells), -1)
+    data, found = Slices(Locations(points, layers), values := values.copy(), noise), []
+    for index, (row, usable) in enumerate(zip(values, fitting.is_usable(data), strict=True)):
+        if len(cells := np.flatnonzero(usable)):
+            y = as_fields(row[None, cells].astype(float), fitting.period).reshape(len(cells), -1)
+            # What a covariate, the background or a region explains is no outlier.
+            roles = [{"region": "class", "background": "number"}.get(role, role) for role in fitting.roles]
+            at, every = data.at.of_slice(index)[cells], dataclasses.replace(fitting, roles=roles)
+            covariates = every.trend_at(at, every.regressors(at, usable[cells], "constant", True))["covariates"]
             own = None if noise is None else noise[index, cells]
-            rows = Rows(canonical(points[cells], geometry), y, own, y[:, :0], cells, 0, (None,) * points.shape[1])
+            rows = Rows(
+                canonical(points[cells], geometry),
+                y,
+                own,
+                y[:, :0] if covariates is None else covariates,
+                cells,
+                0,
+                (None,) * points.shape[1],
+            )
             outliers = clean(rows.take(np.random.default_rng(seed).permutation(len(cells))), geometry, seed).outliers
             found.append(outliers._replace(y=row[outliers.number, None]))
             row[outliers.number] = np.nan
@@ -81,15 +104,15 @@ def _drop_in_block(
     return values
 
 
-def without_outliers(observed: Observations, period: float | None, seed: int) -> Any:
+def without_outliers(fitting: Fitting, observed: Observations, seed: int) -> Any:
     """The values, with NaN for the isolated gross outliers of every slice. A large slice is judged by blocks."""
-    fixed = {"geometry": observed.layout.geometry, "period": period, "seed": seed}
+    fixed: dict[str, Any] = {"fitting": fitting, "geometry": observed.layout.geometry, "seed": seed}
     if not observed.is_lazy:
-        return _drop_in_block(observed.values, observed.points, observed.noise, **fixed)  # type: ignore[arg-type]
+        return _drop_in_block(observed.values, observed.points, observed.noise, observed.locations.layers, **fixed)
     values = observed.values if observed.is_large else observed.values.rechunk({1: -1})
     points = dask.array.asarray(observed.points).rechunk((values.chunks[1], -1))
-    noise = (None, None) if observed.noise is None else (observed.noise.rechunk(values.chunks), "sn")
+    others = *by_slice(observed.noise, values.chunks, "sn"), *by_slice(observed.locations.layers, values.chunks, "snk")
     meta = np.empty((0, 0), values.dtype)
     return dask.array.blockwise(
-        _drop_in_block, "sn", values, "sn", points, "nd", *noise, concatenate=True, meta=meta, **fixed
+        _drop_in_block, "sn", values, "sn", points, "nd", *others, concatenate=True, meta=meta, **fixed
     )

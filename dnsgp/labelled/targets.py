@@ -1,19 +1,27 @@
 """Where a labelled prediction is wanted."""
 
-from collections.abc import Hashable, Sequence
+import contextlib
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import dask
 import numpy as np
 import xarray as xr
 
-from dnsgp.cf import georeference
+from dnsgp.cf import georeference, naming
 from dnsgp.cf.grids import regular_grid
-from dnsgp.cf.layout import Layout, match_layout
-from dnsgp.errors import InputError
-from dnsgp.labelled.covariates import Covariate, with_covariates
+from dnsgp.cf.layout import Axis, Layout, match_layout
+from dnsgp.errors import InputError, warn
+from dnsgp.inputs.source import open_array, with_known_rows
+from dnsgp.kernels.coordinates import check_calendars, read_points
 from dnsgp.labelled.labels import Labels
+from dnsgp.labelled.layers import Frontage, Layer
 from dnsgp.slices import fitting as slices
+from dnsgp.slices.locations import Locations
+from dnsgp.slices.running import sample_rows
+
+_FAR = 5.0
 
 
 class _Covers(Protocol):
@@ -48,7 +56,8 @@ class Targets:
         """The cells of ``like``, or a regular grid over ``region``, by default the extent of ``data``."""
         cls.check_choice(like, spacing, region)
         if like is None:
-            template = regular_grid(labels.axes, geometry, data.extent if region is None else None, spacing, region)
+            covered = data.extent if region is None else None
+            template = regular_grid(labels.axes, geometry, covered, labels.in_model_order(spacing), region)
             return cls(template, Layout.of(template, [axis.name for axis in labels.axes], geometry), False)
         if not isinstance(like, xr.DataArray | xr.Dataset):
             raise InputError(
@@ -82,30 +91,89 @@ class Targets:
                 del inherited[mapping]
         return inherited | own
 
-    def table(self, labels: Labels, covariates: Sequence[Covariate], lazy: bool) -> Any:
-        """The points, and then the covariates: ``(m, d + q)``."""
-        points = self.layout.points(self.layout.row_chunks(slices.TASK_CELLS) if lazy else None)
-        beside = labels.slice_coords.coords
-        return with_covariates(points, covariates, self.template, self.layout, labels.axes, beside, "targets")
+    def frontage(self, labels: Labels) -> Frontage:
+        return Frontage(
+            "targets", self.template, self.layout, labels.axes, labels.slice_sizes, labels.slice_coords.variables
+        )
+
+    def locations(self, labels: Labels, layers: Sequence[Layer], lazy: bool) -> Locations:
+        """The points, with every layer but the groups."""
+        chunks = self.layout.row_chunks(slices.TASK_CELLS) if lazy else None
+        needed, by_dim = (
+            [layer for layer in layers if layer.role != "group"],
+            chunks and dict.fromkeys(labels.slice_sizes, "auto") | chunks,
+        )
+        return self.frontage(labels).locations(needed, self.layout.points(chunks), by_dim)
 
     def mask(self, where: Any, labels: Labels) -> np.ndarray:
-        """A boolean array on the template's cells, and perhaps on the slices, as ``(s, m)``."""
-        sizes = {**labels.slice_sizes, **self.layout.sizes}
+        """A boolean array on the template's cells, and perhaps on the slices, as ``(1 or s, m)``."""
         if not isinstance(where, xr.DataArray) and np.shape(where) == tuple(self.layout.sizes.values()):
             where = xr.DataArray(where, dims=list(self.layout.sizes))
-        fits = isinstance(where, xr.DataArray) and all(sizes.get(dim) == size for dim, size in where.sizes.items())
-        shared = set(where.indexes) & set(self.template.indexes) if fits else ()
-        if (
-            not fits
-            or where.dtype.kind != "b"
-            or not all(where[n].variable.equals(self.template[n].variable) for n in shared)
-        ):
+        same = self.frontage(labels).same_cells(where) if isinstance(where, xr.DataArray) else None
+        if same is None or same.dtype.kind != "b":
             raise InputError(
                 f"where must be a boolean DataArray on the cells of like, {dict(self.layout.sizes)}, with the same "
                 f"coordinates; received shape {np.shape(where)}. Compare it (mask == 1), or reindex it."
             )
-        return np.asarray(where.variable.set_dims(sizes).values.reshape(labels.n_slices, -1))
+        return self.frontage(labels).flattened(same, None)
+
+    def warn_if_far(self, extent: np.ndarray, labels: Labels, geometry: str) -> None:
+        """Targets that all lie many times the data's size from it are usually in other units, or another system."""
+        if (
+            geometry == "sphere"
+            or any(v.chunks for v in self.layout.variables.values())
+            or (sample := self.sample()) is None
+        ):
+            return
+        gaps = np.maximum(extent[:, 0] - sample.max(axis=0), sample.min(axis=0) - extent[:, 1])
+        for axis, gap, (low, high), column in zip(labels.axes, gaps, extent, sample.T, strict=True):
+            if gap > _FAR * (high - low) > 0 and not axis.calendar:
+                warn(
+                    f"Every target is far from the data: {axis.name!r} is near {np.median(column):.6g} there, and from "
+                    f"{low:.6g} to {high:.6g} in the data. Check the units and the reference systems (--crs) of both."
+                )
+                return
 
     def sample(self) -> np.ndarray | None:
         """Some of the points, spread over all of them."""
-        return slices.sample_rows(self.layout.thinned(slices.TASK_CELLS).points())
+        return sample_rows(self.layout.thinned(slices.TASK_CELLS).points())
+
+
+def _in_model_order(table: Any, axes: Sequence[Axis]) -> Any:
+    """A table's columns by their names, if they have the model's."""
+    with contextlib.suppress(InputError):
+        names = {str(name): name for name in table.columns}
+        found = naming.match_coordinates([(axis.name, axis.role) for axis in axes], {name: {} for name in names})
+        return table[[names[name] for name in found]] if len(set(found)) == len(axes) else table
+    return table
+
+
+def plain_locations(
+    x: Any, given: Mapping[str, Any], labels: Labels, layers: Sequence[Layer], geometry: str
+) -> Locations:
+    """Users' plain points, with the layers that are ``given`` for them by option, and the others from their grids."""
+    x = _in_model_order(x, labels.axes) if hasattr(x, "columns") else x
+    if not dask.is_dask_collection(x):
+        x, calendars = read_points(x, "x_new")
+        check_calendars(calendars, tuple(axis.calendar for axis in labels.axes), "x_new")
+    else:
+        x = with_known_rows([open_array(x)])[0]
+        x = x.reshape(len(x), -1)
+    nowhere = Frontage(
+        "points", xr.Dataset(), Layout({}, {}, geometry), labels.axes, labels.slice_sizes, labels.slice_coords.variables
+    )
+    columns = []
+    for option, values in given.items():
+        own = [layer for layer in layers if layer.option == option]
+        if values is None:
+            columns += [nowhere.read(layer, x) for layer in own]
+            continue
+        if np.size(values) != len(x) * len(own) or np.shape(values)[:1] != (len(x),):
+            raise InputError(f"{option} must have shape {(len(x), len(own))}; received {np.shape(values)}.")
+        if hasattr(values, "columns") and {layer.name for layer in own} == set(values.columns):
+            values = values[[layer.name for layer in own]]
+        table = np.reshape(values if dask.is_dask_collection(values) else np.asarray(values), (len(x), -1))
+        for layer, column in zip(own, table.T, strict=True):
+            column = column.astype(float) if layer.classes is None else column
+            columns.append(layer.numbers(xr.DataArray(column)).data[None])
+    return Locations.of(x, columns)

@@ -1,14 +1,55 @@
 """Several variables on the same coordinates, each with a model of its own."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from dnsgp.cf.naming import listing
+from dnsgp.errors import InputError
+from dnsgp.labelled.angles import circular_by_variable
 from dnsgp.labelled.job import Job
+from dnsgp.labelled.layers import given_layers
 from dnsgp.labelled.targets import Targets
+
+
+def helpers(dataset: xr.Dataset, options: Mapping[str, Any], where: Any) -> list[Hashable]:
+    """The names of the variables that serve others: as masks, errors, covariates and the like."""
+    given = [where]
+    for name, value in options.items():
+        for own in value.values() if isinstance(value, dict) else [value]:
+            given += [own] if name == "noise_std" else [one for one, _ in given_layers({name: own})]
+    # What is made from a variable, such as its mean or a mask of its gaps, keeps its name but is not that variable.
+    arrays = [one for one in given if isinstance(one, xr.DataArray) and one.name in dataset.data_vars]
+    return [one for one in given if isinstance(one, str)] + [
+        one.name
+        for one in arrays
+        if one.variable.equals(dataset[one.name].variable)
+        or (one is where and one.dims == dataset[one.name].dims and not dataset[one.name].isnull().any())
+    ]
+
+
+def by_variable(options: Mapping[str, Any], variables: Mapping[Any, xr.DataArray]) -> dict[Any, dict[str, Any]]:
+    """The options of each variable. A dict gives one by their names, and so does a Dataset of backgrounds."""
+    own: dict[Any, dict[str, Any]] = {name: {} for name in variables}
+    for option, value in options.items():
+        if option == "background" and isinstance(value, xr.Dataset):
+            value = {name: value[name] for name in variables if name in value}
+        elif option == "circular" and not isinstance(value, dict):
+            value = circular_by_variable(value, variables)
+        elif option == "background" and value is not None and not isinstance(value, dict) and len(variables) > 1:
+            raise InputError(
+                f"A background belongs to one variable, but there are {listing(variables)}. Model one at a time, or "
+                "in Python pass a Dataset or a dict with one for each."
+            )
+        value = value if isinstance(value, dict) else dict.fromkeys(variables, value)
+        if not value or set(value) - set(variables):
+            raise InputError(f"{option} is given for {listing(value)}, but the variables are {listing(variables)}.")
+        for name, one in value.items():
+            own[name][option] = one
+    return own
 
 
 def shared_targets(jobs: Sequence[Job], like: Any, spacing: Any, region: Any) -> Targets:

@@ -10,8 +10,12 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dnsgp.learning.problem import LearningProblem
+from dnsgp.learning.sample import hashed
+from dnsgp.spatial.grouping import Groups
 
-_NEAREST, _PER_LEVEL, _LEVELS = 16, 8, 3
+_NEAREST, _PER_LEVEL, _LEVELS, _OTHER_TIMES = 16, 8, 3, 32
+# Along the longest side of the data, however large the gaps are.
+_FEWEST_BLOCKS = 24
 # A probe uses no point closer than this share of its target's distance from the data.
 _CLEARANCE = 0.9
 
@@ -45,10 +49,36 @@ def _move(pattern: np.ndarray, old: np.ndarray, new: np.ndarray, centre: np.ndar
     return moved
 
 
-def _slice_probes(
-    problem: LearningProblem, rows: np.ndarray, whitening: np.ndarray, targets: np.ndarray | None, count: int
+def _other_times(
+    problem: LearningProblem, rows: np.ndarray, probed: np.ndarray, wanted: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
-    """The members of ``count`` probes among the ``rows`` of one slice."""
+    """For each ``probed`` one of the ``rows``, some from the nearest places, at any time.
+
+    A place counts only if it lies as far off as the data does from the probe's ``wanted`` target.
+    """
+    places = Groups(problem.position[rows, :-1])
+    (order, starts), tree, each = places.runs(), _tree(places.keys), len(rows) / len(places.keys)
+    # The nearest places give several times each, if they have them.
+    ranks = (
+        (np.arange(_OTHER_TIMES) / _OTHER_TIMES) ** (2 if each > 4 else 1)
+        * np.clip(_OTHER_TIMES / each, 8, _OTHER_TIMES)
+    ).astype(int)
+    distance, near = tree.query(places.keys[places.label[probed]], np.arange(min(2 * _OTHER_TIMES, tree.n)) + 1)
+    ranks = ranks + np.sum(distance < _CLEARANCE * tree.query(wanted[:, :-1])[0][:, None] - 1e-9, axis=1)[:, None]
+    place = np.take_along_axis(near, ranks.clip(max=near.shape[1] - 1), axis=1)
+    chosen = order[starts[place] + (random.random(place.shape) * np.diff(starts)[place]).astype(int)]
+    return np.where(ranks < near.shape[1], chosen, probed[:, None])
+
+
+def _slice_probes(
+    problem: LearningProblem,
+    rows: np.ndarray,
+    whitening: np.ndarray,
+    targets: np.ndarray | None,
+    count: int,
+    lasting: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The members of ``count`` probes among the ``rows`` of one slice, and the radius of each one's hole."""
     random = np.random.default_rng([problem.seed, 1])
     points, shuffled = problem.untied[rows] @ whitening.T, np.argsort(problem.rank[rows])
     centre = None if problem.sphere_centre is None else whitening[:3, :3] @ problem.sphere_centre
@@ -65,22 +95,39 @@ def _slice_probes(
             thinned = points[np.sort(shuffled[: int(np.ceil(size))])]
             pattern.append(thinned[_tree(thinned).query(wanted, _PER_LEVEL)[1]])
     probed = shuffled[np.arange(count) % len(points)]
-    members = rows[np.sort(tree.query(_move(np.hstack(pattern), wanted, points[probed], centre))[1], axis=1)]
+    members = tree.query(_move(np.hstack(pattern), wanted, points[probed], centre))[1]
+    if lasting:
+        members = np.hstack([members, _other_times(problem, rows, probed, wanted @ np.linalg.inv(whitening).T, random)])
+    members = rows[np.sort(members, axis=1)]
     offsets = (problem.position[members] - problem.position[rows[probed]][:, None]) @ whitening.T
     unusable = np.linalg.norm(offsets, axis=2) <= _CLEARANCE * distance[:, :1]
     unusable[:, 1:] |= members[:, 1:] == members[:, :-1]
     members = np.sort(np.where(unusable, -1, members), axis=1)
-    return np.column_stack([members[:, (members >= 0).any(axis=0)], rows[probed]])
+    return np.column_stack([members[:, (members >= 0).any(axis=0)], rows[probed]]), distance[:, 0]
 
 
 def probe_members(
-    problem: LearningProblem, whitening: np.ndarray, targets: Sequence[np.ndarray | None], count: int
-) -> np.ndarray:
-    """The members of about ``count`` probes, as `Terms` takes them. Each slice has its own canonical ``targets``."""
-    each = -(-count // len(targets))
-    parts = [
-        _slice_probes(problem, rows, whitening, own, each)
-        for rows, own in zip(problem.slice_rows, targets, strict=True)
-    ]
+    problem: LearningProblem,
+    whitening: np.ndarray,
+    targets: Sequence[np.ndarray | None],
+    count: int,
+    lasting: bool = False,
+) -> tuple[np.ndarray, float]:
+    """The members of about ``count`` probes, as `Terms` takes them, and the typical whitened radius of their holes.
+
+    Each slice has its own canonical ``targets``. For ``lasting`` terms, the probes also get data from other times.
+    """
+    each, pairs = -(-count // len(targets)), zip(problem.slice_rows, targets, strict=True)
+    parts, radii = zip(
+        *(_slice_probes(problem, rows, whitening, own, each, lasting) for rows, own in pairs), strict=True
+    )
     width = max(part.shape[1] for part in parts)
-    return np.vstack([np.pad(part, ((0, 0), (width - part.shape[1], 0)), constant_values=-1) for part in parts])
+    members = np.vstack([np.pad(part, ((0, 0), (width - part.shape[1], 0)), constant_values=-1) for part in parts])
+    return members, float(np.median(np.concatenate(radii)))
+
+
+def halves_by_block(problem: LearningProblem, whitening: np.ndarray, radius: float) -> np.ndarray:
+    """0 or 1 for each row, the same within blocks the size of a hole of this ``radius``."""
+    points = problem.untied @ whitening.T
+    side = min(2 * radius, np.ptp(points, axis=0).max() / _FEWEST_BLOCKS)
+    return (hashed(Groups(np.floor(points / max(side, 1e-9))).label, problem.seed) < 0.5).astype(int)

@@ -26,7 +26,7 @@ def matern_table(nu: float) -> Table:
 
 
 @jit
-def _multiply_with_slope(table: Table, q: np.ndarray, value: np.ndarray, slope: np.ndarray) -> None:
+def multiply_with_slope(table: Table, q: np.ndarray, value: np.ndarray, slope: np.ndarray) -> None:
     """``slope = value * q φ'(q)``, and then ``value *= φ(q)``, from one look-up."""
     c, last = table.coefficients.reshape(-1), len(table.coefficients)
     for i in range(len(q)):
@@ -127,7 +127,7 @@ def differentiate(
             for j in range(i):
                 for n in range(lanes):
                     value[j, n] *= g[i, n] * u[j, n] + g[j, n] * u[i, n]
-            _multiply_with_slope(table, q.reshape(-1)[: i * lanes], value.reshape(-1), slope.reshape(-1))
+            multiply_with_slope(table, q.reshape(-1)[: i * lanes], value.reshape(-1), slope.reshape(-1))
             for j in range(i):
                 for n in range(lanes):
                     change[i, amplitude, n] += value[j, n]

@@ -1,27 +1,32 @@
 """A model from the data alone."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from dnsgp import checks
-from dnsgp.engine.runtime import on_worker, on_workers, single_threaded_blas
+from dnsgp.engine import progress as bars
+from dnsgp.engine.runtime import Resources, on_worker, on_workers, single_threaded_blas
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows, Source, open_array
 from dnsgp.kernels import transforms
-from dnsgp.kernels.coordinates import check_calendars, check_point_shape
+from dnsgp.kernels.coordinates import Calendars, check_calendars, check_point_shape
 from dnsgp.kernels.geometry import GEOMETRIES
 from dnsgp.kernels.kernel import Matern
 from dnsgp.learning.outliers import clean, warn_of
 from dnsgp.learning.problem import LearningProblem
+from dnsgp.learning.records import Wishes
 from dnsgp.learning.sample import draw, scatter
 from dnsgp.learning.scales import LEAST_SPREAD, ScalePrior
-from dnsgp.learning.search import search
+from dnsgp.learning.search import STEPS, Learned, Search
 from dnsgp.model.process import GaussianProcess
+from dnsgp.options import of_stage
 from dnsgp.solvers.trend import TRENDS
 
 _TARGETS = 4000
+# What a fit with static and cyclic terms holds for each point.
+_SUM_BYTES = 1800
 _KEPT = (
     "Learning set them aside, but a fit uses every row. If they are wrong, remove them, or in xarray and the "
     "shell pass outliers='drop' (--outliers drop)."
@@ -64,14 +69,17 @@ def learn(
     targets: Any = None,
     seed: int = 0,
     transform: str | None = None,
+    static: bool | None = None,
+    period: Any = None,
+    groups: Any = None,
+    background: Any = None,
+    progress: bool | None = None,
 ) -> GaussianProcess:
     """Learn a Matérn model from observations. Whatever is given stays fixed.
 
-    The parameters maximise a restricted Vecchia likelihood. The length scale, the amplitude and the noise become
-    smooth fields, and the plane is warped, only where that predicts held-out data better. The smoothness is
-    checked, and the error
-    bars are widened if need be, on holes shaped like the gaps around ``targets``.
-
+    Candidates are fitted by their likelihood: smoothnesses, a warp, fields of the length scale, the amplitude and the
+    noise, and static and cyclic terms. One judge scores them in holes shaped like the gaps around ``targets``, and
+    takes the cheapest that is not clearly worse than the best. The error bars are then widened if need be.
     Isolated gross outliers are set aside, with a warning that names them. Copies of a measurement count once.
 
     Parameters
@@ -100,11 +108,23 @@ def learn(
         Fixes the sampling, and so the result.
     transform : {None, "log", "sqrt"}
         As for `GaussianProcess`.
+    static : bool, optional
+        Whether to add a `Static` term. By default one is tried where there are three coordinates.
+    period : float, timedelta or bool, optional
+        Of a `Cyclic` term in the last coordinate; True is the calendar's year, and False forbids one. By default the
+        year is tried where that coordinate holds two years of dates. Neither term is tried beside a given
+        ``length_scale``, ``amplitude`` or ``anisotropy``, nor on more data than one worker's memory holds.
+    groups, background : array_like of shape (n,), optional
+        As for `GaussianProcess.fit`; pass them to it as well. With groups the model is stationary, and has a
+        ``group_std``.
+    progress : bool, optional
+        Whether to show a progress bar. By default, only in a terminal or a notebook.
 
     Returns
     -------
     GaussianProcess
-        Not yet fitted. Its ``kernel`` and ``noise_std`` hold what was learned.
+        Not yet fitted. Its ``kernel`` and ``noise_std`` hold what was learned, and its ``candidates``
+        what was tried.
 
     Examples
     --------
@@ -116,17 +136,10 @@ def learn(
     """
     if y is None:
         raise InputError("y is None, but learning needs an observation at each point.")
-    per_point = np.ndim(noise_std) > 0 and not is_gridded(noise_std, x)
-    data = [((x, y, noise_std if per_point else None, covariates), targets)]
-    given = {"nu": nu, "length_scale": length_scale, "amplitude": amplitude, "anisotropy": anisotropy}
-    options: dict[str, Any] = {
-        "stationary": stationary,
-        "trend": trend,
-        "geometry": geometry,
-        "seed": seed,
-        "transform": transform,
-    }
-    return learn_shared(data, noise_std=None if per_point else noise_std, **given, **options)[0]
+    given, per_point = of_stage(locals(), "learn"), np.ndim(noise_std) > 0 and not is_gridded(noise_std, x)
+    data = {"x": x, "y": y, "covariates": covariates, "groups": groups, "background": background}
+    data["noise_std"] = given.pop("noise_std") if per_point else None
+    return learn_shared([(data, targets)], geometry=geometry, progress=progress, **given)[0]
 
 
 def _says_something(rows: Rows, trend: str | None) -> bool:
@@ -135,18 +148,18 @@ def _says_something(rows: Rows, trend: str | None) -> bool:
     return len(rows.x) >= terms + 2 and bool(np.ptp(rows.y, axis=0).max() > 1e-12 * np.abs(rows.y).max())
 
 
-def _search(posing: tuple[Any, ...], *options: Any) -> tuple[Matern, Any, ScalePrior | None]:
-    """The kernel, the noise and the prior of the slices' scales."""
+def _search(posing: tuple[Any, ...], *options: Any) -> tuple[Learned, ScalePrior | None]:
+    """What was learned, and the prior of the slices' scales."""
     problem = LearningProblem(*posing)
-    with single_threaded_blas:
-        kernel, noise, widening = search(problem, *options)
+    with single_threaded_blas, bars.bar("learn", STEPS) as bar:
+        learned = Search(problem, *options).run(lambda: bar and bar.update())
     if "amplitude" in problem.given or problem.noise_variance is not None:
-        return kernel, noise, None
-    return kernel, noise, ScalePrior(max(2 * float(np.log(problem.scales).std()), LEAST_SPREAD), widening)
+        return learned, None
+    return learned, ScalePrior(max(2 * float(np.log(problem.scales).std()), LEAST_SPREAD), learned.widening)
 
 
 def learn_shared(
-    slices: Sequence[tuple[tuple[Any, ...], Any]],
+    slices: Sequence[tuple[Mapping[str, Any], Any]],
     *,
     nu: float | None = None,
     noise_std: Any = None,
@@ -155,9 +168,14 @@ def learn_shared(
     geometry: str = "euclidean",
     seed: int = 0,
     transform: str | None = None,
+    static: bool | None = None,
+    period: Any = None,
+    calendars: Calendars | None = None,
+    progress: bool | None = None,
+    memory_limit: Any = None,
     **parameters: Any,
 ) -> tuple[GaussianProcess, ScalePrior | None]:
-    """`learn`, from independent ``slices`` that each have their (x, y, noise, covariates) and their targets.
+    """`learn`, from independent ``slices`` that each have the arguments of their fit, and their targets.
 
     Where the amplitude and the noise are both learned, the model is the typical slice's, and comes with a prior
     for the scale of any slice.
@@ -174,7 +192,17 @@ def learn_shared(
     noise = None if noise_std is None else fixed.noise_std
     cleaning = {"noise_at": fixed.noise_field and fixed.noise_at, "transform": transform}
 
-    drawn = [draw(Source(*data, **cleaning), geometry, seed) for data, _ in slices]
+    with bars.showing(progress):
+        drawn, counts = zip(*(draw(Source(**data, **cleaning), geometry, seed) for data, _ in slices), strict=True)
+    fits_a_worker = max(counts) * _SUM_BYTES < Resources.find(memory_limit).usable
+    wishes = Wishes.read(
+        static, period, drawn[0], (calendars or drawn[0].calendars)[-1], geometry, fits_a_worker and not given
+    )
+    if given and (wishes.static or wishes.cyclic):
+        raise InputError(
+            f"A given {min(given)} means one term, but static or period asks for another. Leave one of them out, or "
+            "build the sum yourself."
+        )
     cleaned = on_workers("screen", clean, [(rows, geometry, seed, trend) for rows in drawn])
     outliers = Rows.join([c.outliers for c in cleaned])
     warn_of(
@@ -190,19 +218,23 @@ def learn_shared(
         np.concatenate([np.arange(len(rows.x)) / max(len(rows.x), 1) for rows in samples]), kind="stable"
     )
     sample = Rows.join(samples).take(order)
-    targets = [_read_targets(slices[i][1], sample, geometry, seed) for i in used]
+    targets = [
+        _read_targets(slices[i][1], sample._replace(calendars=calendars or sample.calendars), geometry, seed)
+        for i in used
+    ]
     covered = [
         *(own for own in targets if own is not None),
         *(one.rows.x for one in cleaned),
         *(one.outliers.x for one in cleaned),
     ]
     posing = sample, given, noise, trend, geometry, seed, labels[order], covered
-    kernel, learned_noise, prior = on_worker("learn", _search, posing, nu, stationary, targets)
-    gp = GaussianProcess(
-        kernel,
-        learned_noise if noise is None else fixed.noise_field or noise,
-        trend=trend,
-        geometry=geometry,
-        transform=transform,
-    )
-    return gp, prior
+    with bars.showing(progress):
+        learned, prior = on_worker("learn", _search, posing, nu, stationary, targets, wishes)
+    settings: dict[str, Any] = {
+        "trend": trend,
+        "geometry": geometry,
+        "transform": transform,
+        "group_std": learned.group_std,
+    }
+    gp = GaussianProcess(learned.kernel, learned.noise if noise is None else fixed.noise_field or noise, **settings)
+    return gp.noted(candidates=learned.candidates), prior

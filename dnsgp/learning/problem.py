@@ -17,7 +17,9 @@ from dnsgp.spatial.sites import bounds
 from dnsgp.spatial.tree import build_tree
 from dnsgp.vecchia.ordering import earlier_neighbours
 
-NEIGHBOURS = 12
+# Each point is conditioned on the nearest earlier ones, and on a few distant ones. Without those, the likelihood of
+# tracks or stations never sees the distances that a prediction crosses (Stein, Chi and Welty 2004).
+NEIGHBOURS, _DISTANT = 12, 3
 # Relative to the extent. It breaks the ties of gridded points the same way in any units.
 _JITTER = 1e-7
 # Variation under this share of the values' size is rounding.
@@ -89,7 +91,7 @@ class LearningProblem:
         # Spatial order keeps each term's neighbours close in memory.
         self.rank = build_tree(position).order
         sample, self.position = sample.take(self.rank), position[self.rank]
-        self.x = sample.x
+        self.x, self.groups = sample.x, sample.group
         self.slices = np.zeros(len(self.x), dtype=int) if slices is None else slices[self.rank]
         self.slice_rows = [np.flatnonzero(self.slices == one) for one in range(self.slices.max() + 1)]
         self._standardise(sample, trend)
@@ -188,13 +190,13 @@ class LearningProblem:
 
     def members(self, whitening: np.ndarray, count: int) -> np.ndarray:
         """The members of ``count`` terms, with neighbours nearest after ``whitening``; see `Terms`."""
-        is_chosen, width = np.zeros(len(self.x), dtype=bool), min(NEIGHBOURS, len(self.x) - 1)
+        is_chosen, width = np.zeros(len(self.x), dtype=bool), min(NEIGHBOURS + _DISTANT, len(self.x) - 1)
         is_chosen[self.priority[:count]] = True
         members = []
         for rows in self.slice_rows:
             chosen = rows[is_chosen[rows]]
             order = np.concatenate([chosen, rows[~is_chosen[rows]]])
-            near = earlier_neighbours(self.untied[order] @ whitening.T, self.rank[order], width, len(chosen))
+            near = earlier_neighbours(self.untied[order] @ whitening.T, self.rank[order], width, len(chosen), _DISTANT)
             members.append(np.column_stack([np.append(order, -1)[near], chosen]))
         return np.vstack(members)
 

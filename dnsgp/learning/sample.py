@@ -79,10 +79,11 @@ class _Patches:
         return _trimmed(rows.take(inside[np.argsort(keys[inside])[:quota]]))
 
 
-def draw(source: Source, geometry: str, seed: int) -> Rows:
-    """Rows in a random order, from one pass over the blocks, or two when there are many."""
+def draw(source: Source, geometry: str, seed: int) -> tuple[Rows, float]:
+    """Rows in a random order, from one pass over the blocks or two; and about how many there are in all."""
     rows, share = scatter(source, SCATTERED_ROWS, SCATTERED_ROWS + PATCH_ROWS, geometry, seed, trim=True)
+    total = len(rows.x) / share
     if share < 1:
         patches = source.map_blocks("sample-patches", _Patches(rows, share, geometry, seed))
         rows = _shuffled([rows, *patches], geometry, seed)
-    return rows
+    return rows, total

@@ -1,45 +1,58 @@
-"""The choice among models: smoothness, a warp, which fields vary and how finely, and the error bars.
+"""The choice among models. Each question proposes candidates, fitted by their likelihood, and one judge decides.
 
-The likelihood mostly measures the shortest distances, so every choice is also judged on holes like the gaps to fill.
+The likelihood mostly measures the shortest distances, so the judge scores them in holes like the gaps to fill.
 """
 
-import logging
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dnsgp.kernels.fields import Field
-from dnsgp.kernels.kernel import Matern
-from dnsgp.learning import warping
+from dnsgp.kernels.kernel import Kernel
+from dnsgp.learning import records, warping
+from dnsgp.learning.blocks import Recipe
 from dnsgp.learning.estimate import LOG_AMPLITUDE, LOG_LENGTHS, LOG_NOISE, NOISE_FLOOR, Parameters, to_model
-from dnsgp.learning.gaps import probe_members
+from dnsgp.learning.gaps import halves_by_block, probe_members
+from dnsgp.learning.judge import Candidate, Candidates, Judge
+from dnsgp.learning.likelihood import Prediction
 from dnsgp.learning.objective import Objective, first_guess, free_scalars
 from dnsgp.learning.problem import LearningProblem
-from dnsgp.learning.scores import COVERAGE, INTERVAL, SIGNIFICANT, advantage, crps
+from dnsgp.learning.records import Wishes
 from dnsgp.learning.splines import Splines
-from dnsgp.learning.variation import learn_fields
+from dnsgp.learning.variation import join_halves, learn_fields
 from dnsgp.learning.warping import learn_warp
 
-logger = logging.getLogger(__name__)
-
 SMOOTHNESS = (0.5, 1.0, 1.5, 2.5)
+STEPS = 6
 _SMOOTHNESS_TERMS, _PROBES = 5000, 4000
 # The final fit takes one term in six, within these limits.
 _FEWEST_TERMS, _MOST_TERMS = 16_000, 80_000
-_REGIONS = 32
 _WIDEST = 3.0
 # A smoother kernel whose log likelihood is lower by this much ends the search.
 _CLEARLY_WORSE = 20.0
-# Within this of the best log likelihood, its 95% confidence set, the rougher kernel is taken.
+# Within this of the best log likelihood, its 95% confidence set, the rougher kernel is preferred.
 _AS_LIKELY = 2.0
 # The share of the prediction error from which the noise may have a field.
 _FELT_NOISE = 0.15
-# The powers of the fields that are tried, and the factor by which they may raise the squared error in the gaps.
-_SHARES, _MEAN_SLACK = (1.0, 0.65, 0.35), 1.01
-# A CRPS below this share of the stationary one outweighs a few large errors.
-_DECISIVE = 0.8
-_TIME_FACTORS = (2, 3, 4, 6)
+# The powers of the fields that are tried. They are learned from the roughness between close points, but they also
+# multiply the broad features, which need not vary with it.
+_SHARES = (1.0, 0.65, 0.35)
+# The likelihood sees the finest features, which fade soonest. A gap is filled from broad ones, which last longer.
+_TIME_FACTORS = (2, 3, 5)
+# On this many points a sum of kernels takes several times as long, so it must gain that share.
+_DEAR_POINTS, _SUM_TOLL = 50_000, 0.02
+
+
+class Learned(NamedTuple):
+    """A model in the user's units, the factor by which its error bars were widened, and what was tried."""
+
+    kernel: Kernel
+    noise: Any
+    group_std: float
+    widening: float
+    candidates: Candidates
 
 
 def settle_metric(
@@ -65,54 +78,6 @@ def _smoother(objective: Objective, estimate: Parameters, nu: float) -> Paramete
     return Parameters(nu, scalars)
 
 
-def _gap_scores(probes: Objective, estimate: Parameters) -> np.ndarray:
-    """The mean CRPS and squared error ``(2, points)`` of the probes on each point that has some."""
-    errors, std = probes.predict(estimate)
-    errors, counts = errors * std[:, None], np.bincount(probes.terms.predicted)
-    scores = crps(errors, std[:, None]).mean(axis=1), np.mean(errors**2, axis=1)
-    logger.debug(
-        "ν = %g: loss %.1f; in the gaps CRPS %.4g, MSE %.4g", estimate.nu, estimate.loss, *np.mean(scores, axis=1)
-    )
-    return np.array([np.bincount(probes.terms.predicted, own)[counts > 0] / counts[counts > 0] for own in scores])
-
-
-def _by_region(scores: np.ndarray) -> np.ndarray:
-    """Errors in one hole go together, so they count as one. The points are in spatial order."""
-    return np.array([part.mean() for part in np.array_split(scores, min(_REGIONS, len(scores)))])
-
-
-def _choose_smoothness(objective: Objective, probes: Objective, first: Parameters) -> Parameters:
-    """The roughest ν that is not clearly worse in the gaps; on small data, the likeliest unless the gaps object."""
-    fits, noise = [first], objective.problem.noise_variance
-    # A given noise cannot be raised to the floor, and without it the smoothest kernel is singular.
-    for nu in SMOOTHNESS[1 : -1 if noise is not None and np.median(noise) < NOISE_FLOOR**2 else None]:
-        fits.append(objective.optimise(_smoother(objective, fits[-1], nu), 60))
-        if fits[-1].loss > fits[-2].loss + _CLEARLY_WORSE * objective.terms.shares.mean():
-            break
-    scores = [_gap_scores(probes, fit)[0] for fit in fits]
-    losses, safest = np.array([fit.loss for fit in fits]), np.argmin([s.mean() for s in scores])
-    likeliest = np.argmax(losses < losses.min() + _AS_LIKELY)
-    if len(objective.problem.x) <= _SMOOTHNESS_TERMS and advantage(scores[safest], scores[likeliest]) < SIGNIFICANT:
-        return fits[likeliest]
-    # No Matérn kernel fits every scale of real data, and too rough costs less than too smooth.
-    regional = [_by_region(own) for own in scores]
-    return next(f for f, own in zip(fits, regional, strict=True) if advantage(regional[safest], own) < SIGNIFICANT)
-
-
-def _try_warp(objective: Objective, probes: Objective, estimate: Parameters) -> tuple[Objective, Objective, Parameters]:
-    """The same three after a warp, if one predicts the gaps clearly better."""
-    problem = objective.problem
-    if problem.geometry != "euclidean" or not problem.shears:
-        return objective, probes, estimate
-    if (warp := learn_warp(problem, problem.members(estimate.whitening(problem), warping.TERMS), estimate)) is not None:
-        warped, start = settle_metric(problem.warped(warp), estimate.nu, estimate)
-        same_probes = Objective(warped.problem, probes.terms, probes.splines)
-        after, before = _gap_scores(same_probes, start), _gap_scores(probes, estimate)
-        if advantage(after[0], before[0]) > SIGNIFICANT and after[1].mean() < before[1].mean():
-            return warped, same_probes, start
-    return objective, probes, estimate
-
-
 def _field_names(objective: Objective, estimate: Parameters) -> list[str]:
     """The fields that are free to vary. A noise that hardly shows in the predictions has no field to find."""
     names = [name for name in ("amplitude", "length_scale") if name not in objective.problem.given]
@@ -133,45 +98,6 @@ def _lengthened(estimate: Parameters, like: Parameters, problem: LearningProblem
     return replace(estimate, scalars=scalars)
 
 
-def _lengthen_time(probes: Objective, estimate: Parameters) -> Parameters:
-    """The longest length along the third axis that predicts the gaps no worse than the likeliest.
-
-    The likelihood sees the finest features, which fade soonest. A gap is filled from broad ones, which last longer.
-    """
-    problem, best = probes.problem, estimate
-    if problem.x.shape[1] < 3 or problem.lengths < 2 or len(problem.x) <= _SMOOTHNESS_TERMS:
-        return estimate
-    allowed = _gap_scores(probes, estimate).mean(axis=1) * [1, _MEAN_SLACK]
-    for factor in _TIME_FACTORS:
-        scalars = estimate.scalars.copy()
-        scalars[LOG_LENGTHS][problem.lengths - 1] += np.log(factor)
-        if np.any(_gap_scores(probes, longer := replace(estimate, scalars=scalars)).mean(axis=1) > allowed):
-            break
-        best = longer
-    return best
-
-
-def _temper(objective: Objective, probes: Objective, varying: Parameters, stationary: Parameters) -> Parameters | None:
-    """As much of the fields as does not spoil the mean in the gaps, or None.
-
-    Fields are learned from the roughness between close points, but they also multiply the broad features, which need
-    not vary with it.
-    """
-    before = _gap_scores(probes, stationary)
-    for share in _SHARES:
-        layers = {name: [share * layer for layer in own] for name, own in varying.layers.items()}
-        # Equal weights suit the fields, but only the weighted terms give the whole likelihood's range.
-        start = _lengthened(replace(varying, layers=layers), stationary, objective.problem)
-        tempered = objective.optimise(start, 15, gain=0.1, fields=False)
-        after = _gap_scores(probes, tempered)
-        is_spoiled = after[1].mean() > _MEAN_SLACK * before[1].mean() and advantage(before[1], after[1]) > 1
-        if after[0].mean() < _DECISIVE * before[0].mean():
-            return tempered
-        if not is_spoiled and advantage(before[0], after[0]) < SIGNIFICANT:
-            return tempered
-    return None
-
-
 def _only_noise(objective: Objective, best: Parameters) -> Parameters | None:
     """A model of white noise, if it explains the data about as well as ``best``."""
     free = free_scalars(objective.problem)
@@ -185,18 +111,6 @@ def _only_noise(objective: Objective, best: Parameters) -> Parameters | None:
     return quiet if objective.evaluate(quiet)[0] < best.loss + margin else None
 
 
-def _widen(probes: Objective, estimate: Parameters) -> tuple[Parameters, float]:
-    """Scale up the amplitude and noise, if the intervals in the gaps clearly miss too often. Also gives the factor."""
-    points = len(np.unique(probes.terms.predicted))
-    enough = COVERAGE - SIGNIFICANT * np.sqrt(COVERAGE * (1 - COVERAGE) / points)
-    errors = np.abs(probes.predict(estimate).errors)
-    factor = np.clip(np.quantile(errors, enough) / INTERVAL, 1.0, _WIDEST)
-    logger.debug("coverage in the gaps %.3f, widened by %.3f", np.mean(errors < INTERVAL), factor)
-    scalars = estimate.scalars.copy()
-    scalars[[LOG_AMPLITUDE, LOG_NOISE]] += np.log(factor)
-    return replace(estimate, scalars=scalars), float(factor)
-
-
 def _splines(problem: LearningProblem, estimate: Parameters) -> Splines:
     axes = problem.field_axes()
     if problem.on_sphere:
@@ -205,54 +119,209 @@ def _splines(problem: LearningProblem, estimate: Parameters) -> Splines:
     return Splines(problem.x, problem.geometry, axes, np.linalg.norm(root, axis=1))
 
 
-def search(
-    problem: LearningProblem, nu: float | None, stationary: bool, targets: Sequence[np.ndarray | None]
-) -> tuple[Matern, Field, float]:
-    """The best kernel and noise for ``problem``, and the factor by which their error bars were widened.
+def _longer_in_time(estimate: Parameters, problem: LearningProblem, factor: float) -> Parameters:
+    scalars = estimate.scalars.copy()
+    scalars[LOG_LENGTHS][problem.lengths - 1] += np.log(factor)
+    return replace(estimate, scalars=scalars)
 
-    ``targets`` are canonical points, for each slice.
-    """
-    if problem.flat:
-        estimate = first_guess(problem, nu or 1.5)
-        return *to_model(estimate, problem, _splines(problem, estimate)), 1.0
-    objective, estimate = settle_metric(problem, nu or SMOOTHNESS[0])
-    if problem.scaled:
-        # Prediction errors measure a slice's scale far better than the spread of its values does.
-        terms = objective.terms
-        problem.rescale(objective.predict(estimate).errors, terms.rows[terms.predicted])
-        objective, estimate = settle_metric(problem, estimate.nu, estimate)
-    splines = _splines(problem, estimate)
-    size = len(problem.x)
-    members = probe_members(problem, estimate.whitening(problem), targets, min(_PROBES, 2 * size))
-    probes = Objective(problem, problem.terms(members), splines)
-    if nu is None:
-        estimate = _choose_smoothness(objective, probes, estimate)
-    if quiet := _only_noise(objective, estimate):
-        return *to_model(quiet, problem, splines), 1.0
-    if not stationary:
-        objective, probes, estimate = _try_warp(objective, probes, estimate)
-        problem = objective.problem
-        if problem.warp and nu is None:
-            # What looked rough across the grain may be smooth along it.
-            estimate = _choose_smoothness(
-                objective, probes, objective.optimise(replace(estimate, nu=SMOOTHNESS[0]), 60)
-            )
 
-    members = problem.members(estimate.whitening(problem), min(max(size // 6, _FEWEST_TERMS), _MOST_TERMS))
-    whole, varying = Objective(problem, problem.weighted_terms(members), splines), None
-    if not stationary:
-        names = _field_names(objective, estimate)
-        varying = learn_fields(
-            problem, members, splines, estimate, names, lambda one: _gap_scores(probes, one)[0].mean()
+def _tempered(estimate: Parameters, share: float) -> Parameters:
+    return replace(estimate, layers={name: [share * layer for layer in own] for name, own in estimate.layers.items()})
+
+
+class _Plain(NamedTuple):
+    """A model of one term, and its copies that have each seen the fields of only one half of the rows."""
+
+    whole: Parameters
+    halves: Sequence[Parameters] = ()
+
+    def changed(self, change: Callable[[Parameters], Parameters]) -> "_Plain":
+        return _Plain(change(self.whole), [change(own) for own in self.halves])
+
+
+class Search:
+    """For a ``problem``, with any given smoothness ``nu``. ``targets`` are canonical points, for each slice."""
+
+    def __init__(
+        self,
+        problem: LearningProblem,
+        nu: float | None,
+        stationary: bool,
+        targets: Sequence[np.ndarray | None],
+        wishes: Wishes,
+    ) -> None:
+        self.problem, self.nu, self.targets, self.wishes = problem, nu, targets, wishes
+        self.stationary, self.table = stationary or problem.groups is not None, Candidates()
+        self._unwarped, self._half = problem, np.zeros(len(problem.x), int)
+
+    def _set_probes(self, estimate: Parameters, count: int, lasting: bool = False) -> float:
+        """Returns the typical radius of their holes."""
+        problem = self._unwarped
+        self._members, radius = probe_members(
+            problem, estimate.whitening(problem), self.targets, min(count, 2 * len(problem.x)), lasting
         )
-    estimate = whole.optimise(estimate, 30, gain=0.1)
-    tempered, lasting = varying and _temper(whole, probes, varying, estimate), _lengthen_time(probes, estimate)
-    if tempered is not None:
-        likeliest, tempered = tempered, _lengthen_time(probes, tempered)
-        if tempered is likeliest and lasting is not estimate:
-            # Fields have seen the probes' own points, so the stationary model may judge time better.
-            own, plain = (one.scalars[LOG_LENGTHS][: problem.lengths] for one in (tempered, lasting))
-            own[-1] = max(own[-1], own[0] + plain[-1] - plain[0])
-    estimate = tempered or lasting
-    estimate, widening = _widen(probes, estimate) if free_scalars(problem)[LOG_AMPLITUDE] else (estimate, 1.0)
-    return *to_model(estimate, problem, splines), widening
+        self._probes = Objective(self.problem, problem.terms(self._members), self._splines)
+        self._judge = Judge(self._members[:, -1], lambda: problem.unit, self.table)
+        return radius
+
+    def _predict(self, model: _Plain) -> Prediction:
+        """Each probe by the half that has not seen its block."""
+        if not model.halves:
+            return self._probes.predict(model.whole)
+        first, second = (self._probes.predict(own) for own in model.halves)
+        seen = self._half[self._members[:, -1]] == 0
+        return Prediction(np.where(seen[:, None], second.errors, first.errors), np.where(seen, second.std, first.std))
+
+    def _candidate(self, name: str, model: _Plain, cost: float = 0.0) -> Candidate:
+        return Candidate(name, model, self._predict(model), cost)
+
+    def _smoothness(self, objective: Objective, first: Parameters) -> Parameters:
+        """Too rough costs less than too smooth. But on few points the judge is noisy, so the likeliest is preferred."""
+        fits, noise = [first], self.problem.noise_variance
+        # A given noise cannot be raised to the floor, and without it the smoothest kernel is singular.
+        for nu in SMOOTHNESS[1 : -1 if noise is not None and np.median(noise) < NOISE_FLOOR**2 else None]:
+            fits.append(objective.optimise(_smoother(objective, fits[-1], nu), 60))
+            if fits[-1].loss > fits[-2].loss + _CLEARLY_WORSE * objective.terms.shares.mean():
+                break
+        losses, costs = np.array([fit.loss for fit in fits]), [fit.nu for fit in fits]
+        if len(self.problem.x) <= _SMOOTHNESS_TERMS:
+            costs[np.argmax(losses < losses.min() + _AS_LIKELY)] = 0
+        candidates = [
+            self._candidate(f"ν = {fit.nu:g}", _Plain(fit), cost) for fit, cost in zip(fits, costs, strict=True)
+        ]
+        return self._judge.choose("smoothness", candidates).model.whole
+
+    def _warp(self, objective: Objective, estimate: Parameters) -> tuple[Objective, Parameters]:
+        problem = self.problem
+        if problem.geometry != "euclidean" or not problem.shears:
+            return objective, estimate
+        if (warp := learn_warp(problem, problem.members(estimate.whitening(problem), warping.TERMS), estimate)) is None:
+            return objective, estimate
+        warped, start = settle_metric(problem.warped(warp), estimate.nu, estimate)
+        probes = Objective(warped.problem, self._probes.terms, self._splines)
+        candidates = [
+            self._candidate("one direction", _Plain(estimate)),
+            Candidate("warp", None, probes.predict(start), 1),
+        ]
+        if self._judge.choose("anisotropy", candidates).model is not None:
+            return objective, estimate
+        self.problem, self._probes = warped.problem, probes
+        # What looked rough across the grain may be smooth along it.
+        return warped, start if self.nu else self._smoothness(
+            warped, warped.optimise(replace(start, nu=SMOOTHNESS[0]), 60)
+        )
+
+    def _fields(self, objective: Objective, estimate: Parameters) -> _Plain:
+        problem, halves = self.problem, None
+        members = problem.members(
+            estimate.whitening(problem), min(max(len(problem.x) // 6, _FEWEST_TERMS), _MOST_TERMS)
+        )
+        whole = Objective(problem, problem.weighted_terms(members), self._splines)
+
+        def score(halves: list[Parameters]) -> float:
+            return float(self._judge.scores(self._predict(_Plain(estimate, halves)))[0].mean())
+
+        if not self.stationary:
+            halves = learn_fields(
+                problem, members, self._splines, estimate, _field_names(objective, estimate), self._half, score
+            )
+        estimate = whole.optimise(estimate, 30, gain=0.1)
+        if halves is None:
+            return _Plain(estimate)
+        varying, candidates = (
+            join_halves(problem, members, self._splines, halves),
+            [self._candidate("stationary", _Plain(estimate))],
+        )
+        for share in _SHARES:
+            # Equal weights suit the fields, but only the weighted terms give the whole likelihood's range.
+            own = whole.optimise(_lengthened(_tempered(varying, share), estimate, problem), 15, gain=0.1, fields=False)
+            model = _Plain(own, [replace(_tempered(half, share), scalars=own.scalars) for half in halves])
+            name = " and ".join(own.layers).replace("_", " ") + f", to the power {share:g}" * (share < 1)
+            candidates.append(self._candidate(name, model, 1))
+            if (
+                len(candidates) > 2
+                and self._judge.scores(candidates[-1].prediction)[0].mean()
+                > self._judge.scores(candidates[-2].prediction)[0].mean()
+            ):
+                break
+        return self._judge.choose("fields", candidates).model
+
+    def _time(self, model: _Plain) -> _Plain:
+        problem = self.problem
+        if problem.x.shape[1] < 3 or problem.lengths < 2 or len(problem.x) <= _SMOOTHNESS_TERMS:
+            return model
+        longer = (
+            model.changed(functools.partial(_longer_in_time, problem=problem, factor=own)) for own in _TIME_FACTORS
+        )
+        candidates = [
+            self._candidate(f"{own} times as long", one) for own, one in zip(_TIME_FACTORS, longer, strict=True)
+        ]
+        return self._judge.choose("third length", [self._candidate("the likeliest", model), *candidates]).model
+
+    def _terms(self, model: _Plain, stationary: Parameters) -> Recipe | None:
+        """A sum, if one is asked for or wins. ``stationary`` has no warp."""
+        problem, wishes = self._unwarped, self.wishes
+        is_open = not (wishes.static or wishes.cyclic or problem.groups is not None)
+        if is_open and wishes.static is False and wishes.cyclic is False:
+            return None
+        proposed = records.propose(problem, stationary, wishes)
+        if is_open and len(proposed) == 1:
+            return None
+        self._set_probes(
+            stationary,
+            _PROBES // 2,
+            lasting=problem.x.shape[1] > 1 and (wishes.static, wishes.cyclic) != (False, False),
+        )
+        candidates, toll = [self._candidate("one term", model)] * is_open, _SUM_TOLL * (len(problem.x) > _DEAR_POINTS)
+        for name, recipe in proposed[is_open:]:
+            candidates.append(
+                Candidate(name, recipe, recipe.predict(self._members, problem.values), len(recipe.ingredients), toll)
+            )
+        if isinstance(winner := self._judge.choose("terms", candidates).model, _Plain):
+            return None
+        refined = records.refine(problem, winner, stationary, self.nu)
+        both = {"on more blocks, each term with its own ν": refined, "as it was": winner}
+        candidates = [Candidate(n, r, r.predict(self._members, problem.values), r is winner) for n, r in both.items()]
+        return self._judge.choose("refinement", candidates).model
+
+    def _finished(self, estimate: Parameters, widening: float = 1.0) -> Learned:
+        scalars = estimate.scalars.copy()
+        scalars[[LOG_AMPLITUDE, LOG_NOISE]] += np.log(widening)
+        kernel, noise = to_model(replace(estimate, scalars=scalars), self.problem, self._splines)
+        return Learned(
+            kernel, noise, NOISE_FLOOR * self.problem.unit * (self.problem.groups is not None), widening, self.table
+        )
+
+    def run(self, tick: Callable[[], Any]) -> Learned:
+        """``tick`` is called after each of the `STEPS`."""
+        problem, nu = self.problem, self.nu
+        if problem.flat:
+            self._splines = _splines(problem, estimate := first_guess(problem, nu or 1.5))
+            return self._finished(estimate)
+        objective, estimate = settle_metric(problem, nu or SMOOTHNESS[0])
+        if problem.scaled:
+            # Prediction errors measure a slice's scale far better than the spread of its values does.
+            problem.rescale(objective.predict(estimate).errors, objective.terms.rows[objective.terms.predicted])
+            objective, estimate = settle_metric(problem, estimate.nu, estimate)
+        self._splines = _splines(problem, estimate)
+        self._half = halves_by_block(problem, estimate.whitening(problem), self._set_probes(estimate, _PROBES))
+        tick()
+        stationary = estimate = estimate if nu or problem.groups is not None else self._smoothness(objective, estimate)
+        tick()
+        is_asked = self.wishes.static or self.wishes.cyclic or problem.groups is not None
+        quiet, model = None if is_asked else _only_noise(objective, estimate), _Plain(estimate)
+        if not (is_asked or quiet):
+            objective, estimate = (objective, estimate) if self.stationary else self._warp(objective, estimate)
+            tick()
+            model = self._fields(objective, estimate)
+            tick()
+            model = self._time(model)
+            tick()
+        most = _WIDEST if free_scalars(problem)[LOG_AMPLITUDE] else 1.0
+        widening = self._judge.widening(self._probes.predict(model.whole), most)
+        recipe = self._terms(_Plain(quiet) if quiet else model, stationary)
+        tick()
+        if recipe is None:
+            return self._finished(quiet) if quiet else self._finished(model.whole, widening)
+        widening = self._judge.widening(recipe.predict(self._members, problem.values), most)
+        return Learned(*records.to_sum(problem, recipe, stationary, self._splines, widening), widening, self.table)

@@ -1,28 +1,35 @@
-"""Cross-validation by spatial blocks."""
+"""Cross-validation, by spatial blocks or by labels."""
 
+import dataclasses
+import functools
 import math
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from dnsgp import checks
 from dnsgp.engine.graph import lazy_array, task
+from dnsgp.engine.runtime import Resources, on_worker
 from dnsgp.errors import InputError
-from dnsgp.inputs.source import Rows, Source
+from dnsgp.inputs.groups import number_groups
+from dnsgp.inputs.source import Rows, Source, open_array
 from dnsgp.kernels import transforms
 from dnsgp.kernels.coordinates import as_days
 from dnsgp.kernels.geometry import Frame, canonical
+from dnsgp.learning.leaving_out import leave_out
 from dnsgp.learning.sample import hashed, scatter
 from dnsgp.learning.scores import INTERVAL, crps, transformed_crps
-from dnsgp.model.posing import open_source
+from dnsgp.model.posing import Prior, open_source, pose
+from dnsgp.model.posterior import Posterior
 from dnsgp.model.process import GaussianProcess
 from dnsgp.spatial.sites import bounds
 
 # Larger data is fitted whole, but scored on a random sample of about this size.
 SCORED_ROWS = 200_000
 _DEFAULT_BLOCKS = 100
-_MOST_PER_AXIS = 2**15
+_MOST_PER_AXIS, _MOST_RESIDUALS = 2**15, 10**7
 
 
 @dataclass(frozen=True)
@@ -37,7 +44,11 @@ class Validation:
     coverage : float
         The share of observations inside their 95% interval.
     n_points, n_blocks : int
-        How many points were scored, and how many blocks hold them.
+        How many points were scored, and how many blocks or labels hold them.
+    residuals, std : ndarray or xarray.DataArray
+        Each observation less its prediction, and that prediction's standard deviation, in the units of ``y``. They
+        have its shape, with NaN for the rows that were not scored. Of plain arrays beyond ten million
+        rows, only the scored ones are given.
     """
 
     rmse: float
@@ -46,6 +57,23 @@ class Validation:
     coverage: float
     n_points: int
     n_blocks: int
+    residuals: Any = field(default=None, repr=False, compare=False)
+    std: Any = field(default=None, repr=False, compare=False)
+
+
+class HeldOut(NamedTuple):
+    """The input's rows ``number``: their values, errors and standard deviations ``(n, k)`` after any transform."""
+
+    number: np.ndarray
+    y: np.ndarray
+    errors: np.ndarray
+    std: np.ndarray
+    blocks: int
+
+    def in_data_units(self, transform: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """The residuals and their standard deviations."""
+        mean, std, _ = transforms.moments(self.y - self.errors, self.std, transform)
+        return transforms.inverse(self.y, transform) - mean, std
 
 
 def _block_sides(block_size: Any, extent: np.ndarray, points: int, frame: Frame) -> np.ndarray:
@@ -90,34 +118,126 @@ class _Folds:
         cell = np.clip(cell + 1, 0, _MOST_PER_AXIS - 1).astype(np.int64)
         return cell @ _MOST_PER_AXIS ** np.arange(cell.shape[1], dtype=np.int64)
 
-    def __call__(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, rows: Rows) -> np.ndarray:
         """The fold of each point; −1 in a block with no scored point, which is never held out."""
-        block = self._block(canonical(x, self._frame.geometry))
+        block = self._block(canonical(rows.x, self._frame.geometry))
         place = np.minimum(np.searchsorted(self.blocks, block), len(self.blocks) - 1)
         return np.where(self.blocks[place] == block, self._fold[place], -1)
 
 
-def _training_table(rows: Rows, *, folds: _Folds, fold: int) -> np.ndarray:
-    kept = rows.take(folds(rows.x) != fold)
-    return np.column_stack([kept.x, kept.y, kept.covariates, *([] if kept.noise is None else [kept.noise])])
+def _training_table(rows: Rows, *, folds: Callable[[Rows], np.ndarray], fold: int) -> np.ndarray:
+    kept = rows.take(folds(rows) != fold)
+    return np.column_stack(
+        [kept.x, kept.y, kept.covariates, *(own for own in (kept.noise, kept.group) if own is not None)]
+    )
 
 
-def _training_data(source: Source, scored: Rows, share: float, folds: _Folds, fold: int) -> dict[str, Any]:
+def _training_data(
+    source: Source, scored: Rows, share: float, folds: Callable[[Rows], np.ndarray], fold: int
+) -> dict[str, Any]:
     """The arguments of ``fit`` without one fold: lazy, unless the scored rows are all there are."""
     d, dk, dkq = np.cumsum([scored.x.shape[1], scored.y.shape[1], scored.covariates.shape[1]]).tolist()
-    width = dkq + (scored.noise is not None)
     table: Any
     if share == 1:
         table = _training_table(scored, folds=folds, fold=fold)
     else:
         parts = [task("hold-out", _training_table, b, folds=folds, fold=fold) for b in source.blocks()]
-        table = lazy_array("training", parts, [math.nan] * len(parts), width)
+        table = lazy_array(
+            "training", parts, [math.nan] * len(parts), dkq + (scored.noise is not None) + (scored.group is not None)
+        )
     return {
         "x": table[:, :d],
         "y": table[:, d:dk],
         "covariates": table[:, dk:dkq] if dkq > dk else None,
-        "noise_std": table[:, dkq] if width > dkq else None,
+        "noise_std": None if scored.noise is None else table[:, dkq],
+        "groups": None if scored.group is None else table[:, -1],
     }
+
+
+def _by_label(rows: Rows, labels: np.ndarray) -> np.ndarray:
+    return labels[rows.number]
+
+
+def _predicted(posterior: Posterior, held: Rows, noise: float) -> tuple[np.ndarray, np.ndarray]:
+    """The errors and their standard deviations. A group that the fit has seen is taken to have a known offset."""
+    mean, std = posterior.predict(held.x, return_std=True, covariates=held.covariates if held.covariates.size else None)
+    variance = std**2 + (noise if held.noise is None else held.noise[:, None]) ** 2
+    if held.group is not None:
+        offsets = posterior.group_offsets.reindex(held.group).to_numpy()
+        mean, variance = mean + np.nan_to_num(offsets), variance + np.isnan(offsets) * posterior.gp.group_std**2
+    return held.y - mean, np.sqrt(variance)
+
+
+def hold_out(
+    gp: GaussianProcess,
+    x: Any,
+    y: Any,
+    noise_std: Any,
+    covariates: Any,
+    *,
+    block_size: Any,
+    folds: int,
+    seed: int,
+    by: Any,
+    groups: Any,
+    background: Any = None,
+    **options: Any,
+) -> HeldOut:
+    """Predict each fold from the others. The ``options`` are those of a fit."""
+    seed, count = checks.whole_number("seed", seed, minimum=0), checks.whole_number("folds", folds, minimum=2)
+    if by is not None and block_size is not None:
+        raise InputError("by leaves out labels and block_size leaves out blocks. Give only one of them.")
+    source, noise = open_source(gp, x, y, noise_std, covariates, groups=groups, background=background)
+    # The source has transformed the values, and given each its noise.
+    prior, options = Prior.of(gp, noise, source), {"tol": 1e-3} | options
+    model = GaussianProcess(gp.kernel, noise, trend=gp.trend, geometry=gp.geometry, group_std=prior.group_std)
+    scored, share = scatter(source, SCORED_ROWS, SCORED_ROWS, gp.geometry, seed)
+    if len(scored.x) < 2:
+        raise InputError(f"Cross-validation needs at least two complete rows; received {len(scored.x)}.")
+    errors, std = np.empty((2, *scored.y.shape))
+    if by is None:
+        blocks = _Folds(scored.x, gp.geometry, block_size, count, seed)
+        dealt, count, closed = cast(Any, blocks), len(blocks.blocks), None
+    else:
+        labels = number_groups(by)[0]
+        if labels.shape != (source.n_rows,) or np.isnan(labels[scored.number]).any():
+            raise InputError(f"by must hold a label for each of the {source.n_rows} rows, and none may be missing.")
+        dealt, (present, label) = (
+            functools.partial(_by_label, labels=labels),
+            np.unique(labels[scored.number], return_inverse=True),
+        )
+        if (count := len(present)) < 2:
+            raise InputError("by has only one label among these observations, so nothing is left to predict it from.")
+        problem = pose(prior, source, options["tol"], Resources.find(options.get("memory_limit")), None)
+        closed = on_worker("validate", leave_out, problem, scored, label) if share == 1 else None
+    if closed is not None:
+        errors, std[:] = closed[0], closed[1][:, None]
+    for fold in np.unique(membership := dealt(scored)) if closed is None else ():
+        held = scored.take(inside := membership == fold)
+        posterior = model.fit(**_training_data(source, scored, share, dealt, fold), targets=held.x, **options)
+        errors[inside], std[inside] = _predicted(posterior, held, noise)
+    guess = (
+        0
+        if background is None
+        else transforms.forward(np.asarray(background, float)[scored.number, None], gp.transform)
+    )
+    return HeldOut(scored.number, scored.y + guess, errors, std, count)
+
+
+def score(parts: Sequence[HeldOut], transform: str | None) -> Validation:
+    """Of all the ``parts`` together."""
+    y, errors, std = (np.concatenate([getattr(part, name) for part in parts]) for name in ("y", "errors", "std"))
+    misses = np.concatenate([part.in_data_units(transform)[0] for part in parts])
+    # Zeros lie inside an interval that reaches below zero.
+    at_zero = (transform == "sqrt") & (y == 0) & (errors > 0)
+    return Validation(
+        rmse=float(np.sqrt(np.mean(misses**2))),
+        mae=float(np.mean(np.abs(misses))),
+        crps=float(np.mean(transformed_crps(y, y - errors, std, transform) if transform else crps(errors, std))),
+        coverage=float(np.mean((np.abs(errors) <= INTERVAL * std) | at_zero)),
+        n_points=len(errors),
+        n_blocks=sum(part.blocks for part in parts),
+    )
 
 
 def cross_validate(
@@ -134,6 +254,9 @@ def cross_validate(
     solver: str = "auto",
     memory_limit: str | int | None = None,
     progress: bool | None = None,
+    by: Any = None,
+    groups: Any = None,
+    background: Any = None,
 ) -> Validation:
     """Score a model on spatial blocks of observations that its fit has not seen.
 
@@ -153,13 +276,16 @@ def cross_validate(
         How many fits to make.
     seed : int
         Fixes which blocks share a fold.
-    noise_std, covariates, tol, solver, memory_limit, progress
+    by : array_like of shape (n,), optional
+        Labels, such as stations. Each is left out in turn, in place of blocks. A few thousand rows, or a record of a
+        few hundred at each time, take one closed formula in place of a fit for each label.
+    noise_std, covariates, groups, background, tol, solver, memory_limit, progress
         As for `GaussianProcess.fit`.
 
     Returns
     -------
     Validation
-        With ``rmse``, ``mae``, ``crps`` and ``coverage``.
+        With ``rmse``, ``mae``, ``crps`` and ``coverage``, and the ``residuals`` with their ``std``.
 
     Examples
     --------
@@ -172,42 +298,21 @@ def cross_validate(
     """
     if not isinstance(gp, GaussianProcess):
         raise InputError(f"gp must be a GaussianProcess, such as dnsgp.learn returns; received a {type(gp).__name__}.")
-    seed = checks.whole_number("seed", seed, minimum=0)
-    count = checks.whole_number("folds", folds, minimum=2)
-    source, noise = open_source(gp, x, y, noise_std, covariates)
-    # The source has transformed the values, and given each its noise.
-    model = GaussianProcess(gp.kernel, noise, trend=gp.trend, geometry=gp.geometry)
-    scored, share = scatter(source, SCORED_ROWS, SCORED_ROWS, gp.geometry, seed)
-    if len(scored.x) < 2:
-        raise InputError(f"Cross-validation needs at least two complete rows; received {len(scored.x)}.")
-    dealt = _Folds(scored.x, gp.geometry, block_size, count, seed)
-
-    errors, std = np.empty(scored.y.shape), np.empty(scored.y.shape)
-    membership = dealt(scored.x)
-    for fold in range(dealt.count):
-        inside = membership == fold
-        held = scored.take(inside)
-        data = _training_data(source, scored, share, dealt, fold)
-        posterior = model.fit(
-            **data, targets=held.x, tol=tol, solver=solver, memory_limit=memory_limit, progress=progress
-        )
-        extra = held.covariates if held.covariates.size else None
-        mean, field_std = posterior.predict(held.x, return_std=True, covariates=extra)
-        errors[inside] = held.y - mean
-        std[inside] = np.hypot(field_std, noise if held.noise is None else held.noise[:, None])
-    misses, scores = errors, crps(errors, std)
-    if gp.transform:
-        misses = (
-            transforms.inverse(scored.y, gp.transform) - transforms.moments(scored.y - errors, std, gp.transform)[0]
-        )
-        scores = transformed_crps(scored.y, scored.y - errors, std, gp.transform)
-    # Zeros lie inside an interval that reaches below zero.
-    at_zero = (gp.transform == "sqrt") & (scored.y == 0) & (errors > 0)
-    return Validation(
-        rmse=float(np.sqrt(np.mean(misses**2))),
-        mae=float(np.mean(np.abs(misses))),
-        crps=float(np.mean(scores)),
-        coverage=float(np.mean((np.abs(errors) <= INTERVAL * std) | at_zero)),
-        n_points=len(errors),
-        n_blocks=len(dealt.blocks),
-    )
+    dealing = {
+        "block_size": block_size,
+        "folds": folds,
+        "seed": seed,
+        "by": by,
+        "groups": groups,
+        "background": background,
+    }
+    options = {"tol": tol, "solver": solver, "memory_limit": memory_limit, "progress": progress}
+    held, shape = hold_out(gp, x, y, noise_std, covariates, **dealing, **options), np.shape(open_array(y))
+    count = held.number.max() + 1 if math.isnan(shape[0]) else shape[0]
+    if count > _MOST_RESIDUALS:
+        by_row = np.array(held.in_data_units(gp.transform))[:, np.argsort(held.number)]
+    else:
+        by_row = np.full((2, count, held.y.shape[1]), np.nan)
+        by_row[:, held.number] = held.in_data_units(gp.transform)
+    residuals, std = by_row.reshape(2, -1, *shape[1:])
+    return dataclasses.replace(score([held], gp.transform), residuals=residuals, std=std)

@@ -39,11 +39,10 @@ class _Fit(NamedTuple):
 
 
 class _Halves:
-    """The terms in two halves."""
+    """The terms in two halves, by the ``half`` of the row that each predicts."""
 
-    def __init__(self, problem: LearningProblem, members: np.ndarray, splines: Splines) -> None:
-        self._splines, self._points = splines, members[:, -1]
-        half = problem.rank[self._points] % 2
+    def __init__(self, problem: LearningProblem, members: np.ndarray, splines: Splines, half: np.ndarray) -> None:
+        self._splines, half = splines, half[members[:, -1]]
         self._halves = [Objective(problem, problem.terms(members[half == i]), splines) for i in (0, 1)]
 
     def fit(self, starts: list[Parameters], names: list[str], level: int) -> _Fit:
@@ -84,19 +83,16 @@ def _try_fields(folds: _Halves, stationary: Parameters, names: list[str], level:
     return best if chosen else None
 
 
-def _average(fit: _Fit) -> Parameters:
-    return unflatten((flatten(fit.halves[0]) + flatten(fit.halves[1])) / 2, fit.halves[0])
-
-
 def learn_fields(
     problem: LearningProblem,
     members: np.ndarray,
     splines: Splines,
     stationary: Parameters,
     names: list[str],
-    gap_score: Callable[[Parameters], float],
-) -> Parameters | None:
-    """A model in which some of the fields ``names`` vary, or None if the data does not support one.
+    half: np.ndarray,
+    gap_score: Callable[[list[Parameters]], float],
+) -> list[Parameters] | None:
+    """A model for each ``half`` of the rows in which some of the fields ``names`` vary; None if none is supported.
 
     Their cells are halved while that predicts better both held-out terms and the gaps, by ``gap_score``.
     """
@@ -104,15 +100,17 @@ def learn_fields(
     level = max((j for j in _TRIAL_LEVELS if _resolves(splines, few, j, _TRIAL_TERMS_PER_CELL)), default=0)
     if not (names and level):
         return None
-    folds = _Halves(problem, few, splines)
+    if np.bincount(half[few[:, -1]], minlength=2).min() < len(few) / 10:
+        half = problem.rank % 2
+    folds = _Halves(problem, few, splines, half)
     best = _try_fields(folds, stationary, names, level, costly=len(problem.x) > _COSTLY)
     if best is None:
         return None
     names = list(best.halves[0].layers)
     if len(few) < len(members):
-        folds = _Halves(problem, members, splines)
+        folds = _Halves(problem, members, splines, half)
         best = folds.fit(best.halves, names, level)
-    scores = [gap_score(stationary), gap_score(_average(best))]
+    scores = [gap_score([stationary] * 2), gap_score(best.halves)]
     while scores[-1] < (1 - _GAP_GAIN) * scores[-2] and _resolves(
         splines, members, level := level + 1, _TERMS_PER_CELL
     ):
@@ -120,7 +118,15 @@ def learn_fields(
         if advantage(finer.losses, best.losses) < SIGNIFICANT:
             break
         best = finer
-        scores.append(gap_score(_average(best)))
+        scores.append(gap_score(best.halves))
+    return best.halves
+
+
+def join_halves(
+    problem: LearningProblem, members: np.ndarray, splines: Splines, halves: list[Parameters]
+) -> Parameters:
+    """The fields of all the data."""
+    start = unflatten((flatten(halves[0]) + flatten(halves[1])) / 2, halves[0])
     # Small data can afford to converge along the ridge between amplitude and length.
     evaluations = int(np.clip(200_000 / len(members), 8, 100))
-    return Objective(problem, problem.terms(members), splines).optimise(_average(best), evaluations, gain=0.1)
+    return Objective(problem, problem.terms(members), splines).optimise(start, evaluations, gain=0.1)

@@ -11,10 +11,16 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from dnsgp.errors import AccuracyError
 from dnsgp.kernels import transforms
+from dnsgp.kernels.profiles import reach
 from dnsgp.solvers.problem import Design, SiteFunction, Solution, detrending
+from dnsgp.spatial.sites import LENGTH, POSITION, bounds
+
+# Averages whose points are correlated by less than this, even before any data, share a solve.
+_UNCORRELATED = 3e-3
 
 
 def _trend_factor(solution: Solution, fields: int) -> np.ndarray:
@@ -190,23 +196,50 @@ def joint_samples(solution: Solution, normal: np.ndarray, targets: tuple[np.ndar
     return out
 
 
-def weighted_average(
-    solution: Solution, report: Reporting, x: np.ndarray, covariates: np.ndarray, weights: np.ndarray
+def _apart(design: Design, x: np.ndarray, members: list[np.ndarray]) -> list[list[int]]:
+    """The parts with these ``members``, in batches within which they lie too far apart to be correlated."""
+    if design.sum_terms or len(members) == 1:
+        return [[part] for part in range(len(members))]
+    boxes = np.array([bounds(design.sites(x[rows])) for rows in members])
+    far, (low, high) = (
+        reach(design.kernel.profile, _UNCORRELATED) * boxes[:, 1, LENGTH].max(),
+        boxes[..., POSITION].swapaxes(0, 1),
+    )
+    batch = np.full(len(members), -1)
+    for part in range(len(members)):
+        gaps = np.linalg.norm(np.maximum(np.maximum(low - high[part], low[part] - high), 0), axis=1)
+        batch[part] = np.setdiff1d(np.arange(part + 1), batch[gaps < far])[0]
+    return [np.flatnonzero(batch == own).tolist() for own in range(batch.max() + 1)]
+
+
+def weighted_averages(
+    solution: Solution, report: Reporting, x: np.ndarray, covariates: np.ndarray, weights: np.ndarray, part: np.ndarray
 ) -> np.ndarray:
-    """The mean and standard deviation ``(2, k)`` of Σ weights · f(x).
+    """The mean and standard deviation ``(2, k, parts)`` of Σ weights · f(x) over each ``part``.
 
     Its variance is wᵀKw − wᵀk(x, X) C⁻¹ k(X, x) w plus the trend's part, which takes one solve. With a transform, w is
     multiplied by the mean slope of the inverse, and what that leaves of each point's variance is taken as independent.
     """
     predictor = Predictor.of(solution, True, solution.variance() if report.transform else None)
     sites, means, doubt = predictor.parts(x, covariates)
+    members = np.split(np.argsort(part, kind="stable"), np.cumsum(np.bincount(part))[:-1])
+    batches, total = _apart(solution.problem.design, x, members), sparse.csr_array((weights, (part, np.arange(len(x)))))
 
-    def variance(w: np.ndarray) -> float:
-        return max(solution.variance_of_sum(sites, w), 0.0) + float(np.sum((w @ doubt) ** 2))
+    def variances(slope: np.ndarray) -> np.ndarray:
+        found = np.sum((total @ (slope[:, None] * doubt)) ** 2, axis=1)
+        for batch in batches:
+            rows = np.concatenate([members[own] for own in batch])
+            found[batch] += np.maximum(
+                solution.variances_of_sums(sites[rows], (weights * slope)[rows], np.searchsorted(batch, part[rows])), 0
+            )
+        return found
 
+    noise = (report.noise(x) if callable(report.noise) else np.full(len(x), report.noise))[:, None] * report.scales
     if report.transform is None:
-        return np.array([weights @ means, math.sqrt(variance(weights)) * report.scales])
-    normal = predictor.normal_parts(x, covariates, report)
-    means, std, slope = transforms.moments(*normal, report.transform)
-    linear = np.array([variance(weights * column) for column in slope.T]) * report.scales**2
-    return np.array([weights @ means, np.sqrt(linear + weights**2 @ np.maximum(std**2 - (slope * normal[1]) ** 2, 0))])
+        linear, alone = variances(np.ones(len(x)))[:, None] * report.scales**2, noise**2
+    else:
+        normal = predictor.normal_parts(x, covariates, report)
+        means, std, slope = transforms.moments(*normal, report.transform)
+        linear = np.transpose([variances(column) for column in slope.T]) * report.scales**2
+        alone = np.maximum(std**2 - slope**2 * (normal[1] ** 2 - noise**2), 0)
+    return np.array([(total @ means).T, np.sqrt(linear + total.power(2) @ alone).T])

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from dask.utils import format_bytes
@@ -16,10 +16,10 @@ from dnsgp.engine.store import MemoryStore, unique
 from dnsgp.errors import InputError, TooLargeError
 from dnsgp.inputs.groups import labels_from_json, labels_to_json
 from dnsgp.inputs.scan import merge_scans, scan_source
-from dnsgp.inputs.source import Source, is_lazy, open_array
+from dnsgp.inputs.source import Source, in_order, is_lazy, open_array
 from dnsgp.inputs.targets import TargetPoints
 from dnsgp.kernels import transforms
-from dnsgp.kernels.coordinates import as_floats
+from dnsgp.kernels.coordinates import Calendars, as_floats
 from dnsgp.model.kriging import (
     Predictor,
     Reporting,
@@ -31,7 +31,7 @@ from dnsgp.model.kriging import (
     misfit,
     sample_function,
     uncertain_function,
-    weighted_average,
+    weighted_averages,
 )
 from dnsgp.model.posing import Prior, open_source, pose
 from dnsgp.model.summary import Report, html_table
@@ -39,6 +39,7 @@ from dnsgp.solvers.choice import solve
 from dnsgp.solvers.problem import Problem, Solution
 from dnsgp.solvers.remote import Placement
 from dnsgp.solvers.trend import field_scales
+from dnsgp.spatial.sites import bounds
 from dnsgp.storage import archive, models
 
 # With more samples than targets, a solve for each target is cheaper than one for each sample.
@@ -90,11 +91,23 @@ class Posterior:
         self._placement = Placement(solution)
         self.scales = np.ones(solution.problem.design.fields)
         self._labels: Any = None
-        self._has_background = False
+        self._has_background, self._columns = False, cast(list[str] | None, None)
+        self._calendars = solution.problem.scan.calendars
 
     def _given(self, source: Source) -> "Posterior":
         self._labels, self._has_background = source.labels, source.shape("background") is not None
+        self._columns = source.columns
         return self
+
+    def with_calendars(self, calendars: Calendars | None) -> "Posterior":
+        """Itself, now taking dates in those coordinates that were given as days in these ``calendars``."""
+        self._calendars = calendars or self._calendars
+        return self
+
+    @property
+    def covariate_bounds(self) -> np.ndarray:
+        """The least and greatest of each covariate ``(2, q)``, in a large sample of the data."""
+        return bounds(self._solution.problem.scan.pilot.covariates)
 
     @functools.cached_property
     def group_offsets(self) -> Any:
@@ -119,7 +132,7 @@ class Posterior:
     @property
     def calendars(self) -> tuple[str | None, ...]:
         """For each coordinate, the calendar of its dates, or None if it held plain numbers."""
-        return self._solution.problem.scan.calendars
+        return self._calendars
 
     def _check_background(self, background: Any) -> None:
         if self._has_background != (background is not None):
@@ -127,9 +140,9 @@ class Posterior:
             raise InputError(f"The model was fitted with {had} background. {remedy}.")
 
     def _targets(self, x: Any, covariates: Any, background: Any = None, needs_trend: bool = True) -> TargetPoints:
-        scan = self._solution.problem.scan
+        scan, x = self._solution.problem.scan, in_order(x, self._columns)
         if not needs_trend:
-            return TargetPoints(x, None, scan.calendars, 0)
+            return TargetPoints(x, None, self.calendars, 0)
         self._check_background(background)
         if background is not None:
             forward = functools.partial(transforms.forward, transform=self.gp.transform)
@@ -137,7 +150,7 @@ class Posterior:
             background = (
                 guess.map_blocks(forward, dtype=float) if is_lazy(guess) else forward(as_floats(guess, "background"))
             )
-        return TargetPoints(x, covariates, scan.calendars, scan.pilot.covariates.shape[1], background)
+        return TargetPoints(x, covariates, self.calendars, scan.pilot.covariates.shape[1], background)
 
     def misfit(self) -> tuple[np.ndarray, int]:
         """rᵀ(K + D)⁻¹r ``(k,)`` for each field's residual r from its trend, and the degrees of freedom.
@@ -269,18 +282,38 @@ class Posterior:
         >>> round(mean, 3), round(std, 3)
         (1.0, 0.014)
         """
-        x, extra = self._targets(x_new, covariates, background).arrays()
-        shares = np.ones(len(x)) if weights is None else as_floats(weights, "weights")
+        mean, std, total = self.averages(x_new, weights, covariates=covariates, background=background)[:, :, 0]
+        if not total[0] > 0:
+            raise InputError("An average needs at least one complete point, and weights whose sum is positive.")
+        return (float(mean[0]), float(std[0])) if self._flat else (mean, std)
+
+    def averages(
+        self, x_new: Any, weights: Any = None, part: Any = 0, *, include_noise: bool = False, **trend: Any
+    ) -> np.ndarray:
+        """As `average`, for each whole number in ``part`` ``(m,)``. Parts that lie far apart share one solve.
+
+        Returns
+        -------
+        ndarray of shape (3, k, parts)
+            The means, their standard deviations, and the sums of the weights that were used.
+        """
+        x, extra = self._targets(x_new, trend.get("covariates"), trend.get("background")).arrays()
+        shares, part = (
+            np.ones(len(x)) if weights is None else as_floats(weights, "weights"),
+            np.broadcast_to(part, len(x)),
+        )
         if shares.shape != (len(x),) or not np.isfinite(shares).all():
             raise InputError(
                 f"weights must be {len(x)} finite numbers, one for each point; received shape {shares.shape}."
             )
         used = np.isfinite(x).all(axis=1) & np.isfinite(extra).all(axis=1) & (shares != 0)
-        if not shares[used].sum() > 0:
-            raise InputError("An average needs at least one complete point, and weights whose sum is positive.")
-        arguments = self._reporting(False), x[used], extra[used], shares[used] / shares[used].sum()
-        both = self._placement.call("average", weighted_average, *arguments)
-        return (float(both[0, 0]), float(both[1, 0])) if self._flat else (both[0], both[1])
+        totals = np.bincount(part, shares * used, 1)
+        out, used = np.full((3, len(self.scales), len(totals)), np.nan), used & (totals > 0)[part]
+        out[2], (present, number) = totals, np.unique(part[used], return_inverse=True)
+        if used.any():
+            arguments = self._reporting(include_noise), x[used], extra[used], shares[used] / totals[part[used]], number
+            out[:2, :, present] = self._placement.call("average", weighted_averages, *arguments)
+        return out
 
     def covariance(self, x_a: Any, x_b: Any = None, *, covariates: Any = None) -> Any:
         """The posterior covariance of the noise-free field. It takes a solve for each point of the smaller set.
@@ -305,7 +338,10 @@ class Posterior:
             at_a, at_b = covariates if is_pair else (covariates[: len(x_a)], covariates[len(x_a) :])
         scan = self._solution.problem.scan
         pairs = [(x_a, at_a)] + ([] if x_b is None else [(x_b, at_b)])
-        sets = [TargetPoints(*pair, scan.calendars, scan.pilot.covariates.shape[1]) for pair in pairs]
+        sets = [
+            TargetPoints(in_order(x, self._columns), own, self.calendars, scan.pilot.covariates.shape[1])
+            for x, own in pairs
+        ]
         shape = (sets[0].known_count(), sets[-1].known_count())
         self._refuse_large("This covariance matrix", 32 * shape[0] * shape[1])
         matrix = TargetPoints.jointly("covariance", sets, self._placement.bound(sets, joint_covariance), shape)
@@ -331,10 +367,7 @@ class Posterior:
         array of shape (m, n_samples) or (m, k, n_samples)
         """
         checks.whole_number("n_samples", n_samples, minimum=1)
-        try:
-            random = np.random.default_rng(seed)
-        except (TypeError, ValueError) as error:
-            raise InputError(f"seed must be a non-negative integer or a Generator; received {seed!r}.") from error
+        random = checks.generator(seed)
         targets, design = self._targets(x_new, covariates, background), self._solution.problem.design
         width, scales = design.fields * n_samples, np.repeat(self.scales, n_samples)
         if not targets.lazy:
@@ -404,6 +437,7 @@ class Posterior:
             had, remedy = ("groups", "Label the new points too") if groups is None else ("no groups", "Leave them out")
             raise InputError(f"The model was fitted with {had}. {remedy}.")
         more = {"groups": groups, "background": background, "labels": self._labels}
+        x_more = in_order(x_more, self._columns)
         source, noise = open_source(self.gp, x_more, y_more, noise_std, covariates, old.design.noise_std, **more)
         for name, before in (("y", old.scan.pilot.y), ("covariates", old.scan.pilot.covariates)):
             shape = source.shape(name)
@@ -412,7 +446,7 @@ class Posterior:
                     f"The new {name} has {columns} column(s), but the model was fitted with {before.shape[1]}."
                 )
         earlier = solution.rows()
-        source.follow(old.scan.count + old.scan.dropped, old.scan.calendars, noise, earlier)
+        source.follow(old.scan.count + old.scan.dropped, self.calendars, noise, earlier)
         resources = Resources.find(old.resources.memory)
         store = None if old.store is None else f"{old.store}/{unique('update')}"
         if not earlier:
@@ -436,7 +470,8 @@ class Posterior:
                 self._solver,
             )
         posterior._flat, posterior.attrs, posterior.scales = self._flat, dict(self.attrs), self.scales
-        return posterior
+        posterior._columns = self._columns
+        return posterior.with_calendars(self.calendars)
 
     def _record(self, store: Any, attrs: Mapping[str, Any]) -> dict[str, Any]:
         """Write the arrays to ``store``, and return everything else but the kernel."""
@@ -450,8 +485,9 @@ class Posterior:
             "attrs": dict(attrs),
             "groups": None if self._labels is None else labels_to_json(self._labels),
             "background": self._has_background,
+            "columns": self._columns,
         }
-        return {**state, **models.write_solution(self._solution, store)}
+        return {**state, **models.write_solution(self._solution, store), "calendars": list(self.calendars)}
 
     @classmethod
     def _from_record(
@@ -461,6 +497,7 @@ class Posterior:
         self = cls(gp, solution, Report(**record["report"]), record["flat"], record["asked_solver"], record["attrs"])
         self.scales, self._has_background = np.array(record.get("scales", self.scales)), record.get("background", False)
         self._labels = labels_from_json(record["groups"]) if record.get("groups") else None
+        self._columns = record.get("columns")
         return self
 
     def save(self, path: Any, *, overwrite: bool = False, attrs: Mapping[str, Any] | None = None) -> None:

@@ -44,6 +44,13 @@ class GaussianProcess(Immutable):
     group_std : float
         The standard deviation of an offset that each of the ``groups`` of a fit shares, in the units of the noise.
 
+    Attributes
+    ----------
+    candidates : Candidates or None
+        After `dnsgp.learn`, a table of the models that were tried and their scores. It is not saved.
+    needs : tuple of str
+        The options, such as "covariates", of the labelled model that it came from.
+
     Examples
     --------
     >>> import numpy as np, dnsgp
@@ -59,6 +66,8 @@ class GaussianProcess(Immutable):
     geometry: str
 
     # Pickles of earlier releases lack these.
+    candidates: Any = None
+    needs: tuple[str, ...] = ()
     group_std: float = 0.0
     noise_field: Callable[[np.ndarray], np.ndarray] | None = None
     transform: str | None = None
@@ -93,6 +102,12 @@ class GaussianProcess(Immutable):
             transform=checks.one_of("transform", transform, TRANSFORMS),
             group_std=checks.positive_number("group_std", group_std, allow_zero=True),
         )
+
+    def noted(self, **notes: Any) -> "GaussianProcess":
+        """A copy with other `candidates` or `needs`."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **notes)
+        return other
 
     def noise_at(self, x: Any) -> np.ndarray:
         """The standard deviation of the noise at points ``(m, d)``, with shape ``(m,)``; NaN where one is missing.
@@ -231,7 +246,8 @@ class GaussianProcess(Immutable):
         return f"{self!r}\n" + "; ".join(f"{name} {text}" for name, text in self.variogram().items())
 
     def _repr_html_(self) -> str:
-        return html_table("GaussianProcess", self.settings() | self.variogram())
+        table = html_table("GaussianProcess", self.settings() | self.variogram())
+        return table + (self.candidates._repr_html_() if self.candidates else "")
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments that are in use."""

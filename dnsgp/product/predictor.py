@@ -12,7 +12,7 @@ from dnsgp.engine.runtime import synchronous
 from dnsgp.engine.store import unique
 from dnsgp.inputs.tiles import Tiles, distinct_levels
 from dnsgp.kernels.covariance import direct_product
-from dnsgp.kernels.lattice import distinct_coordinates
+from dnsgp.kernels.lattice import Lattice, distinct_coordinates
 from dnsgp.kernels.profiles import Profile, reach, void_width
 from dnsgp.product.cap import Cap
 from dnsgp.product.exact_rows import stored
@@ -22,7 +22,6 @@ from dnsgp.product.plan import Plan
 from dnsgp.product.planner import automatic_plan, outline
 from dnsgp.product.tiled import Product, near_field, workload
 from dnsgp.product.workload import Workload
-from dnsgp.kernels.lattice import Lattice
 from dnsgp.spatial.neighbour_count import NeighbourCount
 from dnsgp.spatial.sites import LENGTH, POSITION, bounds, distance_to_box, union
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from dnsgp import costs
 from dnsgp.kernels.geometry import Sphere
+from dnsgp.kernels.lattice import Lattice
 from dnsgp.kernels.profiles import Profile, reach
 from dnsgp.product import transform_cost as cost
 from dnsgp.product.cap import Cap
-from dnsgp.kernels.lattice import Lattice
 from dnsgp.spatial.neighbour_count import NeighbourCount
 
 PAIR_BYTES = 12

@@ -5,10 +5,12 @@ from typing import Any
 import dask
 import dask.array
 import numpy as np
+import xarray as xr
 
 from dnsgp.cf.grids import read_step
 from dnsgp.cf.layout import Axis, Layout
 from dnsgp.errors import InputError
+from dnsgp.kernels.coordinates import read_points
 from dnsgp.kernels.geometry import EARTH_RADIUS_KM, embed
 
 # The observations of a slice too large for one task are thinned to a lattice with this many steps in the limit.
@@ -75,8 +77,61 @@ def near_observations(points: Any, values: Any, targets: Any, limits: np.ndarray
     return dask.array.stack(rows)
 
 
-def cell_sizes(layout: Layout) -> np.ndarray:
-    """The length, area or volume ``(n,)`` of each cell, up to a factor. The rows of a list count alike."""
+def connected_parts(mask: np.ndarray, lines: list[Any], longitude: int | None) -> np.ndarray:
+    """The number of each cell's part of a ``mask``, and NaN outside it. Cells that only share a corner are apart.
+
+    ``lines`` are the coordinates of its axes, and the one that is the ``longitude`` may close round the globe.
+    """
+    from scipy import ndimage, sparse
+
+    parts, count = ndimage.label(mask)
+    if longitude is not None and lines[longitude] is not None and mask.shape[longitude] > 2:
+        line = np.asarray(lines[longitude], dtype=float)
+        gaps = np.abs((np.diff(line, append=line[0]) + 180) % 360 - 180)
+        # A region across the date line can be stored with its two halves apart.
+        is_joined = gaps <= 1.5 * np.median(gaps)
+        pieces, count = np.split(mask, np.flatnonzero(~is_joined[:-1]) + 1, axis=longitude), 0
+        for index, piece in enumerate(pieces):
+            own, more = ndimage.label(piece)
+            pieces[index], count = np.where(piece, own + count, 0), count + more
+        parts = np.concatenate(pieces, axis=longitude)
+        first, last = (parts.take(end, axis=longitude).ravel() for end in (0, -1))
+        touch = (first > 0) & (last > 0) & is_joined[-1]
+        links = sparse.coo_array((np.ones(touch.sum()), (first[touch], last[touch])), shape=(count + 1,) * 2)
+        parts = sparse.csgraph.connected_components(links, directed=False)[1][parts]
+    return np.where(mask, parts, np.nan)
+
+
+def _bounded_sizes(layout: Layout, template: Any) -> np.ndarray | None:
+    """The sizes of the cells of a rectilinear grid that has bounds on some axis."""
+    sizes, has_bounds = xr.Variable((), 1.0), False
+    for axis, (name, variable) in enumerate(layout.variables.items()):
+        if variable.ndim != 1 or variable.dims[0] in sizes.dims:
+            return None
+        held = template[name].encoding.get("bounds", template[name].attrs.get("bounds"))
+        is_latitude = layout.geometry == "sphere" and axis == 1
+        if held in getattr(template, "variables", template.coords):
+            ends, has_bounds = read_points(template[held].transpose(variable.dims[0], ...).values)[0], True
+            own = np.abs(np.diff(np.sin(np.radians(ends)) if is_latitude else ends, axis=1)[:, 0])
+            own = (
+                np.minimum(own, np.abs(360 - own) + 360 * (own == 360))
+                if layout.geometry == "sphere" and not axis
+                else own
+            )
+        else:
+            line = Layout({name: variable}, dict(variable.sizes), "euclidean")
+            own = cell_sizes(line) * (np.cos(np.radians(line.points()[:, 0])) if is_latitude else 1)
+        sizes = sizes * xr.Variable(variable.dims, own)
+    return sizes.transpose(*layout.sizes).values.ravel() if has_bounds else None
+
+
+def cell_sizes(layout: Layout, template: Any = None) -> np.ndarray:
+    """The length, area or volume ``(n,)`` of each cell, up to a factor: by the ``template``'s bounds, if it has them.
+
+    The rows of a list count alike.
+    """
+    if template is not None and (bounded := _bounded_sizes(layout, template)) is not None:
+        return bounded
     shape, dim = tuple(layout.sizes.values()), len(layout.variables)
     points = layout.points().reshape(*shape, dim)
     if len(shape) == 1 and dim > 1:

@@ -1,37 +1,43 @@
-"""Independent slices on the same points. Those with the same gaps share one fit."""
+"""One fit: for the slices that share their gaps and layers, within one region."""
 
-import hashlib
-import math
-from collections.abc import Iterable, Iterator, Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-import dask
 import dask.array
 import numpy as np
-from tqdm.auto import tqdm
+import pandas as pd
 
-from dnsgp.engine.runtime import cluster_slots, one_of_many
 from dnsgp.errors import warn
+from dnsgp.kernels.coordinates import Calendars
 from dnsgp.learning.scales import ScalePrior
 from dnsgp.model.posterior import Posterior
 from dnsgp.model.process import GaussianProcess
 from dnsgp.slices import angles
+from dnsgp.slices.locations import Locations, Slices
 
 # The most cells in one task's slices. A larger slice is fitted by many tasks, and not inside one.
 TASK_CELLS = 2**21
-_HINT_POINTS = 20_000
+# Under a transform, a covariate this many times its range beyond the data's is likely to give absurd values.
+_FAR_BEYOND = 1.0
 
 
-class Slices(NamedTuple):
-    """Values ``(s, n)`` at points ``(n, d + q)``, with any standard deviations ``(s, n)`` of their noise.
+class Regressor(NamedTuple):
+    """A layer among the covariates of a fit.
 
-    Here, points and targets carry their q covariates as further columns.
+    One of ``classes`` gives a column for each, but for the first ``skipped`` that the trend's constant stands for.
     """
 
-    points: Any
-    values: Any
-    noise: Any = None
+    layer: int
+    classes: list[float] | None = None
+    skipped: int = 0
+
+    def columns(self, layers: Any) -> Any:
+        own = layers[:, self.layer, None]
+        if self.classes is None:
+            return own
+        return np.where(np.isin(own, self.classes), 1.0 * (own == np.array(self.classes[self.skipped :])), np.nan)
 
 
 class Group(NamedTuple):
@@ -41,11 +47,64 @@ class Group(NamedTuple):
     ----------
     least_angles : list of float, optional
         For angles: where each slice's range starts, at zero or half a period below.
+    region : float, optional
+        The number of the only region that it serves.
     """
 
     slices: list[int]
     posterior: Posterior
     least_angles: list[float] | None = None
+    region: float | None = None
+    regressors: Sequence[Regressor] = ()
+
+
+def as_fields(values: Any, period: float | None) -> Any:
+    """Slices ``(s, n)`` as the ``y`` of a fit."""
+    if period is not None:
+        return angles.components(values.T, period)
+    return values[0] if len(values) == 1 else values.T
+
+
+def present(values: Any, used: Any) -> list[float]:
+    """The distinct finite ``values`` among the ``used`` ones."""
+    found = np.asarray(np.unique(np.where(used & np.isfinite(values), values, -1)))
+    return found[found >= 0].tolist()
+
+
+def _warn_of_range(covariates: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    low, high = seen + np.outer([-1, 1], _FAR_BEYOND * np.ptp(seen, axis=0))
+    if (far := (covariates < low) | (covariates > high)).any():
+        column = far.any(axis=0).argmax()
+        warn(
+            f"A covariate reaches {covariates[far[:, column], column][0]:.4g} at the targets, but only "
+            f"{seen[0, column]:.4g} to "
+            f"{seen[1, column]:.4g} at the data. Under a transform its effect there can be absurd: clip it, or "
+            "transform it too."
+        )
+    return covariates
+
+
+def _warn_of_classes(layers: np.ndarray, regressor: Regressor, name: str) -> np.ndarray:
+    own = layers[:, regressor.layer]
+    if (np.isfinite(own) & ~np.isin(own, regressor.classes or ())).any():
+        warn(
+            f"Some targets have a class of {name!r} that no observation has, so its offset is unknown and they stay "
+            "missing."
+        )
+    return layers
+
+
+def _checked(array: Any, check: Any, *arguments: Any) -> Any:
+    is_lazy = dask.is_dask_collection(array)
+    return (
+        array.map_blocks(functools.partial(_apply, check, arguments), meta=np.empty((0, 0)))
+        if is_lazy
+        else check(array, *arguments)
+    )
+
+
+def _apply(check: Any, arguments: tuple[Any, ...], block: np.ndarray) -> np.ndarray:
+    return check(block, *arguments)
 
 
 @dataclass(frozen=True)
@@ -60,66 +119,133 @@ class Fitting:
         Of values that are angles.
     scale_prior : ScalePrior, optional
         Without it, every slice has the amplitude and the noise of ``gp``.
+    roles, names, classes : sequence
+        Of each layer; see `dnsgp.labelled.layers.Layer`.
+    calendars : tuple, optional
+        Of the coordinates, which the points hold as days.
     """
 
-    gp: GaussianProcess
+    gp: Any
     options: Mapping[str, Any] = field(default_factory=dict)
     period: float | None = None
     scale_prior: ScalePrior | None = None
-    covariates: int = 0
-
-    def split(self, table: Any) -> tuple[Any, Any]:
-        """The points, and their covariates or None."""
-        return (table[:, : -self.covariates], table[:, -self.covariates :]) if self.covariates else (table, None)
+    roles: Sequence[str] = ()
+    names: Sequence[str] = ()
+    classes: Sequence[Any] = ()
+    calendars: Calendars | None = None
 
     def using(self, **options: Any) -> "Fitting":
         return replace(self, options={**self.options, **options})
 
-    def fit(self, data: Slices, slices: list[int]) -> Group:
-        """One fit for some ``slices`` that have the same gaps and noise."""
-        fields, options = as_fields(data.values[slices], self.period), dict(self.options)
-        noise = None if data.noise is None else data.noise[slices[0]]
+    def layer(self, role: str, layers: Any) -> Any:
+        """The column of ``layers`` that has this role, or None."""
+        return layers[..., self.roles.index(role)] if role in self.roles else None
+
+    def is_usable(self, data: Slices) -> Any:
+        """Which values ``(s, n)`` have a position, and every layer but a group."""
+        usable = np.isfinite(data.values) & np.isfinite(data.at.points).all(axis=1)
+        needed = len(self.roles) - ("group" in self.roles)
+        return usable & np.isfinite(data.at.layers[..., :needed]).all(axis=2) if needed else usable
+
+    def regressors(self, layers: Any, used: Any, trend: str | None, is_part: bool) -> list[Regressor]:
+        """In one slice or region among others, a covariate may happen to be constant, and then says nothing."""
+        found, has_constant = [], trend is not None
+        for index, role in enumerate(self.roles):
+            if role == "class":
+                found.append(Regressor(index, present(layers[:, index], used), int(has_constant)))
+                has_constant = True
+            elif role == "number" and is_part:
+                low, high = dask.compute(
+                    np.where(used, layers[:, index], np.inf).min(), np.where(used, layers[:, index], -np.inf).max()
+                )
+                found += [Regressor(index)] * bool(high > low or (high and not has_constant))
+            elif role == "number":
+                found.append(Regressor(index))
+        return found
+
+    def trend_at(self, layers: Any, regressors: Sequence[Regressor]) -> dict[str, Any]:
+        """The ``covariates`` and the ``background`` that a posterior takes."""
+        columns = [own for regressor in regressors if (own := regressor.columns(layers)).shape[1]]
+        covariates: Any = np.concatenate(columns, axis=1) if columns else None
+        covariates = covariates.rechunk({1: -1}) if dask.is_dask_collection(covariates) else covariates
+        return {"covariates": covariates, "background": self.layer("background", layers)}
+
+    def arguments(
+        self,
+        data: Slices,
+        slices: list[int],
+        region: float | None,
+        trend: str | None,
+        regressors: Sequence[Regressor] | None = None,
+    ) -> tuple[dict[str, Any], Sequence[Regressor]]:
+        """The data of one fit, as `GaussianProcess.fit` takes it, and its regressors."""
+        points, layers, values = data.at.points, data.at.of_slice(slices[0]), data.values[slices]
+        noise, used = None if data.noise is None else data.noise[slices[0]], None
+        if self.roles:
+            used = self.is_usable(data.take(slices[:1]))[0]
+            used = used if region is None else used & (self.layer("region", layers) == region)
+            values = np.where(used, values, np.nan)
+        if regressors is None:
+            regressors = self.regressors(layers, used, trend, data.at.varies or region is not None)
+        groups = self.layer("group", layers)
+        if groups is not None:
+            groups = pd.Categorical.from_codes(np.nan_to_num(np.asarray(groups), nan=-1).astype(int), self.classes[-1])
+        given = {"x": points, "y": as_fields(values, self.period), "noise_std": noise, "groups": groups}
+        return given | self.trend_at(layers, regressors), regressors
+
+    def fit(self, data: Slices, slices: list[int], region: float | None = None) -> Group:
+        """One fit for some ``slices`` that have the same gaps, noise and layers."""
+        (given, regressors), options = self.arguments(data, slices, region, self.gp.trend), dict(self.options)
         if options.get("store") is not None:
             # A store serves one fit, so each gets a folder.
-            options["store"] += "/" + dask.base.tokenize(fields, *[noise] * (noise is not None))[:16]
-        points, covariates = self.split(data.points)
-        posterior = self.gp.fit(points, fields, noise_std=noise, covariates=covariates, **options)
+            marks = [
+                given["y"],
+                *(own for own in [given["noise_std"]] if own is not None),
+                *[slices[0]] * data.at.varies,
+            ]
+            options["store"] += "/" + dask.base.tokenize(*marks)[:16]
+        posterior = self.gp.fit(**given, **options).with_calendars(self.calendars)
         if self.scale_prior is not None:
             misfit, freedom = posterior.misfit()
             # An angle's two fields have one scale, and only their motion along the circle is free.
             scales = self.scale_prior.scales(misfit.reshape(-1, len(slices)).mean(axis=0), freedom)
             posterior.scales = np.tile(scales, len(misfit) // len(slices))
-        if self.period is None:
-            return Group(slices, posterior)
-        is_signed = np.asarray((data.values[slices] < 0).any(axis=1))
-        return Group(slices, posterior, np.where(is_signed, -self.period / 2, 0.0).tolist())
+        least = None
+        if self.period is not None:
+            least = np.where(np.asarray((data.values[slices] < 0).any(axis=1)), -self.period / 2, 0.0).tolist()
+        return Group(slices, posterior, least, region, regressors)
 
-    def predict(self, group: Group, targets: Any, include_noise: bool) -> tuple[Any, Any]:
-        """The mean and std ``(m, slices)``."""
-        points, covariates = self.split(targets)
-        both = group.posterior.predict(points, return_std=True, covariates=covariates, include_noise=include_noise)
-        return self._as_values(group, both)
+    def gp_scale(self, given: Mapping[str, Any]) -> float:
+        """The scale that the `scale_prior` gives one slice, from the arguments of its fit."""
+        assert self.scale_prior is not None
+        return float(self.scale_prior.scales(*self.gp.fit(**given, **self.options).misfit())[0])
 
-    def average(self, group: Group, targets: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The mean and std ``(2, slices)`` of the weighted mean over the targets."""
-        points, covariates = self.split(targets)
-        both = group.posterior.average(points, weights, covariates=covariates)
-        return np.vstack(self._as_values(group, np.reshape(both, (2, 1, -1))))
+    def served(self, group: Group, targets: Locations) -> Any:
+        """Which of the ``targets`` ``(m,)`` lie in the group's region; True if there are no regions."""
+        return group.region is None or self.layer("region", targets.of_slice(group.slices[0])) == group.region
 
-    def _as_values(self, group: Group, both: Any) -> tuple[Any, Any]:
+    def at_targets(
+        self, group: Group, targets: Locations, index: int, wanted: Any = True
+    ) -> tuple[Any, dict[str, Any]]:
+        """The points, NaN where they are not ``wanted`` or served, and their trend's arguments for one slice."""
+        points, layers, used = targets.points, targets.of_slice(index), wanted & self.served(group, targets)
+        if used is not True:
+            points, layers = (np.where(used[:, None], own, np.nan) for own in (points, layers))
+        for regressor in group.regressors:
+            if regressor.classes is not None:
+                layers = _checked(layers, _warn_of_classes, regressor, self.names[regressor.layer])
+                points = np.where(np.isin(layers[:, regressor.layer, None], regressor.classes), points, np.nan)
+        trend = self.trend_at(layers, group.regressors)
+        if self.gp.transform and trend["covariates"] is not None:
+            trend["covariates"] = _checked(trend["covariates"], _warn_of_range, group.posterior.covariate_bounds)
+        return points, trend
+
+    def as_values(self, group: Group, both: Any) -> tuple[Any, Any]:
+        """A posterior's means and standard deviations as those of the slices, each ``(m, slices)``."""
         mean, std = (values[:, None] if values.ndim == 1 else values for values in both)
-        return (
-            (mean, std)
-            if self.period is None
-            else angles.direction(mean, std, self.period, np.array(group.least_angles))
-        )
-
-
-def as_fields(values: Any, period: float | None) -> Any:
-    """Slices ``(s, n)`` as the ``y`` of a fit."""
-    if period is not None:
-        return angles.components(values.T, period)
-    return values[0] if len(values) == 1 else values.T
+        if self.period is None:
+            return mean, std
+        return angles.direction(mean, std, self.period, np.array(group.least_angles))
 
 
 def noise_level(gp: GaussianProcess, points: Any) -> Any:
@@ -129,121 +255,3 @@ def noise_level(gp: GaussianProcess, points: Any) -> Any:
     if dask.is_dask_collection(points):
         return points.map_blocks(gp.noise_at, drop_axis=1, meta=np.empty(0))
     return gp.noise_at(points)
-
-
-def same_gaps(values: np.ndarray, noise: np.ndarray | None = None) -> list[list[int]]:
-    """The indices of the slices ``(s, n)``, gathered by their gaps and noise. Empty slices are left out."""
-    groups: dict[bytes, list[int]] = {}
-    for index, row in enumerate(values):
-        observed = np.isfinite(row)
-        if observed.any():
-            pattern = np.packbits(observed).tobytes() + (b"" if noise is None else noise[index, observed].tobytes())
-            groups.setdefault(hashlib.sha256(pattern).digest(), []).append(index)
-    return list(groups.values())
-
-
-def sample_rows(points: np.ndarray) -> np.ndarray | None:
-    """Enough of the finite points to show where they lie; None if there are none."""
-    if len(points) > _HINT_POINTS:
-        points = points[np.sort(np.random.default_rng(0).choice(len(points), _HINT_POINTS, replace=False))]
-    points = points[np.isfinite(points).all(axis=1)]
-    return points if len(points) else None
-
-
-def _hint(fitting: Fitting, targets: Any, wanted: Any, slices: list[int]) -> Any:
-    """The targets of some slices, which set their frame and weigh on the choice of solver."""
-    if targets is None:
-        return None
-    targets = fitting.split(targets)[0]
-    if fitting.options.get("store") is not None and not dask.is_dask_collection(targets):
-        # A store knows its job by this sample, so it must stay the same.
-        return sample_rows(targets if wanted is None else targets[wanted.any(axis=0)])
-    if dask.is_dask_collection(targets) or wanted is None:
-        return targets if targets.shape[1] == 3 or not dask.is_dask_collection(targets) else None
-    own = targets[wanted[slices].any(axis=0)]
-    return own[np.isfinite(own).all(axis=1)]
-
-
-def fit_groups(fitting: Fitting, data: Slices, targets: Any = None, wanted: Any = None) -> Iterator[Group]:
-    """Fit the slices, a group at a time, so that only one need be held. The rest is as for `predict_groups`."""
-    if dask.is_dask_collection(data.values):
-        counts = np.isfinite(data.values).sum(axis=1).compute() if len(data.values) > 1 else [1]
-        groups = [[int(index)] for index in np.flatnonzero(counts)]
-    else:
-        data = data._replace(values=np.where(np.isfinite(data.points).all(axis=1), data.values, np.nan))
-        groups = same_gaps(data.values, data.noise)
-    if empty := len(data.values) - sum(map(len, groups)):
-        warn(f"{empty:,} slice(s) have no observations, and stay missing.")
-    if len(groups) > 1:
-        # One bar for all the fits, in place of a flicker of short ones.
-        shown, fitting = fitting.options.get("progress"), fitting.using(progress=False)
-        groups = tqdm(groups, "slices", unit="fit", leave=False, disable=None if shown is None else not shown)
-    for slices in groups:
-        yield fitting.using(targets=_hint(fitting, targets, wanted, slices)).fit(data, slices)
-
-
-def predict_groups(
-    fitting: Fitting, groups: Iterable[Group], n_slices: int, targets: Any, wanted: Any, include_noise: bool
-) -> Any:
-    """The mean and std ``(2, s, m)`` at targets ``(m, d)``, lazily for Dask targets.
-
-    ``wanted`` ``(s, m)``, if given, marks the gaps to fill. Other cells get the slice's scale in place of a std.
-    """
-    lazy = dask.is_dask_collection(targets)
-    shape = (2, len(targets))
-    rows = [
-        dask.array.full(shape, np.nan, chunks=(2, targets.chunks[0])) if lazy else np.full(shape, np.nan)
-    ] * n_slices
-    for group in groups:
-        at = targets if wanted is None else np.where(wanted[group.slices].any(axis=0)[:, None], targets, np.nan)
-        mean, std = fitting.predict(group, at, include_noise)
-        for column, index in enumerate(group.slices):
-            scale = group.posterior.scales[column]
-            own = std[:, column] if wanted is None else np.where(wanted[index], std[:, column], scale)
-            rows[index] = np.stack([mean[:, column], own])
-    return np.stack(rows, axis=1)
-
-
-def _fit_and_predict(
-    values: np.ndarray,
-    noise: np.ndarray | None,
-    points: np.ndarray,
-    targets: np.ndarray,
-    wanted: np.ndarray | None,
-    fitting: Fitting,
-    include_noise: bool,
-    tasks: int,
-) -> np.ndarray:
-    with one_of_many(tasks):
-        groups = fit_groups(fitting.using(progress=False), Slices(points, values, noise), targets, wanted)
-        return predict_groups(fitting, groups, len(values), targets, wanted, include_noise)
-
-
-def predict_in_tasks(fitting: Fitting, data: Slices, targets: Any, wanted: Any, include_noise: bool) -> Any:
-    """As `fit_groups` and then `predict_groups`, but wholly lazy: a task for each chunk of slices."""
-    most = max(8 * TASK_CELLS // max(len(data.points), len(targets)), 1)
-    if slots := cluster_slots():
-        # Slices differ in cost, so each slot gets a few chunks.
-        most = min(most, math.ceil(len(data.values) / (4 * slots)))
-    values = dask.array.asarray(data.values)
-    values = values.rechunk((values.chunks[0] if values.chunksize[0] <= most else most, -1))
-
-    def by_slice(array: Any, index: str) -> tuple[Any, str | None]:
-        return (None, None) if array is None else (dask.array.asarray(array).rechunk((values.chunks[0], -1)), index)
-
-    return dask.array.blockwise(
-        _fit_and_predict,
-        "rsm",
-        *(values, "sn"),
-        *by_slice(data.noise, "sn"),
-        *(dask.array.asarray(data.points).rechunk(-1), "nd"),
-        *(dask.array.asarray(targets).rechunk(-1), "me"),
-        *by_slice(wanted, "sm"),
-        fitting=fitting,
-        include_noise=include_noise,
-        tasks=values.numblocks[0],
-        new_axes={"r": 2},
-        concatenate=True,
-        meta=np.empty((0, 0, 0)),
-        token="fit-slices",
-    )

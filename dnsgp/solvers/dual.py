@@ -93,20 +93,21 @@ def _conditioned(sites: np.ndarray, parts: list[tuple[PriorDraws, DualPredictor]
     return np.hstack([prior(sites) - fitted(sites, unit * np.eye(fitted.columns)) for prior, fitted in parts])
 
 
-def refined_variance(
-    covariance: Callable[..., SiteFunction], sites: np.ndarray, weights: np.ndarray, tol: float, amplitude: float
-) -> float:
-    """The variance of Σ weights · f(sites), from a solution's ``covariance`` with that sum.
+def refined_variances(
+    solution: Any, sites: np.ndarray, weights: np.ndarray, part: np.ndarray, amplitude: float
+) -> np.ndarray:
+    """`Solution.variances_of_sums`, from each site's covariance with the total of all the parts.
 
-    It is a small difference between the prior's variance and what the data explains, so it may need several tries.
+    A variance is a small difference between the prior's and what the data explains, so it may need several tries.
     """
-    size, error = float(np.abs(weights).sum()), min(tol, 1e-4) / 100 * amplitude**2
+    size, error = np.bincount(part, np.abs(weights)).max(), min(solution.problem.tol, 1e-4) / 100 * amplitude**2
     for _ in range(3):
-        variance = float(weights @ covariance(sites, weights[:, None] / size, error)(sites)[:, 0]) / size
-        if variance > 100 * error or error < 1e-9 * amplitude**2:
+        covariance = solution.covariance_with_sum(sites, weights[:, None] / size, error)(sites)[:, 0]
+        variances = np.bincount(part, weights * covariance) / size
+        if np.median(variances) > 100 * error or error < 1e-9 * amplitude**2:
             break
-        error = max(variance / 200, error / 100)
-    return variance * size**2
+        error = max(float(np.median(variances)) / 200, error / 100)
+    return variances * size**2
 
 
 def _unexplained(sites: np.ndarray, total: DualPredictor, fitted: DualPredictor, unit: float) -> np.ndarray:
@@ -248,10 +249,8 @@ class DualSolution(OneKernel):
         fitted = self._condition_on(_put_sum, 1, error / unit, total=total, unit=unit)
         return functools.partial(_unexplained, total=total, fitted=fitted, unit=unit)
 
-    def variance_of_sum(self, sites: np.ndarray, weights: np.ndarray) -> float:
-        return refined_variance(
-            self.covariance_with_sum, sites, weights, self.problem.tol, self.problem.scan.amplitude or 1.0
-        )
+    def variances_of_sums(self, sites: np.ndarray, weights: np.ndarray, part: np.ndarray) -> np.ndarray:
+        return refined_variances(self, sites, weights, part, self.problem.scan.amplitude or 1.0)
 
     def draws(self, count: int, seed: int) -> SiteFunction:
         """Matheron's rule: a prior draw, less the posterior mean given that draw observed with noise."""

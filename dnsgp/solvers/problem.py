@@ -459,8 +459,8 @@ class Solution(Protocol):
     def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The same between two sets of sites."""
 
-    def variance_of_sum(self, sites: np.ndarray, weights: np.ndarray) -> float:
-        """Of Σ weights · f(sites)."""
+    def variances_of_sums(self, sites: np.ndarray, weights: np.ndarray, part: np.ndarray) -> np.ndarray:
+        """Of Σ weights · f(sites) over each ``part``. The parts count from 0, and may be taken as independent."""
 
     def draws(self, count: int, seed: int) -> SiteFunction:
         """``count`` draws of the posterior's deviation from its mean."""

@@ -103,6 +103,14 @@ class StreamingSolution(OneKernel, ABC):
     @abstractmethod
     def mean(self, mixing: np.ndarray) -> SiteFunction: ...
 
+    def variance_of_sum(self, sites: np.ndarray, weights: np.ndarray) -> float:
+        raise NotImplementedError
+
+    def variances_of_sums(self, sites: np.ndarray, weights: np.ndarray, part: np.ndarray) -> np.ndarray:
+        return np.array(
+            [self.variance_of_sum(sites[part == own], weights[part == own]) for own in range(part.max() + 1)]
+        )
+
     def has_margin(self) -> bool:
         """Whether the answer may stand without a second summary."""
         problem, mixing = self.problem, detrending(self.gram, self.problem.design.fields)

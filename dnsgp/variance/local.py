@@ -28,6 +28,8 @@ from dnsgp.variance.greedy import WORKSPACE, explain
 # A cell's size over its distance, before the factors in `_choose`.
 _FIRST_ANGLE = 3.5
 _ROUNDS = 10
+# Under a rough kernel, wider cells can span two levels, and then two rounds agree while both are 7% too high.
+_TRUSTED_ANGLE = 1.0
 # Relative changes of the standard deviation in one round. The error left is about a third of them.
 _MEAN_CHANGE, _WORST_CHANGE, _ALARMING_CHANGE = 0.035, 0.05, 0.15
 _SMALL_PROBLEM, _MOST_PSEUDO_OBSERVATIONS, _LARGEST_GROUP = 150, 4000, 32
@@ -40,11 +42,11 @@ _GROUP_COST, _ENTRY_COST = 1e5, 25.0
 _BLOCK = 2**20
 _SHELTERING = 8
 # The sample that sets the one round, the fewest targets for which that pays, and the errors allowed in the sample.
-_SAMPLE, _MANY_TARGETS, _MEAN_ERROR, _WORST_ERROR = 96, 2000, 0.009, 0.03
+_SAMPLE, _MANY_TARGETS, _MEAN_ERROR, _WORST_ERROR = 96, 1000, 0.01, 0.035
 # The greatest share of a variance that is taken off on the evidence of the sample.
 _MOST_LOWERED = 0.05
 # Where the local problems can grow no further, going round by round gains little at several times the cost.
-_CAPPED_MEAN_ERROR = 0.016
+_CAPPED_EXCESS = 1.7
 
 
 class _Search(NamedTuple):
@@ -327,7 +329,7 @@ class LocalVariance:
         order = build_tree(targets[:, POSITION], leaf_size=1).order
         targets, variance = targets[order], np.empty(len(targets))
         if not growth and len(targets) >= _MANY_TARGETS:
-            angle, slack = 0.6 * _FIRST_ANGLE, _SLACK
+            angle, slack = 0.5 * _FIRST_ANGLE, _SLACK
             sample = ((np.arange(_SAMPLE) + 0.5) * len(targets) / _SAMPLE).astype(int)
             exact = self._refine(growth, targets[sample], 0.5)
             for _ in range(_ROUNDS):
@@ -336,15 +338,14 @@ class LocalVariance:
                 usual = np.sum(np.clip(1 - exact / (trial.variance + _ROUNDING), 0, 0.1)) / max(np.sum(1 - exact), 1e-9)
                 error = np.abs(_std_error(_lowered(trial.variance, usual), exact))
                 is_capped = (trial.angle > angle).any()
-                allowed = _CAPPED_MEAN_ERROR if is_capped else _MEAN_ERROR
-                excess = max(error.mean() / allowed, np.sort(error)[-2] / _WORST_ERROR, usual / _MOST_LOWERED)
-                if excess <= 1:
+                excess = max(error.mean() / _MEAN_ERROR, np.sort(error)[-2] / _WORST_ERROR, usual / _MOST_LOWERED)
+                if excess <= (_CAPPED_EXCESS if is_capped else 1):
                     variance[order] = _lowered(self._round(targets, angle, slack, like=trial).variance, usual)
                     return variance
                 if is_capped:
                     break
                 # The error falls about as the square of the angle.
-                step = float(np.clip(0.95 * excess**-0.5, 0.5, 0.85))
+                step = float(np.clip(excess**-0.5, 0.75, 0.88))
                 angle, slack = angle * step, max(slack * step**0.5, _TIGHT_SLACK)
         variance[order] = self._refine(growth, targets)
         return variance
@@ -362,7 +363,8 @@ class LocalVariance:
             sizes, count = np.diff(starts, append=len(rows)), finer.count[starts]
             # The error can stall, with a smooth kernel or a small problem: ask for growth, or a second calm round.
             grown = count >= np.where(count < _SMALL_PROBLEM, 2, growth) * np.add.reduceat(counts[rows], starts) / sizes
-            proven = grown | is_exact[starts] | (np.maximum.reduceat(change[rows], starts) < _WORST_CHANGE)
+            proven = grown | (np.maximum.reduceat(change[rows], starts) < _WORST_CHANGE)
+            proven = is_exact[starts] | (proven & (angle < _TRUSTED_ANGLE or growth > 0))
             calm = np.maximum.reduceat(moved, starts) < _WORST_CHANGE
             calm &= np.add.reduceat(moved, starts) < share * _MEAN_CHANGE * sizes
             variance[rows], change[rows], counts[rows] = finer.variance, moved, finer.count

@@ -263,8 +263,8 @@ class CondensedSolution(StreamingSolution):
     def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return self.dual.covariance(first, second)
 
-    def variance_of_sum(self, sites: np.ndarray, weights: np.ndarray) -> float:
-        return self.dual.variance_of_sum(sites, weights)
+    def variances_of_sums(self, sites: np.ndarray, weights: np.ndarray, part: np.ndarray) -> np.ndarray:
+        return self.dual.variances_of_sums(sites, weights, part)
 
     def draws(self, count: int, seed: int) -> SiteFunction:
         return self.dual.draws(count, seed)

@@ -24,7 +24,7 @@ from dnsgp.kernels.covariance import direct_product
 from dnsgp.kernels.terms import Located, Term, as_points, locate_all, prior_variance, sum_matrix
 from dnsgp.product.places import Places, TermProduct
 from dnsgp.solvers.dense import ROUNDING, checked_rounding, cholesky, estimate_dense
-from dnsgp.solvers.dual import refined_variance, row_noise
+from dnsgp.solvers.dual import refined_variances, row_noise
 from dnsgp.solvers.iterative.sizing import estimate_iterative
 from dnsgp.solvers.prior import PriorDraws
 from dnsgp.solvers.problem import Estimate, Problem, Saved, SiteFunction, detrending, probe_norm
@@ -196,8 +196,8 @@ class SumSolution:
         total = self._field(weights, error / 100, self._term_products(locate_all(self.terms, sites)))
         return functools.partial(_difference, first=total, second=self._conditioned(total(self._points), error))
 
-    def variance_of_sum(self, sites: np.ndarray, weights: np.ndarray) -> float:
-        return refined_variance(self.covariance_with_sum, sites, weights, self.problem.tol, self._amplitude)
+    def variances_of_sums(self, sites: np.ndarray, weights: np.ndarray, part: np.ndarray) -> np.ndarray:
+        return refined_variances(self, sites, weights, part, self._amplitude)
 
     def draws(self, count: int, seed: int) -> SiteFunction:
         """Matheron's rule, as for one kernel. Each wave of each term is a prior draw of its own."""

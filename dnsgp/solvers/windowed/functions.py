@@ -84,13 +84,11 @@ class Windows:
         solution = self.opened(core)
         return solution.covariance(as_sites(solution, first), as_sites(solution, second))
 
-    def covariance_of_sums(self, core: Core, points: np.ndarray, weights: np.ndarray, error: float) -> float:
-        """Between Σ weights · f(points) and the terms of that sum that lie in one core."""
+    def covariance_of_sums(self, core: Core, points: np.ndarray, weights: np.ndarray, error: float) -> np.ndarray:
+        """Between each term of Σ weights · f(points), and the total of those that lie in one core."""
         solution, own = self.opened(core), dict(self.record.cuts.split(points))[core]
         size, sites = np.abs(weights[own]).sum(), as_sites(solution, points)
-        return size * float(
-            weights @ solution.covariance_with_sum(sites[own], weights[own, None] / size, error)(sites)[:, 0]
-        )
+        return size * weights * solution.covariance_with_sum(sites[own], weights[own, None] / size, error)(sites)[:, 0]
 
     def log_determinant(self, core: Core) -> float:
         """Of the covariance of a core's rows, given those of the earlier cores."""

@@ -257,13 +257,15 @@ class WindowedSolution:
             matrix[:, rows] = values
         return matrix
 
-    def variance_of_sum(self, sites: np.ndarray, weights: np.ndarray) -> float:
-        cuts, calls = self.record.cuts, []
+    def variances_of_sums(self, sites: np.ndarray, weights: np.ndarray, part: np.ndarray) -> np.ndarray:
+        cuts, calls, parts = self.record.cuts, [], []
         error = min(self.problem.tol, 1e-4) / 300 * self.problem.amplitude**2
         for core, _ in cuts.split(sites):
             near = is_inside(sites, cuts.box(core, 2 * np.array(self.windows[core].widths)))
             calls.append((core, sites[near], weights[near], error))
-        return sum(self._map("average", self._solved, Windows.covariance_of_sums, calls))
+            parts.append(part[near])
+        found = self._map("average", self._solved, Windows.covariance_of_sums, calls)
+        return np.bincount(np.concatenate(parts), np.concatenate(found))
 
     def draws(self, count: int, seed: int) -> SiteFunction:
         """The prior draw and the noise of each row are the same in every window, so the draws have no seams."""

@@ -1,0 +1,100 @@
+"""Recognising the same cells in another array, whatever their order, names, units and rounding."""
+
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dnsgp.cf import georeference, naming, units
+
+# Coordinates match if they differ by less than this share of a step, or by the rounding of single precision.
+_STEP_SHARE, _SINGLE = 1e-3, 1.2e-7
+
+
+def _comparable(name: Hashable, own: xr.Variable, wanted: xr.Variable) -> tuple[np.ndarray, np.ndarray]:
+    """Two numeric coordinates in the units of the second; longitudes within the same turn."""
+    values, others, both = (
+        own.values.astype(float),
+        wanted.values.astype(float),
+        [v.attrs.get("units") for v in (own, wanted)],
+    )
+    if units.are_alike(*both):
+        values = values * units.conversion(*both, repr(name))[0]
+    if naming.role(str(name), wanted.attrs) == "longitude":
+        start = np.nanmin(others) - 1e-3
+        values, others = (values - start) % 360 + start, (others - start) % 360 + start
+    return values, others
+
+
+def _positions(name: Hashable, own: xr.Variable, wanted: xr.Variable) -> Any:
+    """Where each of the ``wanted`` labels is among an array's ``own``; None unless all are."""
+    if own.dtype.kind not in "iuf" or wanted.dtype.kind not in "iuf":
+        labels = own.to_index()
+        if labels.equals(wanted.to_index()):
+            return slice(None)
+        return found if labels.is_unique and (found := labels.get_indexer(wanted.to_index())).min() >= 0 else None
+    values, others = _comparable(name, own, wanted)
+    order = np.argsort(values, kind="stable")
+    steps = np.diff(np.unique(values))
+    slack = np.minimum(
+        np.maximum(_STEP_SHARE * steps.min(initial=np.inf), _SINGLE * np.abs(others)), 0.3 * steps.min(initial=1e-6)
+    )
+    if values.shape == others.shape and np.allclose(values, others, rtol=0, atol=slack.max(), equal_nan=True):
+        return slice(None)
+    found = order[np.searchsorted((values[order][1:] + values[order][:-1]) / 2, others)]
+    return found if (np.abs(values[found] - others) <= slack).all() else None
+
+
+def _agree(name: Hashable, own: xr.Variable, wanted: xr.Variable) -> bool:
+    if set(own.dims) != set(wanted.dims):
+        return False
+    own = own.transpose(*wanted.dims)
+    if own.dtype.kind == "f" and not (own.chunks or wanted.chunks):
+        values, others = _comparable(name, own, wanted)
+        return np.allclose(values, others, rtol=_SINGLE, atol=_SINGLE * np.nanmax(np.abs(others)), equal_nan=True)
+    return own.equals(wanted)
+
+
+def _counterpart(
+    array: xr.DataArray, dim: Hashable, coords: Mapping[Hashable, Any], sizes: Mapping[Hashable, int]
+) -> Any:
+    if dim in sizes or dim not in array.coords:
+        return dim if dim in sizes else None
+    role, indexed = naming.role(str(dim), array[dim].attrs), {str(d): coords[d].attrs for d in sizes if d in coords}
+    found = naming.same_names(str(dim), indexed) or (naming.with_role(role, indexed) if role else [])
+    return found[0] if len(found) == 1 and found[0] not in array.dims else None
+
+
+def aligned(
+    array: xr.DataArray, coords: Mapping[Hashable, Any], sizes: Mapping[Hashable, int], free: Collection[Hashable] = ()
+) -> xr.DataArray | None:
+    """``array`` on the cells that have these ``coords`` and ``sizes``, or None if it does not hold them all.
+
+    Its ``free`` dimensions are left as they are.
+    """
+    for dim in [dim for dim in array.dims if dim not in free]:
+        if (own := _counterpart(array, dim, coords, sizes)) is None:
+            return None
+        if dim in array.coords and own in coords and coords[own].dims == (own,):
+            if (positions := _positions(own, array[dim].variable, xr.as_variable(coords[own]))) is None:
+                return None
+            array = array.isel({dim: positions}).assign_coords({dim: (dim, coords[own].data, coords[own].attrs)})
+        elif array.sizes[dim] != sizes[own]:
+            return None
+        array = array if own == dim else array.rename({dim: own})
+    shared = [
+        n
+        for n, c in array.coords.items()
+        if c.ndim and n in coords and n not in array.dims and not set(c.dims) & set(free)
+    ]
+    return array if all(_agree(name, array[name].variable, xr.as_variable(coords[name])) for name in shared) else None
+
+
+def in_same_system(array: xr.DataArray, coords: Mapping[Hashable, Any]) -> bool:
+    """False if both say which reference system their cells are in, and those differ."""
+    names = [georeference.find_mapping(own) for own in (array.coords, coords)]
+    if None in names:
+        return True
+    first, second = georeference.read_crs(array[names[0]]), georeference.read_crs(coords[names[1]])
+    return first is None or second is None or georeference.same_system(first.to_wkt(), second.to_wkt())

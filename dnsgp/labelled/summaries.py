@@ -1,0 +1,114 @@
+"""What a labelled model says about many cells together: their averages, and ensembles."""
+
+import math
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dnsgp import checks
+from dnsgp.cf import naming
+from dnsgp.errors import InputError, warn
+from dnsgp.labelled import output
+from dnsgp.labelled.labels import Labels
+from dnsgp.labelled.targets import Targets
+from dnsgp.slices import angles, coverage
+from dnsgp.slices.fitting import Group
+from dnsgp.slices.locations import Locations
+from dnsgp.slices.running import gather_groups
+
+# A nugget that raises the mean of observations by more than this share is worth a warning.
+_FELT_NUGGET = 0.05
+
+
+def _kept_sizes(keep: Any, targets: Targets, labels: Labels) -> dict[Any, int]:
+    """The dimensions of the cells that ``keep`` names. Those of the slices are always kept."""
+    sizes, coords = targets.layout.sizes, targets.layout.variables
+    kept = set()
+    for name in [] if keep is None else [keep] if isinstance(keep, str) else keep:
+        name = naming.find_name(str(name), dict.fromkeys(map(str, [*sizes, *coords, *labels.slice_sizes])), "dimension")
+        kept |= set(coords[name].dims) if name in coords else {name}
+    return {dim: size for dim, size in sizes.items() if dim in kept}
+
+
+def _group_averages(
+    model: Any, group: Group, at: Locations, weights: np.ndarray, part: np.ndarray, noisy: bool
+) -> np.ndarray:
+    """The mean, std and total weight ``(3, fields, parts)`` of one group, for ``weights`` ``(1 or s, m)``."""
+    fitting, count = model.fitting, part.max() + 1
+    rows = [index if len(weights) > 1 else 0 for index in group.slices]
+    distinct, which = np.unique(weights[rows], axis=0, return_inverse=True)
+    which = np.arange(len(rows)) if at.varies else which.ravel()
+    out = np.zeros((3, len(group.posterior.scales), count))
+    for number in np.unique(which):
+        first = int(np.argmax(which == number))
+        own = weights[rows[first]] if at.varies else distinct[number]
+        points, trend = fitting.at_targets(group, at, group.slices[first], own != 0)
+        chosen = np.tile(which == number, out.shape[1] // len(rows))
+        out[:, chosen] = group.posterior.averages(points, own, part, include_noise=noisy, **trend)[:, chosen]
+    return out
+
+
+def average(model: Any, targets: Targets, where: Any, keep: Any, include_noise: bool) -> xr.Dataset:
+    """See `Model.average`. Regions are independent, so their variances add."""
+    labels, layout, gp = model.labels, targets.layout, model.gp
+    weights = coverage.cell_sizes(layout, targets.template)[None] * (
+        1 if where is None else targets.mask(where, labels)
+    )
+    if not weights.any():
+        raise InputError("An average needs at least one cell, but where selects none. Check its region.")
+    if gp.transform == "log" and not include_noise and (nugget := np.expm1(gp.noise_std**2 / 2)) > _FELT_NUGGET:
+        warn(
+            f"This is the mean of the smooth field. If the nugget is real variation and no error of measurement, the "
+            f"true mean is {nugget:.0%} higher: pass include_noise=True."
+        )
+    kept, at = _kept_sizes(keep, targets, labels), targets.locations(labels, model.layers, lazy=False)
+    count = math.prod(kept.values())
+    part = layout.flatten(
+        xr.Variable(list(kept), np.arange(count).reshape(list(kept.values()))).set_dims(layout.sizes)
+    )[0]
+    # For each field of each slice: the sums of weight × mean, (weight × std)², and weight.
+    sums, least = np.zeros((3, 1 + bool(model.fitting.period), labels.n_slices, count)), np.zeros(labels.n_slices)
+    for group in model.fitted(at.points[weights.any(axis=0)]):
+        mean, std, total = _group_averages(model, group, at, weights, part, include_noise)
+        own = np.nan_to_num([total * mean, (total * std) ** 2, total])
+        sums[:, :, group.slices] += own.reshape(3, -1, len(group.slices), count)
+        least[group.slices] = np.minimum(least[group.slices], group.least_angles or 0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        mean, std = ((values / sums[2]).reshape(-1, count).T for values in (sums[0], np.sqrt(sums[1])))
+    if model.fitting.period:
+        mean, std = angles.direction(mean, std, model.fitting.period, least)
+    sizes = {**labels.slice_sizes, **kept}
+    both = (xr.Variable(list(sizes), values.T.reshape(tuple(sizes.values()))) for values in (mean, std))
+    attrs = labels.attrs | {"cell_methods": f"{labels.attrs.get('cell_methods', '')} area: mean".strip()}
+    coords = dict(labels.slice_coords.variables) | {
+        n: c for n, c in targets.coords(labels).items() if c.ndim and set(c.dims) <= set(kept)
+    }
+    return output.make_result(labels.name, attrs, next(both), next(both), coords, gp, False)
+
+
+def sample(model: Any, targets: Targets, count: int, seed: Any, lazy: bool) -> xr.DataArray:
+    """See `Model.sample`."""
+    labels, fitting, at = model.labels, model.fitting, targets.locations(model.labels, model.layers, lazy)
+    first = checks.generator(seed).integers(2**62)
+
+    def draw(group: Group, index: int) -> Any:
+        points, trend = fitting.at_targets(group, at, index)
+        own = np.random.default_rng([first, group.slices[0], int(group.region or 0)])
+        values = group.posterior.sample(points, count, seed=own, **trend)
+        values = values[:, None] if values.ndim == 2 else values
+        if fitting.period is not None:
+            each = [values[:, :, member] for member in range(count)]
+            values = np.stack([fitting.as_values(group, (one, one))[0] for one in each], axis=2)
+        return values.transpose(2, 1, 0)
+
+    members = gather_groups(fitting, model.fitted(at.points), (count, labels.n_slices), at, draw)
+    sizes = {"sample": count, **labels.slice_sizes, **targets.layout.sizes}
+    if len(sizes) <= len(labels.slice_sizes) + len(targets.layout.sizes):
+        raise InputError("The cells already have a dimension 'sample', or one of the slices'. Rename it.")
+    variable = xr.Variable(list(sizes), members.reshape(tuple(sizes.values())))
+    result = output.make_result(labels.name, labels.attrs, variable, variable, targets.coords(labels), model.gp, False)[
+        labels.name
+    ]
+    del result.attrs["ancillary_variables"]
+    return result.assign_coords(sample=np.arange(count))
