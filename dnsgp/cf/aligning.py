@@ -14,13 +14,10 @@ _STEP_SHARE, _SINGLE = 1e-3, 1.2e-7
 
 def _comparable(name: Hashable, own: xr.Variable, wanted: xr.Variable) -> tuple[np.ndarray, np.ndarray]:
     """Two numeric coordinates in the units of the second; longitudes within the same turn."""
-    values, others, both = (
-        own.values.astype(float),
-        wanted.values.astype(float),
-        [v.attrs.get("units") for v in (own, wanted)],
-    )
-    if units.are_alike(*both):
-        values = values * units.conversion(*both, repr(name))[0]
+    values, others = own.values.astype(float), wanted.values.astype(float)
+    given, needed = own.attrs.get("units"), wanted.attrs.get("units")
+    if units.are_alike(given, needed):
+        values = values * units.conversion(given, needed, repr(name))[0]
     if naming.role(str(name), wanted.attrs) == "longitude":
         start = np.nanmin(others) - 1e-3
         values, others = (values - start) % 360 + start, (others - start) % 360 + start

@@ -15,6 +15,7 @@ from dnsgp.errors import warn
 
 _CODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _RANGE = ("valid_range", "valid_min", "valid_max")
+_WITNESSES = 5
 # Codes for land, ice or cloud are whole or repeated, and at most this many different numbers.
 _MOST_CODES = 5
 
@@ -85,13 +86,13 @@ def _valid_limits(variable: xr.Variable) -> tuple[float, float]:
     return min(ends), max(ends)
 
 
-def _mask(values: np.ndarray, name: str, low: float, high: float, is_whole: bool) -> np.ndarray:
+def _mask(values: np.ndarray, name: str, low: float, high: float, holds_elsewhere: Any) -> np.ndarray:
     invalid = (values < low) | (values > high)
     outside = np.unique(values[invalid])
     are_codes = len(outside) <= _MOST_CODES and (invalid.sum() >= 4 * len(outside) or not (outside % 1).any())
     if not are_codes and (len(outside) > _MOST_CODES or not (np.isfinite(values) & ~invalid).any()):
-        # Attributes survive arithmetic, so a range that no value keeps was meant for other units. A chunk cannot tell.
-        is_stale = is_whole and not (np.isfinite(values) & ~invalid).any()
+        # Attributes survive arithmetic, so a range that no value keeps was meant for other units.
+        is_stale = not holds_elsewhere and not (np.isfinite(values) & ~invalid).any()
         outcome = "The range was ignored" if is_stale else "They count as missing; if they are right, delete the range"
         which = "all its values" if is_stale else "many different values"
         warn(f"{name!r} has {which} outside its valid range, {low:.6g} to {high:.6g}. {outcome}.")
@@ -105,9 +106,14 @@ def decode_variable(variable: xr.Variable, name: str) -> xr.Variable:
     if variable.dtype.kind not in "iuf":
         return variable
     variable = _unpacked(variable if (plain := _plain(variable)) is None else plain)
-    decoded = map_values(
-        variable, _mask, name, *_valid_limits(variable), variable.chunks is None or variable.data.npartitions == 1
-    )
+    (low, high), holds = _valid_limits(variable), False
+    if variable.chunks is not None and variable.size and np.isfinite([low, high]).any():
+        # A chunk alone cannot tell whether a range is stale, so a few others are asked. All would hold up the first.
+        data = variable.data
+        chosen = np.unique(np.linspace(0, data.npartitions - 1, _WITNESSES).astype(int))
+        blocks = (data.blocks[np.unravel_index(index, data.numblocks)] for index in chosen)
+        holds = np.stack([((block >= low) & (block <= high)).any() for block in blocks]).any()
+    decoded = map_values(variable, _mask, name, low, high, holds)
     decoded.attrs = {key: value for key, value in decoded.attrs.items() if key not in _RANGE}
     return decoded
 

@@ -16,6 +16,8 @@ from dnsgp.errors import InputError
 LONGITUDE_LATITUDE = "OGC:CRS84"
 _BACKWARDS = re.compile(r"(?!degrees$)(deg(rees?)?|°)[ _]?(west|w|south|s)", re.I)
 _USUAL_DATUM = "WGS 84"
+# In degrees: about ten metres.
+_LEAST_SHIFT = 1e-4
 
 
 def is_grid_mapping(variable: xr.DataArray | xr.Variable) -> bool:
@@ -160,16 +162,15 @@ def unit_in_crs(crs: str, unit: str | None) -> float:
 
 def on_own_datum(crs: Any) -> bool:
     """Whether the longitudes and latitudes of a ``crs`` lie measurably off those of WGS 84."""
-    if crs is None or not crs.is_geographic or crs.is_derived or _USUAL_DATUM in crs.name or not crs.area_of_use:
+    if crs is None or not crs.is_geographic or crs.is_derived or _USUAL_DATUM in crs.name:
         return False
-    west, south, east, north = crs.area_of_use.bounds
-    middle = west + (east - west) % 360 / 2, (south + north) / 2
-    return bool(
-        np.abs(
-            (np.subtract(_transformer(crs.to_wkt(), LONGITUDE_LATITUDE).transform(*middle), middle) + 180) % 360 - 180
-        ).max()
-        > 1e-4
-    )
+    # GDAL's older text has no area, but names its entry in the registry.
+    area = crs.area_of_use or ((code := crs.to_epsg()) and type(crs)(code).area_of_use)
+    west, south, east, north = area.bounds if area else (-179, -80, 179, 80)
+    # A shift is only defined on land, so it is sought all over the area.
+    places = np.meshgrid(west + np.linspace(0, (east - west) % 360, 12), np.linspace(south, north, 12))
+    shifts = np.subtract(_transformer(crs.to_wkt(), LONGITUDE_LATITUDE).transform(*places), places)
+    return bool(np.any(np.abs((shifts[np.isfinite(shifts)] + 180) % 360 - 180) > _LEAST_SHIFT))
 
 
 def transform(

@@ -120,12 +120,18 @@ def warnings_as_notes() -> Iterator[None]:
         yield
 
 
-def _shared_folder(settings: Mapping[str, Any]) -> str | None:
+def _remove_if_empty(folder: str) -> None:
+    if os.path.isdir(folder) and not os.listdir(folder):
+        os.rmdir(folder)
+
+
+def _shared_folder(settings: Mapping[str, Any], stack: ExitStack) -> str | None:
     """Where a large table is spooled for workers to read: in a local --store, else in Dask's temporary directory."""
     store = settings.get("store")
     folder = store if store and "://" not in store else dask.config.get("temporary-directory", None)
-    if folder:
-        os.makedirs(folder := normalise_url(folder), exist_ok=True)
+    if folder and not os.path.isdir(folder := normalise_url(folder)):
+        os.makedirs(folder, exist_ok=True)
+        stack.callback(_remove_if_empty, folder)
     return folder
 
 
@@ -147,8 +153,8 @@ def start(settings: Mapping[str, Any]) -> Iterator[Run]:
     )
     with ExitStack() as stack:
         stack.enter_context(warnings_as_notes())
-        scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="dnsgp-tables-", dir=_shared_folder(settings)))
-        scratch = os.path.abspath(scratch)
+        folder = _shared_folder(settings, stack)
+        scratch = os.path.abspath(stack.enter_context(tempfile.TemporaryDirectory(prefix="dnsgp-tables-", dir=folder)))
         has_cluster = bool(settings["scheduler"] or settings["workers"])
         if has_cluster:
             _connect(stack, settings["scheduler"], settings["workers"], settings["memory_limit"])

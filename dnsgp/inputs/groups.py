@@ -17,7 +17,7 @@ def number_groups(groups: Any, known: Any = None) -> tuple[np.ndarray, Any]:
 
     labels = groups.compute() if hasattr(groups, "compute") else groups
     if isinstance(labels, np.ma.MaskedArray):
-        labels = np.where(np.ma.getmaskarray(labels), None, labels.astype(object))
+        labels = np.where(np.ma.getmaskarray(labels), np.array(None), labels.astype(object))
     if np.ndim(labels) != 1:
         raise InputError(f"groups has shape {np.shape(labels)}, but must be (n,): one label for each point.")
     labels = pd.Index(np.asarray(labels, dtype=object if isinstance(labels, list | tuple) else None)).infer_objects()

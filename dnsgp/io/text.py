@@ -195,9 +195,10 @@ class TextTable:
                     f"Line {lines[cell.row]} has {column[cell.row].as_py()!r} in column {name!r}: {cell.remedy}."
                 ) from None
             for row in unreadable:
-                if keep[row] and kind == "value" and _CENSORED.match(cell := column[row].as_py()):
+                if keep[row] and kind == "value" and _CENSORED.match(censored := column[row].as_py()):
                     raise InputError(
-                        f"Line {lines[row]} has {cell[:60]!r} in column {name!r}, a value beyond a detection limit. "
+                        f"Line {lines[row]} has {censored[:60]!r} in column {name!r}, a value beyond a detection "
+                        "limit. "
                         "Leaving such rows out would bias the map. Replace each by a number, usually half the limit, "
                         "and give it a wide error with --noise."
                     )

@@ -98,6 +98,6 @@ class Lattice:
         """The flat index of each site's cell, or −1 if it is on none."""
         cell, is_off = np.zeros(len(sites), dtype=np.intp), np.zeros(len(sites), dtype=bool)
         for axis, values in zip(self.axes[::-1], lattice_coordinates(sites, self.frame)[::-1], strict=True):
-            index = axis.index(values)
+            index = axis.place_of(values)
             cell, is_off = cell * len(axis.values) + index, is_off | (index < 0)
         return np.where(is_off, -1, cell)

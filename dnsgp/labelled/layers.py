@@ -230,7 +230,7 @@ class Frontage:
             )
         return xr.DataArray(xr.as_variable(found[0]).to_base_variable())
 
-    def _on_grid(self, layer: Layer, array: xr.DataArray, seasons: list[Hashable], points: Any) -> Any:
+    def _on_grid(self, layer: Layer, array: xr.DataArray, seasons: Sequence[Hashable], points: Any) -> Any:
         """The layer interpolated at the points, or None if it is no grid."""
         own = [dim for dim in array.dims if dim in self.slice_sizes]
         selected = aligned(array, self._coords, self.slice_sizes, [dim for dim in array.dims if dim not in own])

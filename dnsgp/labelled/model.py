@@ -41,9 +41,11 @@ def fitting_for(
 ) -> slices.Fitting:
     """The gp remembers which layers it goes with, since it is no model of the data without them."""
     needs = tuple(dict.fromkeys(layer.option for layer in layers if layer.role != "group"))
-    columns = ([getattr(layer, name) for layer in layers] for name in ("role", "name", "classes"))
+    roles, names, classes = ([getattr(layer, name) for layer in layers] for name in ("role", "name", "classes"))
     gp = gp.noted(needs=needs) if gp is not None and needs else gp
-    return slices.Fitting(gp, options, period, prior, *columns, calendars=tuple(axis.calendar for axis in labels.axes))
+    return slices.Fitting(
+        gp, options, period, prior, roles, names, classes, calendars=tuple(axis.calendar for axis in labels.axes)
+    )
 
 
 @dataclass(eq=False, repr=False)

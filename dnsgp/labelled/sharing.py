@@ -60,7 +60,7 @@ def learn_model(
     for index, own in enumerate(wanted):
         for region in _largest_regions(fitting, data.take([index]), max(_MOST_SLICES // len(chosen), 4)):
             sources.append((fitting.arguments(data, [index], region, options.get("trend", "constant"))[0], own))
-    shared = {"geometry": observed.layout.geometry, "calendars": fitting.calendars} | {
+    shared: dict[str, Any] = {"geometry": observed.layout.geometry, "calendars": fitting.calendars} | {
         name: fitting.options.get(name) for name in ("progress", "memory_limit")
     }
     gp, prior = learn_shared(sources, **shared, **options)

@@ -1,6 +1,7 @@
 """What a labelled model says about many cells together: their averages, and ensembles."""
 
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ _FELT_NUGGET = 0.05
 def _kept_sizes(keep: Any, targets: Targets, labels: Labels) -> dict[Any, int]:
     """The dimensions of the cells that ``keep`` names. Those of the slices are always kept."""
     sizes, coords = targets.layout.sizes, targets.layout.variables
-    kept = set()
+    kept: set[Hashable] = set()
     for name in [] if keep is None else [keep] if isinstance(keep, str) else keep:
         name = naming.find_name(str(name), dict.fromkeys(map(str, [*sizes, *coords, *labels.slice_sizes])), "dimension")
         kept |= set(coords[name].dims) if name in coords else {name}
@@ -94,7 +95,7 @@ def sample(model: Any, targets: Targets, count: int, seed: Any, lazy: bool) -> x
 
     def draw(group: Group, index: int) -> Any:
         points, trend = fitting.at_targets(group, at, index)
-        own = np.random.default_rng([first, group.slices[0], int(group.region or 0)])
+        own = np.random.default_rng([int(first), int(group.slices[0]), int(group.region or 0)])
         values = group.posterior.sample(points, count, seed=own, **trend)
         values = values[:, None] if values.ndim == 2 else values
         if fitting.period is not None:

@@ -156,7 +156,7 @@ def changes(model: Any, later: Any, given: Mapping[str, Any]) -> dict[str, Any]:
             groups[region] = fitting.fit(data, [0], region)
             continue
         own = fitting.arguments(data, [0], region, model.gp.trend, group.regressors)[0]
-        own["noise_std"] = noise if np.ndim(noise) == 0 else own["noise_std"]
+        own["noise_std"] = noise if not getattr(noise, "ndim", 0) else own["noise_std"]
         groups[region] = group._replace(posterior=group.posterior.update(own.pop("x"), own.pop("y"), **own))
     extent = union(
         [model.extent.T, bounds(np.asarray(data.at.points)[np.isfinite(np.asarray(data.at.points)).all(axis=1)])]

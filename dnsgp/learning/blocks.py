@@ -4,8 +4,8 @@ A point's nearest neighbours cannot tell a lasting map from the weather. A block
 several times, and some blocks are thinned, so that together they see every distance that a prediction crosses.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from scipy import linalg
 from scipy.spatial import KDTree
 
 from dnsgp.compiled.jit import jit
+from dnsgp.compiled.table import Table
 from dnsgp.learning.estimate import NOISE_FLOOR
 from dnsgp.learning.gradient import matern_table, multiply_with_slope
 from dnsgp.learning.likelihood import Prediction
@@ -26,7 +27,6 @@ _ANCHORS = (3, 8, 24)
 _MEAN_VARIANCE = 4.0
 # Weak priors on the logarithms, about their starting values.
 _PRIOR_STD = 2.5
-_PROBES_AT_ONCE = 200
 
 
 class Ingredient(NamedTuple):
@@ -58,32 +58,58 @@ class Ingredient(NamedTuple):
     def scaled(self, rows: np.ndarray) -> np.ndarray:
         return self.position[rows] * np.exp(-self.logs[1:][self.axis]) if len(self.axis) else self.position[rows]
 
-    def covariance(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Among ``rows`` ``(..., w)``: the matrices, their derivatives in log r², and r²."""
-        place, waves = self.scaled(rows) @ self.mixing.T, self.waves[rows] * np.exp(self.logs[0])
-        r2, value = (
-            _squared_gaps(place.reshape(-1, *place.shape[-2:])).reshape(*rows.shape, -1),
-            waves @ waves.swapaxes(-1, -2),
-        )
-        if self.length is not None:
-            length = self.length[rows][..., None]
-            s2 = (length**2 + length.swapaxes(-1, -2) ** 2) / 2
-            r2, value = r2 / s2, value * (length * length.swapaxes(-1, -2) / s2) ** (place.shape[-1] / 2)
-        multiply_with_slope(
-            matern_table(self.nu), r2.ravel(), value.reshape(-1), (slope := np.empty(r2.shape)).reshape(-1)
-        )
-        return value, slope, r2
+    def add_to(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Add its covariance among ``rows`` to the lower triangle. Returns that, and its slope in r², both packed."""
+        place, waves = self.mixing @ self.scaled(rows).T, self.waves[rows].T * np.exp(self.logs[0])
+        length = np.zeros(0) if self.length is None else self.length[rows]
+        return _add_triangle(matern_table(self.nu), place, np.ascontiguousarray(waves), length, matrix)
 
 
 @jit
-def _squared_gaps(place: np.ndarray) -> np.ndarray:
-    out = np.zeros((len(place), place.shape[1], place.shape[1]))
-    for batch in range(len(place)):
-        for column in np.ascontiguousarray(place[batch].T):
-            for i in range(len(column)):
-                for j in range(len(column)):
-                    out[batch, i, j] += (column[i] - column[j]) ** 2
-    return out
+def _add_triangle(
+    table: Table, place: np.ndarray, waves: np.ndarray, length: np.ndarray, matrix: np.ndarray
+) -> np.ndarray:
+    count = len(matrix)
+    packed, gaps, scaled = np.zeros((2, count * (count + 1) // 2)), np.empty(count), np.empty(count)
+    for i in range(count):
+        own = slice(i * (i + 1) // 2, (i + 1) * (i + 2) // 2)
+        value, slope, r2, q = packed[0, own], packed[1, own], gaps[: i + 1], scaled[: i + 1]
+        r2[:] = 0.0
+        for column in place:
+            for j in range(i + 1):
+                r2[j] += (column[i] - column[j]) ** 2
+        for wave in waves:
+            for j in range(i + 1):
+                value[j] += wave[i] * wave[j]
+        if len(length):
+            for j in range(i + 1):
+                inverse = 2 / (length[i] ** 2 + length[j] ** 2)
+                overlap = np.sqrt(length[i] * length[j] * inverse)
+                q[j], value[j] = r2[j] * inverse, value[j] * overlap ** len(place)
+        multiply_with_slope(table, q if len(length) else r2, value, slope)
+        for j in range(i + 1):
+            matrix[i, j] += value[j]
+            slope[j] /= r2[j] + 1e-200
+    return packed
+
+
+@jit
+def _pulled(pull: np.ndarray, packed: np.ndarray, place: np.ndarray) -> tuple[float, np.ndarray]:
+    """Σ pull × value over both triangles, and the gradient of half that in the ``place`` ``(e, n)``."""
+    total, by_place, at, by_r2 = 0.0, np.zeros(place.shape), 0, np.empty(len(pull))
+    for i in range(len(pull)):
+        for j in range(i):
+            total += 2 * pull[i, j] * packed[0, at + j]
+            by_r2[j] = 2 * pull[i, j] * packed[1, at + j]
+        total, at = total + pull[i, i] * packed[0, at + i], at + i + 1
+        for axis in range(len(place)):
+            own = 0.0
+            for j in range(i):
+                force = by_r2[j] * (place[axis, i] - place[axis, j])
+                by_place[axis, j] -= force
+                own += force
+            by_place[axis, i] += own
+    return total, by_place
 
 
 @dataclass(frozen=True)
@@ -94,6 +120,8 @@ class Recipe:
     log_noise: float
     floor: np.ndarray
     loss: float = np.inf
+    # The fields that the first ingredient holds, as in `Parameters`.
+    layers: Mapping[str, list[np.ndarray]] = field(default_factory=dict)
 
     def flat(self) -> np.ndarray:
         return np.concatenate([[max(self.log_noise, -30.0)], *(own.logs for own in self.ingredients)])
@@ -110,25 +138,29 @@ class Recipe:
             + NOISE_FLOOR**2 * sum(np.exp(2 * own.logs[0]) for own in self.ingredients) / 4
         )
 
+    def matrix(self, rows: np.ndarray, constant: float = 0.0) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The lower triangle of the observations' covariance, and what each ingredient added."""
+        matrix = np.full((len(rows), len(rows)), constant)
+        matrix[np.diag_indices(len(rows))] += self.noise(rows)
+        return matrix, [own.add_to(matrix, rows) for own in self.ingredients]
+
     def block_loss(self, rows: np.ndarray, values: np.ndarray, mean_variance: float) -> tuple[float, np.ndarray]:
         """The negative log likelihood of one block, and its gradient laid out as `flat`."""
-        parts, fields = [own.covariance(rows) for own in self.ingredients], values.shape[1]
-        matrix = sum(part[0] for part in parts) + np.diag(self.noise(rows)) + mean_variance
-        upper, failed = linalg.lapack.dpotrf(matrix.T, overwrite_a=True)
+        (matrix, parts), fields = self.matrix(rows, mean_variance), values.shape[1]
+        upper, failed = linalg.lapack.dpotrf(matrix.T, clean=False, overwrite_a=True)
         if failed:
             return 1e10, np.zeros(len(self.flat()))
         weights = linalg.cho_solve((upper, False), values[rows], check_finite=False)
         loss = fields * np.log(upper.diagonal()).sum() + np.sum(weights * values[rows]) / 2
-        half = linalg.lapack.dpotri(upper, overwrite_c=True)[0]
-        pull = fields * (half + half.T - np.diag(half.diagonal())) - weights @ weights.T
+        inverse = linalg.lapack.dpotri(upper, overwrite_c=True)[0]
+        pull = linalg.blas.dsyrk(-1.0, weights, beta=fields, c=inverse, overwrite_c=True).T
         gradient = [np.trace(pull) * np.exp(2 * self.log_noise)]
-        for own, (value, slope, r2) in zip(self.ingredients, parts, strict=True):
-            gradient.append(np.vdot(pull, value))
+        for own, packed in zip(self.ingredients, parts, strict=True):
+            scaled = (own.scaled(rows) - own.scaled(rows[:1])).T
+            by_amplitude, by_place = _pulled(pull, packed, own.mixing @ scaled)
+            gradient.append(by_amplitude)
             if len(own.axis):
-                by_r2, scaled = pull * slope / (r2 + 1e-200), own.scaled(rows) - own.scaled(rows[:1])
-                place = scaled @ own.mixing.T
-                by_place = 2 * (by_r2.sum(axis=1)[:, None] * place - by_r2 @ place)
-                gradient.extend(np.bincount(own.axis, -np.sum(by_place @ own.mixing * scaled, axis=0)))
+                gradient.extend(np.bincount(own.axis, -np.sum(own.mixing.T @ by_place * scaled, axis=1)))
         return float(loss), np.array(gradient)
 
     def optimise(self, problem: LearningProblem, blocks: Sequence[np.ndarray], evaluations: int) -> "Recipe":
@@ -159,17 +191,11 @@ class Recipe:
 
     def predict(self, members: np.ndarray, values: np.ndarray) -> Prediction:
         """The last of each row of ``members`` from the others; −1 pads."""
-        errors, std = [], []
-        for rows in np.array_split(members, -(-len(members) // _PROBES_AT_ONCE)):
-            present, diagonal = rows >= 0, np.arange(rows.shape[1])
-            matrices = sum(own.covariance(rows)[0] for own in self.ingredients) * (
-                present[:, None] & present[:, :, None]
-            )
-            matrices[:, diagonal, diagonal] += self.noise(rows)
-            last = np.linalg.solve(matrices, 1.0 * (diagonal == diagonal[-1])[None, :, None])[..., 0]
-            std.append(last[:, -1] ** -0.5)
-            errors.append(np.einsum("pw,pwk->pk", last, values[rows]) * std[-1][:, None])
-        return Prediction(np.concatenate(errors), np.concatenate(std))
+        errors, std = np.empty((len(members), values.shape[1])), np.empty(len(members))
+        for index, rows in enumerate(row[row >= 0] for row in members):
+            upper = linalg.lapack.dpotrf(self.matrix(rows)[0].T, clean=False, overwrite_a=True)[0]
+            errors[index], std[index] = linalg.lapack.dtrtrs(upper, values[rows], trans=1)[0][-1], upper[-1, -1]
+        return Prediction(errors, std)
 
 
 def choose_blocks(problem: LearningProblem, whitening: np.ndarray, count: int, has_time: bool) -> list[np.ndarray]:

@@ -13,9 +13,12 @@ from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.sample import hashed
 from dnsgp.spatial.grouping import Groups
 
-_NEAREST, _PER_LEVEL, _LEVELS, _OTHER_TIMES = 16, 8, 3, 32
-# Along the longest side of the data, however large the gaps are.
-_FEWEST_BLOCKS = 24
+_NEAREST, _PER_LEVEL, _LEVELS, _OTHER_TIMES = 16, 8, 3, 24
+# A probe of lasting terms also has its surroundings, of so many points, at so many other times.
+_SURROUNDING, _VISITS = 8, 6
+# Along the longest side of the data, however large the gaps are. Larger blocks hide the fields around a probe too,
+# which a real prediction has.
+_FEWEST_BLOCKS = 200
 # A probe uses no point closer than this share of its target's distance from the data.
 _CLEARANCE = 0.9
 
@@ -50,9 +53,14 @@ def _move(pattern: np.ndarray, old: np.ndarray, new: np.ndarray, centre: np.ndar
 
 
 def _other_times(
-    problem: LearningProblem, rows: np.ndarray, probed: np.ndarray, wanted: np.ndarray, random: np.random.Generator
+    problem: LearningProblem,
+    rows: np.ndarray,
+    probed: np.ndarray,
+    wanted: np.ndarray,
+    visited: np.ndarray,
+    random: np.random.Generator,
 ) -> np.ndarray:
-    """For each ``probed`` one of the ``rows``, some from the nearest places, at any time.
+    """For each ``probed`` one of the ``rows``, some from the nearest places at any time, and those ``visited``.
 
     A place counts only if it lies as far off as the data does from the probe's ``wanted`` target.
     """
@@ -64,10 +72,13 @@ def _other_times(
         * np.clip(_OTHER_TIMES / each, 8, _OTHER_TIMES)
     ).astype(int)
     distance, near = tree.query(places.keys[places.label[probed]], np.arange(min(2 * _OTHER_TIMES, tree.n)) + 1)
-    ranks = ranks + np.sum(distance < _CLEARANCE * tree.query(wanted[:, :-1])[0][:, None] - 1e-9, axis=1)[:, None]
+    clearance = _CLEARANCE * tree.query(wanted[:, :-1])[0][:, None] - 1e-9
+    ranks = ranks + np.sum(distance < clearance, axis=1)[:, None]
     place = np.take_along_axis(near, ranks.clip(max=near.shape[1] - 1), axis=1)
     chosen = order[starts[place] + (random.random(place.shape) * np.diff(starts)[place]).astype(int)]
-    return np.where(ranks < near.shape[1], chosen, probed[:, None])
+    apart = np.linalg.norm(places.keys[places.label[visited]] - places.keys[places.label[probed], None], axis=2)
+    usable = np.hstack([ranks < near.shape[1], apart >= clearance])
+    return np.where(usable, np.hstack([chosen, visited]), probed[:, None])
 
 
 def _slice_probes(
@@ -97,7 +108,12 @@ def _slice_probes(
     probed = shuffled[np.arange(count) % len(points)]
     members = tree.query(_move(np.hstack(pattern), wanted, points[probed], centre))[1]
     if lasting:
-        members = np.hstack([members, _other_times(problem, rows, probed, wanted @ np.linalg.inv(whitening).T, random)])
+        # What lasts at a place shows in its contrast with its neighbours at the same time.
+        visits = np.repeat(problem.untied[rows[probed], None], _VISITS, axis=1)
+        visits[..., -1] = problem.untied[random.choice(rows, (count, _VISITS)), -1]
+        visited = tree.query(visits @ whitening.T, min(_SURROUNDING, len(points)))[1].reshape(count, -1)
+        unwhitened = wanted @ np.linalg.inv(whitening).T
+        members = np.hstack([members, _other_times(problem, rows, probed, unwhitened, visited, random)])
     members = rows[np.sort(members, axis=1)]
     offsets = (problem.position[members] - problem.position[rows[probed]][:, None]) @ whitening.T
     unusable = np.linalg.norm(offsets, axis=2) <= _CLEARANCE * distance[:, :1]

@@ -52,7 +52,7 @@ def _precision(
     size: int,
     tol: float,
 ) -> tuple[list[np.ndarray], np.ndarray] | None:
-    """Each label's block of P, and P times the ``columns``, from windows of ``size`` rows. None if those are too short."""
+    """Each label's block of P, and P times the ``columns``, from windows of ``size`` rows, unless too short."""
     count, margin = len(noise), 0 if size >= len(noise) else int(_MARGIN_SHARE * size)
     members = [np.flatnonzero(label == own) for own in range(label.max() + 1)]
     blocks, product = [np.zeros((len(rows),) * 2) for rows in members], np.empty(columns.shape)
@@ -74,13 +74,13 @@ def _precision(
 
 
 def leave_out(problem: Problem, rows: Rows, label: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The errors ``(n, k)`` and their standard deviations ``(n,)``, for labels from 0. None where this would not pay."""
+    """The errors ``(n, k)`` and their standard deviations ``(n,)``, for labels from 0; None if it would not pay."""
     design, order = problem.design, np.argsort(rows.x[:, -1], kind="stable")
     rows, label, is_few = rows.take(order), label[order], len(order) <= _MOST_ROWS
     terms = list(design.sum_terms or [Term(Component(design.kernel), design.frame)])
     located = locate_all(terms, as_points(rows.x, design.frame.geometry, rows.group))
     lasts = [not is_few and (term.is_offsets or term.component.dropped > 0) for term in terms]
-    lasting = [_lasting_columns(*pair) for *pair, flag in zip(terms, located, lasts, strict=True) if flag]
+    lasting = [_lasting_columns(term, own) for term, own, flag in zip(terms, located, lasts, strict=True) if flag]
     held = 16.0 * np.sum(np.bincount(label) ** 2) + 24.0 * len(order) * sum(
         0 if z is None else z.shape[1] for z in lasting
     )

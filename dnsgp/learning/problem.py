@@ -17,8 +17,8 @@ from dnsgp.spatial.sites import bounds
 from dnsgp.spatial.tree import build_tree
 from dnsgp.vecchia.ordering import earlier_neighbours
 
-# Each point is conditioned on the nearest earlier ones, and on a few distant ones. Without those, the likelihood of
-# tracks or stations never sees the distances that a prediction crosses (Stein, Chi and Welty 2004).
+# Each point is conditioned on the nearest earlier ones. On tracks and at stations a few distant ones join them, or the
+# likelihood never sees the distances that a prediction crosses (Stein, Chi and Welty 2004).
 NEIGHBOURS, _DISTANT = 12, 3
 # Relative to the extent. It breaks the ties of gridded points the same way in any units.
 _JITTER = 1e-7
@@ -190,15 +190,26 @@ class LearningProblem:
 
     def members(self, whitening: np.ndarray, count: int) -> np.ndarray:
         """The members of ``count`` terms, with neighbours nearest after ``whitening``; see `Terms`."""
-        is_chosen, width = np.zeros(len(self.x), dtype=bool), min(NEIGHBOURS + _DISTANT, len(self.x) - 1)
+        distant = _DISTANT * self._lies_on_lines(whitening)
+        is_chosen, width = np.zeros(len(self.x), dtype=bool), min(NEIGHBOURS + distant, len(self.x) - 1)
         is_chosen[self.priority[:count]] = True
         members = []
         for rows in self.slice_rows:
             chosen = rows[is_chosen[rows]]
             order = np.concatenate([chosen, rows[~is_chosen[rows]]])
-            near = earlier_neighbours(self.untied[order] @ whitening.T, self.rank[order], width, len(chosen), _DISTANT)
+            near = earlier_neighbours(self.untied[order] @ whitening.T, self.rank[order], width, len(chosen), distant)
             members.append(np.column_stack([np.append(order, -1)[near], chosen]))
         return np.vstack(members)
+
+    def _lies_on_lines(self, whitening: np.ndarray) -> bool:
+        """Whether a typical point's nearest neighbours lie on one line: its track, or its station's series."""
+        points = self.untied[max(self.slice_rows, key=len)] @ whitening.T
+        if points.shape[1] < 2 or len(points) < 4 * NEIGHBOURS:
+            return False
+        tree = KDTree(points, balanced_tree=False, compact_nodes=False)
+        near = points[tree.query(points[:: -(-len(points) // 200)], NEIGHBOURS // 2)[1]]
+        spreads = np.linalg.svd(near - near.mean(axis=1, keepdims=True), compute_uv=False)
+        return bool(np.mean(spreads[:, 1] < 0.2 * spreads[:, 0]) > 0.25)
 
     def terms(self, members: np.ndarray) -> Terms:
         """The terms of some ``members``, all of one weight."""

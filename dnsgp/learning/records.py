@@ -142,9 +142,7 @@ def propose(problem: LearningProblem, estimate: Parameters, wishes: Wishes) -> l
 
 def refine(problem: LearningProblem, recipe: Recipe, estimate: Parameters, nu: float | None) -> Recipe:
     """On more blocks, with each term's smoothness moved for as long as that is clearly likelier."""
-    has_time = problem.x.shape[1] > 1 and any(own.name not in ("weather", "groups") for own in recipe.ingredients)
-    whitening = _as_parameters(problem, recipe, estimate).whitening(problem)
-    many = choose_blocks(problem, whitening, _BLOCKS, has_time)
+    many = _blocks(problem, recipe, estimate)
     few = many[:: -(-len(many) // _FEW_BLOCKS)]
     recipe = recipe.optimise(problem, few, 15)
     for index, own in enumerate(recipe.ingredients[:3]):
@@ -163,11 +161,36 @@ def refine(problem: LearningProblem, recipe: Recipe, estimate: Parameters, nu: f
     return recipe.optimise(problem, many, 20)
 
 
+def kernel_fields(estimate: Parameters) -> Parameters:
+    """Without a field of the noise, which a sum does not take."""
+    layers = {"amplitude" if name == "scale" else name: own for name, own in estimate.layers.items() if name != "noise"}
+    return replace(estimate, layers=layers)
+
+
+def with_fields(problem: LearningProblem, recipe: Recipe, estimate: Parameters, splines: Splines) -> Recipe:
+    """The weather with the `kernel_fields` of a model of one term."""
+    design, weather = splines.design(np.arange(len(problem.x)), estimate.level), recipe.ingredients[0]
+    factors = {name: np.exp(design @ estimate.log_field(name)[0].ravel()) for name in estimate.layers}
+    waves = (problem.amplitude * factors.get("amplitude", 1.0))[:, None]
+    weather = weather._replace(waves=waves, length=factors.get("length_scale", weather.length))
+    return replace(recipe, ingredients=[weather, *recipe.ingredients[1:]], layers=estimate.layers)
+
+
+def settle(problem: LearningProblem, recipe: Recipe, estimate: Parameters) -> Recipe:
+    """Its numbers from many blocks."""
+    return recipe.optimise(problem, _blocks(problem, recipe, estimate), 20)
+
+
+def _blocks(problem: LearningProblem, recipe: Recipe, estimate: Parameters) -> list[np.ndarray]:
+    has_time = problem.x.shape[1] > 1 and any(own.name not in ("weather", "groups") for own in recipe.ingredients)
+    return choose_blocks(problem, _as_parameters(problem, recipe, estimate).whitening(problem), _BLOCKS, has_time)
+
+
 def _as_parameters(problem: LearningProblem, recipe: Recipe, like: Parameters) -> Parameters:
     scalars, weather = like.scalars.copy(), recipe.ingredients[0]
     scalars[LOG_AMPLITUDE], scalars[LOG_LENGTHS][: problem.lengths] = weather.logs[0], weather.logs[1:]
     scalars[LOG_NOISE] = recipe.log_noise if problem.noise_variance is None else 0.0
-    return Parameters(weather.nu, scalars)
+    return Parameters(weather.nu, scalars, dict(recipe.layers))
 
 
 def to_sum(
@@ -177,13 +200,13 @@ def to_sum(
     weather = _as_parameters(problem, recipe, like)
     weather.scalars[[LOG_AMPLITUDE, LOG_NOISE]] += np.log(widening)
     first, noise = to_model(weather, problem, splines)
-    terms, group_std, extent = [cast(Kernel, first)], 0.0, _units(problem)[1]
+    terms, group_std = [cast(Kernel, first)], 0.0
     for own in recipe.ingredients[1:]:
         amplitude = float(np.exp(own.logs[0]) * problem.unit * widening)
         if own.name == "groups":
             group_std = amplitude
             continue
-        lengths = np.exp(own.logs[1:]) * extent[: len(own.logs) - 1]
+        lengths = np.exp(own.logs[1:]) * _units(problem)[1][: len(own.logs) - 1]
         kernel: Kernel = Matern(
             own.nu, length_scale=lengths.tolist() if len(lengths) > 1 else lengths[0], amplitude=amplitude
         )

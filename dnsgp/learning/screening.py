@@ -96,9 +96,13 @@ def detrended(rows: Rows, geometry: str, trend: str | None) -> Rows:
     columns = np.hstack([rows.covariates, extent_units(rows.x, geometry)[:, : None if trend == "linear" else 0]])
     if not columns.size:
         return rows
-    low, middle, high = np.quantile(rows.y, [0.1, 0.5, 0.9], axis=0)
+    low, high = np.quantile(rows.y, [0.1, 0.9], axis=0)
     columns = (columns - columns.mean(axis=0)) / np.maximum(np.ptp(columns, axis=0), 1e-300)
-    slopes = np.linalg.lstsq(columns, np.clip(rows.y - middle, 5 * (low - high), 5 * (high - low)))[0]
+    slopes, inverse = np.zeros((columns.shape[1], rows.y.shape[1])), np.linalg.pinv(columns)
+    # Huber's iteration. One step would clip the true values at an extreme covariate too, such as those on peaks.
+    for _ in range(8):
+        left = rows.y - columns @ slopes
+        slopes += inverse @ np.clip(left - np.median(left, axis=0), 5 * (low - high), 5 * (high - low))
     return rows._replace(y=rows.y - columns @ slopes, covariates=rows.covariates[:, :0])
 
 

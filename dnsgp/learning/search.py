@@ -39,10 +39,19 @@ _FELT_NOISE = 0.15
 # The powers of the fields that are tried. They are learned from the roughness between close points, but they also
 # multiply the broad features, which need not vary with it.
 _SHARES = (1.0, 0.65, 0.35)
+# The judge sees fields from half the data, which are noisier than the final ones and so gain more from a lower power.
+_TEMPER_TOLL = 0.004
 # The likelihood sees the finest features, which fade soonest. A gap is filled from broad ones, which last longer.
+# So the longest that is not clearly worse is taken.
 _TIME_FACTORS = (2, 3, 5)
 # On this many points a sum of kernels takes several times as long, so it must gain that share.
 _DEAR_POINTS, _SUM_TOLL = 50_000, 0.02
+# Blocks and probes share points, so a term that is not there can seem to gain this much.
+_TERM_TOLL = 0.003
+# A varying length scale takes several times as long too. It also shrinks the field's error bars where it is long, which
+# noisy probes hardly
+# see, so a small gain is not worth it (benchmarks/league.py, tracks).
+_LENGTH_TOLL = 0.02
 
 
 class Learned(NamedTuple):
@@ -168,7 +177,9 @@ class Search:
         """Each probe by the half that has not seen its block."""
         if not model.halves:
             return self._probes.predict(model.whole)
-        first, second = (self._probes.predict(own) for own in model.halves)
+        return self._unseen(*(self._probes.predict(own) for own in model.halves))
+
+    def _unseen(self, first: Prediction, second: Prediction) -> Prediction:
         seen = self._half[self._members[:, -1]] == 0
         return Prediction(np.where(seen[:, None], second.errors, first.errors), np.where(seen, second.std, first.std))
 
@@ -218,13 +229,9 @@ class Search:
         )
         whole = Objective(problem, problem.weighted_terms(members), self._splines)
 
-        def score(halves: list[Parameters]) -> float:
-            return float(self._judge.scores(self._predict(_Plain(estimate, halves)))[0].mean())
-
         if not self.stationary:
-            halves = learn_fields(
-                problem, members, self._splines, estimate, _field_names(objective, estimate), self._half, score
-            )
+            names = _field_names(objective, estimate)
+            halves = learn_fields(problem, members, self._splines, estimate, names, self._half)
         estimate = whole.optimise(estimate, 30, gain=0.1)
         if halves is None:
             return _Plain(estimate)
@@ -237,7 +244,10 @@ class Search:
             own = whole.optimise(_lengthened(_tempered(varying, share), estimate, problem), 15, gain=0.1, fields=False)
             model = _Plain(own, [replace(_tempered(half, share), scalars=own.scalars) for half in halves])
             name = " and ".join(own.layers).replace("_", " ") + f", to the power {share:g}" * (share < 1)
-            candidates.append(self._candidate(name, model, 1))
+            toll = _LENGTH_TOLL * ("length_scale" in own.layers) + _TEMPER_TOLL * (share < 1)
+            # The likelihood has vouched for the fields, and only that of the length scale costs the solver anything.
+            cost = 2 * ("length_scale" in own.layers) - share
+            candidates.append(self._candidate(name, model, cost)._replace(toll=toll))
             if (
                 len(candidates) > 2
                 and self._judge.scores(candidates[-1].prediction)[0].mean()
@@ -254,7 +264,7 @@ class Search:
             model.changed(functools.partial(_longer_in_time, problem=problem, factor=own)) for own in _TIME_FACTORS
         )
         candidates = [
-            self._candidate(f"{own} times as long", one) for own, one in zip(_TIME_FACTORS, longer, strict=True)
+            self._candidate(f"{own} times as long", one, -own) for own, one in zip(_TIME_FACTORS, longer, strict=True)
         ]
         return self._judge.choose("third length", [self._candidate("the likeliest", model), *candidates]).model
 
@@ -272,17 +282,30 @@ class Search:
             _PROBES // 2,
             lasting=problem.x.shape[1] > 1 and (wishes.static, wishes.cyclic) != (False, False),
         )
-        candidates, toll = [self._candidate("one term", model)] * is_open, _SUM_TOLL * (len(problem.x) > _DEAR_POINTS)
-        for name, recipe in proposed[is_open:]:
-            candidates.append(
-                Candidate(name, recipe, recipe.predict(self._members, problem.values), len(recipe.ingredients), toll)
-            )
-        if isinstance(winner := self._judge.choose("terms", candidates).model, _Plain):
+
+        def candidate(name: str, recipe: Recipe) -> Candidate:
+            toll = _SUM_TOLL * (len(problem.x) > _DEAR_POINTS) + _TERM_TOLL * (len(recipe.ingredients) - 1)
+            return Candidate(name, recipe, recipe.predict(self._members, problem.values), len(recipe.ingredients), toll)
+
+        # Like against like: neither side has fields yet.
+        simple = Candidate("one term", None, Objective(problem, self._probes.terms).predict(stationary))
+        sums = [candidate(*own) for own in proposed[is_open:]]
+        if (first := self._judge.choose("terms", [simple] * is_open + sums)).model is None:
             return None
-        refined = records.refine(problem, winner, stationary, self.nu)
-        both = {"on more blocks, each term with its own ν": refined, "as it was": winner}
-        candidates = [Candidate(n, r, r.predict(self._members, problem.values), r is winner) for n, r in both.items()]
-        return self._judge.choose("refinement", candidates).model
+        refined = candidate(f"{first.name}, refined", records.refine(problem, first.model, stationary, self.nu))
+        finalists = [self._candidate("one term, as above", model)] * is_open + [first, refined]
+        if self.problem is problem and (fields := records.kernel_fields(model.whole)).layers:
+            best = min(first, refined, key=lambda own: self._judge.scores(own.prediction)[0].mean())
+            recipe = records.with_fields(problem, best.model, fields, self._splines)
+            recipe = records.settle(problem, recipe, stationary)
+            halves = (
+                records.with_fields(problem, recipe, records.kernel_fields(h), self._splines) for h in model.halves
+            )
+            prediction = self._unseen(*(own.predict(self._members, problem.values) for own in halves))
+            finalists.append(Candidate(f"{best.name}, with fields", recipe, prediction, toll=first.toll))
+        # A sum has clearly won above, so now only the scores and the tolls count.
+        winner = self._judge.choose("final", [own._replace(cost=0) for own in finalists]).model
+        return None if isinstance(winner, _Plain) else winner
 
     def _finished(self, estimate: Parameters, widening: float = 1.0) -> Learned:
         scalars = estimate.scalars.copy()

@@ -306,7 +306,7 @@ def cross_validate(
         "groups": groups,
         "background": background,
     }
-    options = {"tol": tol, "solver": solver, "memory_limit": memory_limit, "progress": progress}
+    options: dict[str, Any] = {"tol": tol, "solver": solver, "memory_limit": memory_limit, "progress": progress}
     held, shape = hold_out(gp, x, y, noise_std, covariates, **dealing, **options), np.shape(open_array(y))
     count = held.number.max() + 1 if math.isnan(shape[0]) else shape[0]
     if count > _MOST_RESIDUALS:

@@ -1,7 +1,6 @@
 """Which fields vary, and how finely, decided by how well they predict terms that they have not seen."""
 
 import logging
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,8 +21,6 @@ _TERMS_PER_CELL, _MOST_COEFFICIENTS = 12, 300_000
 _COSTLY = 8000
 # The least gain in log likelihood per term that pays for them, or for a second field.
 _WORTHWHILE = 0.005
-# Finer cells are tried only while the last step lowered the score in the gaps by this share.
-_GAP_GAIN = 0.002
 
 
 class _Fit(NamedTuple):
@@ -90,11 +87,10 @@ def learn_fields(
     stationary: Parameters,
     names: list[str],
     half: np.ndarray,
-    gap_score: Callable[[list[Parameters]], float],
 ) -> list[Parameters] | None:
     """A model for each ``half`` of the rows in which some of the fields ``names`` vary; None if none is supported.
 
-    Their cells are halved while that predicts better both held-out terms and the gaps, by ``gap_score``.
+    Their cells are halved while that predicts the other half's terms clearly better.
     """
     few = members[np.isin(members[:, -1], problem.priority[:_TRIAL_TERMS])]
     level = max((j for j in _TRIAL_LEVELS if _resolves(splines, few, j, _TRIAL_TERMS_PER_CELL)), default=0)
@@ -110,15 +106,11 @@ def learn_fields(
     if len(few) < len(members):
         folds = _Halves(problem, members, splines, half)
         best = folds.fit(best.halves, names, level)
-    scores = [gap_score([stationary] * 2), gap_score(best.halves)]
-    while scores[-1] < (1 - _GAP_GAIN) * scores[-2] and _resolves(
-        splines, members, level := level + 1, _TERMS_PER_CELL
-    ):
+    while _resolves(splines, members, level := level + 1, _TERMS_PER_CELL):
         finer = folds.fit(best.halves, names, level)
         if advantage(finer.losses, best.losses) < SIGNIFICANT:
             break
         best = finer
-        scores.append(gap_score(best.halves))
     return best.halves
 
 

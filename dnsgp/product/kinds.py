@@ -176,7 +176,8 @@ class OnLevels(Kind):
         return self.space.grid(work, box[:, :-1], padding, cutoff)
 
     def build(self, span: Span, part: Part, work: Workload, budget: float) -> Band:
-        return LevelBand(*_separated(span, part, work, budget), self.heights)
+        fields: tuple[Any, ...] = (*_separated(span, part, work, budget), self.heights)
+        return LevelBand(*fields)
 
     def axes(self, work: Workload, plain: list[np.ndarray], cutoff: np.ndarray) -> list[np.ndarray]:
         return self.space.axes(work, plain, cutoff)[:2]

@@ -91,7 +91,8 @@ def _joined(
     starts = np.empty((count, orders + 1), np.int64)
     parts = [_keep_large(spectra, first, count, least, starts[i]) for i, (spectra, first) in enumerate(rows)]
     starts += np.append(0, np.cumsum(starts[:-1, -1]))[:, None]
-    return Coupling(starts, *map(np.concatenate, zip(*parts, strict=True)), by_lag)
+    columns, values = map(np.concatenate, zip(*parts, strict=True))
+    return Coupling(starts, columns, values, by_lag)
 
 
 # The windows of a record share these tables, for a loose product and a tight one.

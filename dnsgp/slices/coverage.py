@@ -134,17 +134,17 @@ def cell_sizes(layout: Layout, template: Any = None) -> np.ndarray:
         return bounded
     shape, dim = tuple(layout.sizes.values()), len(layout.variables)
     points = layout.points().reshape(*shape, dim)
-    if len(shape) == 1 and dim > 1:
-        return np.ones(layout.size)
+    # A dimension that alone carries several coordinates is a list, such as of stations, and has no extent.
+    carried = [sum(variable.dims == (name,) for variable in layout.variables.values()) for name in layout.sizes]
     edges = []
-    for axis in (axis for axis, size in enumerate(shape) if size > 1):
+    for axis in (axis for axis, size in enumerate(shape) if size > 1 and carried[axis] < 2):
         steps = np.diff(points, axis=axis)
         if layout.geometry == "sphere":
             steps[..., 0] = (steps[..., 0] + 180) % 360 - 180
         before, after = (np.take(steps, np.arange(shape[axis]) - shift, axis, mode="clip") for shift in (1, 0))
         edges.append(np.where(np.isnan(before), after, np.where(np.isnan(after), before, (before + after) / 2)))
     if not edges:
-        return np.ones(1)
+        return np.ones(layout.size)
     jacobian = np.nan_to_num(np.stack(edges, axis=-2))
     if layout.geometry == "sphere":
         jacobian[..., 0] *= np.cos(np.radians(np.nan_to_num(points[..., 1:2])))

@@ -60,7 +60,8 @@ def check_layers(fitting: Fitting, data: Slices) -> None:
     needed = [index for index, role in enumerate(fitting.roles) if role != "group"]
     total, *lost = dask.compute(placed.sum(), *((placed & np.isnan(data.at.layers[..., i])).sum() for i in needed))
     for index, count in zip(needed, lost, strict=True):
-        what = f"{'covariate' if fitting.roles[index] in ('number', 'class') else fitting.roles[index]} {fitting.names[index]!r}"
+        role = fitting.roles[index]
+        what = f"{'covariate' if role in ('number', 'class') else role} {fitting.names[index]!r}"
         if count == total > 0:
             raise InputError(f"The {what} has no value at any observation. Check its region, units and CRS.")
         if count:

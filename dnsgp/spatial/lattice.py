@@ -69,7 +69,7 @@ class Ticks(NamedTuple):
         """How many steps make a whole turn; infinite if they make none."""
         return round(self.turn / self.step) if math.isfinite(self.turn) and _divides(self.step, self.turn) else math.inf
 
-    def index(self, values: np.ndarray) -> np.ndarray:
+    def place_of(self, values: np.ndarray) -> np.ndarray:
         """Of the position of each value, or −1. NaN is anywhere, as the longitude of a pole is."""
         values = np.where(np.isnan(values), self.values[0], values)
         if math.isfinite(self.turn):

@@ -190,7 +190,7 @@ class _Round(NamedTuple):
     variance: np.ndarray
     group: np.ndarray
     size: np.ndarray
-    count: np.ndarray
+    neighbours: np.ndarray
     angle: np.ndarray
 
 
@@ -254,7 +254,7 @@ def _sweep(
             variance, is_exact = _solve_group(table, cells, chosen, count, targets[start:stop], slack, space)
             for row in range(start, stop):
                 out.variance[row], out.group[row], out.size[row] = variance[row - start], start, stop - start
-                out.count[row], out.angle[row] = count, 0.0 if is_exact else angle
+                out.neighbours[row], out.angle[row] = count, 0.0 if is_exact else angle
 
 
 def _std_error(variance: np.ndarray, better: np.ndarray) -> np.ndarray:
@@ -306,7 +306,7 @@ class LocalVariance:
         size, usual = (
             (_LARGEST_GROUP, 0.0)
             if like is None
-            else (min(2.4 * like.size.mean(), _LARGEST_GROUP), 2 * like.count.mean())
+            else (min(2.4 * like.size.mean(), _LARGEST_GROUP), 2 * like.neighbours.mean())
         )
         assert self._data is not None
         out, is_wanted = _Round(*np.empty((5, len(targets)))), np.zeros(len(targets), dtype=bool)
@@ -360,14 +360,14 @@ class LocalVariance:
             # A step that the allowance cut short proves nothing.
             moved = np.where(is_exact, 0.0, np.where(finer.angle > 1.5 * angle, change[rows], moved))
             starts = np.flatnonzero(np.diff(finer.group, prepend=-1))
-            sizes, count = np.diff(starts, append=len(rows)), finer.count[starts]
+            sizes, count = np.diff(starts, append=len(rows)), finer.neighbours[starts]
             # The error can stall, with a smooth kernel or a small problem: ask for growth, or a second calm round.
             grown = count >= np.where(count < _SMALL_PROBLEM, 2, growth) * np.add.reduceat(counts[rows], starts) / sizes
             proven = grown | (np.maximum.reduceat(change[rows], starts) < _WORST_CHANGE)
             proven = is_exact[starts] | (proven & (angle < _TRUSTED_ANGLE or growth > 0))
             calm = np.maximum.reduceat(moved, starts) < _WORST_CHANGE
             calm &= np.add.reduceat(moved, starts) < share * _MEAN_CHANGE * sizes
-            variance[rows], change[rows], counts[rows] = finer.variance, moved, finer.count
+            variance[rows], change[rows], counts[rows] = finer.variance, moved, finer.neighbours
             if not len(rows := rows[~np.repeat(proven & calm, sizes) & (finer.angle == angle)]):
                 break
         if change.max() > _ALARMING_CHANGE:

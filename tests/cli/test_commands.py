@@ -68,7 +68,7 @@ def test_grid(dense, output):
 
 @pytest.mark.parametrize("region", ["-4 -2 46 47", "-4/-2/46/47"])
 def test_options_with_several_values_leave_the_input_alone(region):
-    run(f"grid --value t --region {region} --spacing 2 0.5 --coords lat lon in.csv -o out.nc {FIXED}")
+    run(f"grid --value t --region {region} --spacing 0.5 2 --coords lat lon in.csv -o out.nc {FIXED}")
     out = xr.load_dataset("out.nc")
     assert (out.lon.values.tolist(), out.lat.values.tolist()) == ([-4, -2], [46, 46.5, 47])
 

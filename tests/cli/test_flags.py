@@ -228,3 +228,23 @@ def test_overwrite(line):
 def test_flags_that_cannot_apply_are_refused(line, message):
     assert message in run(f"{line} --value v in.csv {FIXED} -o out.zarr", fails=True)
     assert sorted(os.listdir()) == ["at.csv", "in.csv"]
+
+
+def test_background_and_regions():
+    guess, east = POINTS[:, 0] ** 2 / 20, POINTS[:, 0] > 4
+    TABLE.assign(guess=guess, basin=np.where(east, "east", "west")).to_csv("in.csv", index=False)
+    found = estimate("fill", f"{FIXED} --background guess --regions basin")
+    for part in (east, ~east):
+        exact = DenseGP(Spec(1.5, 3.0, 2.0), POINTS[SEEN & part], (VALUES - guess)[SEEN & part], 0.1)
+        gaps = ~SEEN & part
+        np.testing.assert_allclose(found.v[gaps], exact.mean(POINTS[gaps]) + guess[gaps], atol=2e-4)
+
+
+def test_groups_static_and_period():
+    orbit = np.arange(72) % 7
+    TABLE.assign(v=TABLE.v + orbit, orbit=[f"pass{k}" for k in orbit]).to_csv("in.csv", index=False)
+    assert np.std((estimate("fill", "--groups orbit").v - VALUES)[~SEEN]) < 0.15
+    said = run("plan in.csv --value v --static --period 4")
+    assert "Static(" in said
+    assert "period=4" in said
+    assert "Static(" not in run("plan in.csv --value v --no-static --period no")

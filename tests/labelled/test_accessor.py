@@ -291,7 +291,7 @@ def test_summaries_keep_names_as_text():
         (lambda d: d.dnsgp.fill(GP, tolerance=1), "no option 'tolerance'"),
         (lambda d: d.dnsgp.fill(GP, coords=["lon", "depth"]), "no coordinate 'depth'"),
         (lambda d: d.dnsgp.fill(GP, where=d), "boolean"),
-        (lambda d: d.dnsgp.fill(GP, where=d[::-1] > 0), "own coordinates"),
+        (lambda d: d.dnsgp.fill(GP, where=d[1:] > 0), "own coordinates"),
         (lambda d: d.rename(lon="a", lat="b").dnsgp.fill(GP), "cannot be told"),
         (lambda d: d.rename(lon="lat", lat="lon").dnsgp.fill(GP), "swapped"),
         (lambda d: (d * np.nan).dnsgp.fill(GP), "no observations"),

@@ -111,7 +111,7 @@ def test_slices_are_filled_with_one_covariate(lazy):
         exact = DenseGP(SPEC, cells[seen], values[seen], 0.1, covariates=height(*cells[seen].T))
         np.testing.assert_allclose(found[~seen], exact.mean(cells[~seen], height(*cells[~seen].T)), atol=1e-6)
     with pytest.raises(InputError, match="add time to coords"):
-        cube.dnsgp.fill(GP, covariates=cube.fillna(0).rename("other"))
+        cube.dnsgp.fill(GP, covariates=cube.fillna(0).rename("other").rename(time="member"))
 
 
 def test_a_lapse_rate_is_recovered(random):
@@ -126,7 +126,7 @@ def test_a_lapse_rate_is_recovered(random):
 
 
 def test_places_without_a_value_are_left_out():
-    with pytest.warns(UserWarning, match=f"{(POINTS[:, 0] > 9.125).sum()} observed position"):
+    with pytest.warns(UserWarning, match=f"{(POINTS[:, 0] > 9.125).sum()} observation"):
         result = BARE.dnsgp.grid(GP, like=BARE_LIKE, covariates=height_grid(lon=(6, 9)))
     np.testing.assert_array_equal(result.t.isnull(), TARGETS[:, 0] > 9.125)
 

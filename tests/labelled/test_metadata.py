@@ -183,8 +183,8 @@ def test_a_template_in_another_system_gets_the_values_of_its_own_places(ours, th
 
 @pytest.mark.parametrize("route", ROUTES)
 def test_kilometres_are_not_taken_for_metres(route):
-    with pytest.raises(InputError, match=r"is in km, but the data's is in m"):
-        krige(route, "grid", in_system("utm"), METRES, in_system("utm km"))
+    found = krige(route, "grid", in_system("utm"), METRES, in_system("utm km"))
+    assert_kriged(found, METRES, cells_in("utm", "utm"), cells_in("utm km", "utm"))
 
 
 def test_a_rotated_pole_that_is_not_described_is_refused():

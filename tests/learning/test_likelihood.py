@@ -34,7 +34,7 @@ def problem_of(dim, given=None, noise=None, trend="linear", geometry="euclidean"
     x = random.random((n, dim)) * [width, 20, 5][:dim]
     x[-5:] = x[:5]
     y = np.sin(x[:, :1] / 4) + 0.3 * random.normal(size=(n, 2))
-    rows = draw(Source(x, y, covariates=random.normal(size=n)), geometry, 0)
+    rows = draw(Source(x, y, covariates=random.normal(size=n)), geometry, 0)[0]
     return LearningProblem(rows, given or {}, noise, trend, geometry, 0)
 
 

@@ -31,7 +31,7 @@ def nearest(x):
 def test_the_sample_keeps_coverage_and_close_pairs(large, geometry):
     x, y = large
     data = source.Source(x, y)
-    rows = sample.draw(data, geometry, 0)
+    rows = sample.draw(data, geometry, 0)[0]
     assert data.passes == 2
     assert 4000 < len(np.unique(rows.number)) == len(rows.x) < 7000
     np.testing.assert_array_equal(rows.y[:, 0], y[rows.number])
@@ -41,15 +41,15 @@ def test_the_sample_keeps_coverage_and_close_pairs(large, geometry):
 
 
 def test_the_chunks_do_not_change_the_sample(large, monkeypatch):
-    expected = sample.draw(source.Source(*large), "euclidean", 1).number
+    expected = sample.draw(source.Source(*large), "euclidean", 1)[0].number
     monkeypatch.setattr(source.Source.blocks, "__defaults__", (70_000,))
     lazy = source.Source(*(da.from_array(array, 70_000) for array in large))
-    np.testing.assert_array_equal(sample.draw(lazy, "euclidean", 1).number, expected)
+    np.testing.assert_array_equal(sample.draw(lazy, "euclidean", 1)[0].number, expected)
 
 
 def test_a_mostly_empty_grid_still_fills_the_sample(large):
     x, y = large
-    rows = sample.draw(source.Source(x, np.where(x[:, 0] < 0.03, y, np.nan)), "euclidean", 0)
+    rows = sample.draw(source.Source(x, np.where(x[:, 0] < 0.03, y, np.nan)), "euclidean", 0)[0]
     assert len(rows.x) > 2500
 
 

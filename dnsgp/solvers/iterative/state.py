@@ -109,7 +109,7 @@ class SolveState:
             self.drift[moving] = leak * self.anchor[moving]
 
     def to_json(self) -> dict[str, Any]:
-        plain = named(self, _STORED) | {
+        plain: dict[str, Any] = named(self, _STORED) | {
             "recurrence": [self.recurrence.residuals, self.recurrence.steps, self.recurrence.restarts],
             "sums": [self.sums.residual, self.sums.gram, self.sums.squares],
         }

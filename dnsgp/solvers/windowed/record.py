@@ -98,7 +98,8 @@ class Record:
         """Within a ``box``. Their y are the design's columns, in the units of the observations."""
         dim, scan = box.shape[1], self.problem.scan
         tables = (
-            self.pieces[i].store.get_object(self.pieces[i].key) for i in np.flatnonzero(overlap(self._boxes, box))
+            self.pieces[i].store.get_object(self.pieces[i].key)
+            for i in np.flatnonzero(overlap(self._boxes, box)).tolist()
         )
         table = np.vstack([np.zeros((0, dim + 3 + self._design.width)), *(own[is_inside(own, box)] for own in tables)])
         (noise, number, group), y = table[:, dim : dim + 3].T, table[:, dim + 3 :] * self.problem.scale
@@ -125,15 +126,15 @@ class Record:
             del arrays["rows"]
         parts, void = (1, np.inf) if is_few else (tile_count(scan.count, resources, resident=True), problem.void)
         tiles = local_tiles(arrays, design.frame, resources, parts, void)
-        self = (DenseSolution if is_few else IterativeSolution)(problem, tiles)
+        solution: Any = (DenseSolution if is_few else IterativeSolution)(problem, tiles)
         if weights is None:
             if scan.least_noise == 0:
                 tiles.map("check", check_noise_free, coordinates=rows.x.shape[1])
-            self.fit_weights()
+            solution.fit_weights()
         else:
             scaled = weights * arrays["sites"][:, AMPLITUDE, None]
-            self.gram, self.squares = arrays["columns"].T @ weights, scaled.T @ scaled
-        return self
+            solution.gram, solution.squares = arrays["columns"].T @ weights, scaled.T @ scaled
+        return solution
 
     def solve(self, core: Core, widths: tuple[float, ...], share: float, store: Store) -> tuple[str, np.ndarray]:
         """Solve a window, unless an earlier run did. Returns its key, and its iterations, error and flattened gram."""
