@@ -21,7 +21,7 @@ from dnsgp.learning.objective import Objective, first_guess, free_scalars
 from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.records import Wishes
 from dnsgp.learning.splines import Splines
-from dnsgp.learning.variation import join_halves, learn_fields
+from dnsgp.learning.variation import learn_fields
 from dnsgp.learning.warping import learn_warp
 
 SMOOTHNESS = (0.5, 1.0, 1.5, 2.5)
@@ -49,8 +49,7 @@ _DEAR_POINTS, _SUM_TOLL = 50_000, 0.02
 # Blocks and probes share points, so a term that is not there can seem to gain this much.
 _TERM_TOLL = 0.003
 # A varying length scale takes several times as long too. It also shrinks the field's error bars where it is long, which
-# noisy probes hardly
-# see, so a small gain is not worth it (benchmarks/league.py, tracks).
+# noisy probes hardly see, so a small gain is not worth it (benchmarks/league.py, tracks).
 _LENGTH_TOLL = 0.02
 
 
@@ -223,7 +222,7 @@ class Search:
         )
 
     def _fields(self, objective: Objective, estimate: Parameters) -> _Plain:
-        problem, halves = self.problem, None
+        problem, found = self.problem, None
         members = problem.members(
             estimate.whitening(problem), min(max(len(problem.x) // 6, _FEWEST_TERMS), _MOST_TERMS)
         )
@@ -231,14 +230,11 @@ class Search:
 
         if not self.stationary:
             names = _field_names(objective, estimate)
-            halves = learn_fields(problem, members, self._splines, estimate, names, self._half)
+            found = learn_fields(problem, members, self._splines, estimate, names, self._half)
         estimate = whole.optimise(estimate, 30, gain=0.1)
-        if halves is None:
+        if found is None:
             return _Plain(estimate)
-        varying, candidates = (
-            join_halves(problem, members, self._splines, halves),
-            [self._candidate("stationary", _Plain(estimate))],
-        )
+        (varying, halves), candidates = found, [self._candidate("stationary", _Plain(estimate))]
         for share in _SHARES:
             # Equal weights suit the fields, but only the weighted terms give the whole likelihood's range.
             own = whole.optimise(_lengthened(_tempered(varying, share), estimate, problem), 15, gain=0.1, fields=False)
@@ -293,7 +289,9 @@ class Search:
         if (first := self._judge.choose("terms", [simple] * is_open + sums)).model is None:
             return None
         refined = candidate(f"{first.name}, refined", records.refine(problem, first.model, stationary, self.nu))
-        finalists = [self._candidate("one term, as above", model)] * is_open + [first, refined]
+        # A sum has clearly won above, so it is preferred now, and fields must clearly add to it.
+        finalists = [self._candidate("one term, as above", model, 2)] * is_open
+        finalists += [first._replace(cost=0), refined._replace(cost=0)]
         if self.problem is problem and (fields := records.kernel_fields(model.whole)).layers:
             best = min(first, refined, key=lambda own: self._judge.scores(own.prediction)[0].mean())
             recipe = records.with_fields(problem, best.model, fields, self._splines)
@@ -302,9 +300,8 @@ class Search:
                 records.with_fields(problem, recipe, records.kernel_fields(h), self._splines) for h in model.halves
             )
             prediction = self._unseen(*(own.predict(self._members, problem.values) for own in halves))
-            finalists.append(Candidate(f"{best.name}, with fields", recipe, prediction, toll=first.toll))
-        # A sum has clearly won above, so now only the scores and the tolls count.
-        winner = self._judge.choose("final", [own._replace(cost=0) for own in finalists]).model
+            finalists.append(Candidate(f"{best.name}, with fields", recipe, prediction, 1, first.toll))
+        winner = self._judge.choose("final", finalists).model
         return None if isinstance(winner, _Plain) else winner
 
     def _finished(self, estimate: Parameters, widening: float = 1.0) -> Learned:

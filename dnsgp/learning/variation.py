@@ -87,38 +87,33 @@ def learn_fields(
     stationary: Parameters,
     names: list[str],
     half: np.ndarray,
-) -> list[Parameters] | None:
-    """A model for each ``half`` of the rows in which some of the fields ``names`` vary; None if none is supported.
+) -> tuple[Parameters, list[Parameters]] | None:
+    """A model in which some of the fields ``names`` vary; None if the data supports none.
 
-    Their cells are halved while that predicts the other half's terms clearly better.
+    Their cells are halved while that predicts held-out terms clearly better. For the judge, the same fields are also
+    fitted afresh to each ``half`` of the rows.
     """
     few = members[np.isin(members[:, -1], problem.priority[:_TRIAL_TERMS])]
     level = max((j for j in _TRIAL_LEVELS if _resolves(splines, few, j, _TRIAL_TERMS_PER_CELL)), default=0)
     if not (names and level):
         return None
-    if np.bincount(half[few[:, -1]], minlength=2).min() < len(few) / 10:
-        half = problem.rank % 2
-    folds = _Halves(problem, few, splines, half)
+    alternate = problem.rank % 2
+    half = half if np.bincount(half[few[:, -1]], minlength=2).min() > len(few) / 10 else alternate
+    folds = _Halves(problem, few, splines, alternate)
     best = _try_fields(folds, stationary, names, level, costly=len(problem.x) > _COSTLY)
     if best is None:
         return None
     names = list(best.halves[0].layers)
     if len(few) < len(members):
-        folds = _Halves(problem, members, splines, half)
+        folds = _Halves(problem, members, splines, alternate)
         best = folds.fit(best.halves, names, level)
     while _resolves(splines, members, level := level + 1, _TERMS_PER_CELL):
         finer = folds.fit(best.halves, names, level)
         if advantage(finer.losses, best.losses) < SIGNIFICANT:
             break
         best = finer
-    return best.halves
-
-
-def join_halves(
-    problem: LearningProblem, members: np.ndarray, splines: Splines, halves: list[Parameters]
-) -> Parameters:
-    """The fields of all the data."""
-    start = unflatten((flatten(halves[0]) + flatten(halves[1])) / 2, halves[0])
+    start = unflatten((flatten(best.halves[0]) + flatten(best.halves[1])) / 2, best.halves[0])
     # Small data can afford to converge along the ridge between amplitude and length.
     evaluations = int(np.clip(200_000 / len(members), 8, 100))
-    return Objective(problem, problem.terms(members), splines).optimise(start, evaluations, gain=0.1)
+    whole = Objective(problem, problem.terms(members), splines).optimise(start, evaluations, gain=0.1)
+    return whole, _Halves(problem, members, splines, half).fit([stationary] * 2, names, whole.level).halves

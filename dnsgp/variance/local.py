@@ -13,17 +13,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.spatial import KDTree
 
 from dnsgp.compiled.jit import inline, jit
-from dnsgp.compiled.table import Table
 from dnsgp.errors import warn
 from dnsgp.kernels.covariance import profile_table
 from dnsgp.kernels.profiles import Profile
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION
 from dnsgp.spatial.tree import STACK_DEPTH, build_tree, gap_between, gap_to_point
 from dnsgp.variance.cell_tree import CellTree, build_cells
-from dnsgp.variance.greedy import WORKSPACE, explain
+from dnsgp.variance.greedy import WORKSPACE, coarse_table, explain
 
 # A cell's size over its distance, before the factors in `_choose`.
 _FIRST_ANGLE = 3.5
@@ -39,6 +37,8 @@ _ROUNDING = 1e-11
 _SLACK, _TIGHT_SLACK = 0.015, 0.003
 # In multiply-adds: the set-up of a group, and one entry of the kernel matrix.
 _GROUP_COST, _ENTRY_COST = 1e5, 25.0
+# The least share of the prior variance that single precision, which is twice as quick, is trusted with.
+_LEAST_SINGLE = 1e-3
 _BLOCK = 2**20
 _SHELTERING = 8
 # The sample that sets the one round, the fewest targets for which that pays, and the errors allowed in the sample.
@@ -116,16 +116,26 @@ def _search(profile: Profile, dim: int, cells: CellTree) -> _Search:
     )
 
 
+@jit
 def _snap(cells: CellTree, search: _Search) -> None:
     """Move pseudo-observations onto real points, in cells wider than the detail that the data resolves.
 
     There a rough field is nothing like linear, and each acts as one exact point, which must not lie in a gap.
     """
-    real = cells.sites[cells.starts[len(cells.size) // 2] :]
-    moved = np.flatnonzero(np.repeat(cells.size > search.resolution, search.counts)[: -len(real)])
-    if len(moved):
-        tree = KDTree(real[:, POSITION], balanced_tree=False, compact_nodes=False)
-        cells.sites[moved] = real[tree.query(cells.sites[moved, POSITION], eps=0.5)[1]]
+    leaves, sites, box = len(cells.size) // 2, cells.sites, cells.box
+    for node in np.flatnonzero(cells.size[:leaves] > search.resolution[:leaves]):
+        for row in range(cells.starts[node], cells.starts[node + 1]):
+            leaf, best, nearest = node, row, np.inf
+            while leaf < leaves:
+                leaf = 2 * leaf + 1
+                leaf += gap_to_point(box, leaf + 1, sites, row) < gap_to_point(box, leaf, sites, row)
+            for other in range(cells.starts[leaf], cells.starts[leaf + 1]):
+                distance = 0.0
+                for axis in range(box.shape[2]):
+                    distance += (sites[other, axis] - sites[row, axis]) ** 2
+                if distance < nearest:
+                    best, nearest = other, distance
+            sites[row] = sites[best]
 
 
 @inline
@@ -196,23 +206,26 @@ class _Round(NamedTuple):
 
 @jit
 def _solve_group(
-    table: Table, cells: CellTree, chosen: np.ndarray, count: int, targets: np.ndarray, slack: float, space: np.ndarray
+    tables: Any, cells: CellTree, chosen: np.ndarray, count: int, targets: np.ndarray, slack: float, space: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     """The variances from the ``chosen`` nodes, and whether those are all the data."""
-    sites, noise, at, points = np.empty((cells.sites.shape[1], count)), np.empty(count), 0, 0
+    sites, noise, at, points = np.empty((cells.sites.shape[1], count), space.dtype), np.empty(count, space.dtype), 0, 0
+    # From the first target and in units of its length, so that single precision holds them.
+    origin, unit = targets[0].copy(), np.full(targets.shape[1], 1 / targets[0, LENGTH])
+    origin[LENGTH], origin[AMPLITUDE], unit[AMPLITUDE] = 0.0, 0.0, 1.0
     for node in chosen:
         points += (cells.span[node, 1] - cells.span[node, 0]) * (node >= len(cells.size) // 2 or cells.size[node] == 0)
         for row in range(cells.starts[node], cells.starts[node + 1]):
             for column in range(len(sites)):
-                sites[column, at] = cells.sites[row, column]
+                sites[column, at] = (cells.sites[row, column] - origin[column]) * unit[column]
             noise[at] = cells.noise[row]
             at += 1
-    return explain(table, sites, noise, targets, slack, space), points == cells.span[0, 1]
+    return explain(tables, sites, noise, (targets - origin) * unit, slack, space), points == cells.span[0, 1]
 
 
 @jit
 def _sweep(
-    table: Table,
+    tables: Any,
     cells: CellTree,
     search: _Search,
     edges: np.ndarray,
@@ -221,6 +234,7 @@ def _sweep(
     first: float,
     slack: float,
     usual: float,
+    single: bool,
     out: _Round,
 ) -> None:
     """Solve each group between two ``edges`` that has a ``wanted`` target.
@@ -251,7 +265,11 @@ def _sweep(
                     stack.append((start, middle, angle, left[0], left[1]))
                     stack.append((middle, stop, angle, right[0], right[1]))
                     continue
-            variance, is_exact = _solve_group(table, cells, chosen, count, targets[start:stop], slack, space)
+            problem, variance = (tables, cells, chosen, count, targets[start:stop], slack), np.zeros(1)
+            if single:
+                variance, is_exact = _solve_group(*problem, space.view(np.float32))
+            if variance.min() < _LEAST_SINGLE:
+                variance, is_exact = _solve_group(*problem, space)
             for row in range(start, stop):
                 out.variance[row], out.group[row], out.size[row] = variance[row - start], start, stop - start
                 out.neighbours[row], out.angle[row] = count, 0.0 if is_exact else angle
@@ -300,7 +318,13 @@ class LocalVariance:
         return share * targets[:, AMPLITUDE] ** 2
 
     def _round(
-        self, targets: np.ndarray, angle: float, slack: float, wanted: Any = slice(None), like: _Round | None = None
+        self,
+        targets: np.ndarray,
+        angle: float,
+        slack: float,
+        wanted: Any = slice(None),
+        like: _Round | None = None,
+        single: bool = False,
     ) -> _Round:
         """For the ``wanted`` ones among ``targets`` that are in a spatial order, in groups ``like`` a trial's."""
         size, usual = (
@@ -311,17 +335,8 @@ class LocalVariance:
         assert self._data is not None
         out, is_wanted = _Round(*np.empty((5, len(targets)))), np.zeros(len(targets), dtype=bool)
         is_wanted[wanted] = True
-        _sweep(
-            profile_table(self._profile),
-            *self._data,
-            _group_edges(len(targets), size),
-            targets,
-            is_wanted,
-            angle,
-            slack,
-            usual,
-            out,
-        )
+        tables, edges = (profile_table(self._profile), coarse_table(self._profile)), _group_edges(len(targets), size)
+        _sweep(tables, *self._data, edges, targets, is_wanted, angle, slack, usual, single, out)
         return _Round(*(values[wanted] for values in out))
 
     def _variances(self, growth: float, targets: np.ndarray) -> np.ndarray:
@@ -332,15 +347,18 @@ class LocalVariance:
             angle, slack = 0.5 * _FIRST_ANGLE, _SLACK
             sample = ((np.arange(_SAMPLE) + 0.5) * len(targets) / _SAMPLE).astype(int)
             exact = self._refine(growth, targets[sample], 0.5)
+            single = bool(np.quantile(exact, 0.2) > 2 * _LEAST_SINGLE)
             for _ in range(_ROUNDS):
-                trial = self._round(targets, angle, slack, sample)
+                trial = self._round(targets, angle, slack, sample, single=single)
                 # What a round leaves out raises every variance a little, and the sample shows by how much.
                 usual = np.sum(np.clip(1 - exact / (trial.variance + _ROUNDING), 0, 0.1)) / max(np.sum(1 - exact), 1e-9)
                 error = np.abs(_std_error(_lowered(trial.variance, usual), exact))
                 is_capped = (trial.angle > angle).any()
                 excess = max(error.mean() / _MEAN_ERROR, np.sort(error)[-2] / _WORST_ERROR, usual / _MOST_LOWERED)
                 if excess <= (_CAPPED_EXCESS if is_capped else 1):
-                    variance[order] = _lowered(self._round(targets, angle, slack, like=trial).variance, usual)
+                    variance[order] = _lowered(
+                        self._round(targets, angle, slack, like=trial, single=single).variance, usual
+                    )
                     return variance
                 if is_capped:
                     break

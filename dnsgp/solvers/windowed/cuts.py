@@ -60,7 +60,8 @@ class Cuts(NamedTuple):
         inside, extent = box.clip(*data), np.ptp(data, axis=0)
         squeezed = inside[0] + (probes - data[0]) * np.ptp(inside, axis=0) / np.where(extent > 0, extent, 1)
         moved = np.where(np.array(self.shape) > 1, squeezed.clip(*box), probes)
-        moved[:, axis] = box[1, axis]
+        # Between two levels of the data the error is up to ten times that on one, so the probes are spread a little.
+        moved[:, axis] = box[1, axis] + np.linspace(-0.04, 0.04, len(moved)) * self.margins[axis]
         return moved
 
     def to_json(self) -> dict[str, Any]:

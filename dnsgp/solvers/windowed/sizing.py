@@ -18,7 +18,7 @@ from dnsgp.spatial.sites import LENGTH
 # A first margin is this share of the distance at which the correlation falls to tol, since the data in between screens
 # off the rest. Among dense data it is at most that many radii of the nearest points, for each factor e in tol. The
 # seams then widen it. benchmarks/record.py shows the margins that were needed.
-_SCREENED, _RADII, _NEAREST = 0.45, 1.2, 40
+_SCREENED, _RADII, _NEAREST = 0.52, 1.4, 40
 # A core is about this many margins long, unless it would then hold fewer points than are worth the planning.
 _CORE_MARGINS, _USEFUL_POINTS = 6.0, 150_000
 _KILOMETRES_PER_DEGREE = math.radians(EARTH_RADIUS_KM)
