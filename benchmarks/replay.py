@@ -28,11 +28,13 @@ from dask.callbacks import Callback
 from dask.core import get_deps
 from dask.sizeof import sizeof
 from dask.utils import key_split
+from record import COORDS, GP, cloudy_record
 from threadpoolctl import threadpool_limits
 
 import dnsgp
 from dnsgp.engine import cache, runtime, workspace
 from dnsgp.slices import fitting as slices
+from dnsgp.slices import running
 
 # The scheduler's time for one task, a graph's round trip, the network, and a worker's memory: all assumed.
 TASK_SECONDS, GRAPH_SECONDS, BYTES_PER_SECOND, MEMORY = 5e-4, 0.01, 1e9, 3e9
@@ -133,7 +135,14 @@ def fill(count, store):
     cube.chunk().dnsgp.fill(dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=0.3), 0.1)).compute()
 
 
-JOBS = {job.__name__: job for job in (iterative, streaming, varying, rough, fill)}
+def record(count, store):
+    """Daily global cells at 6°, half of them cloud, from Zarr to Zarr. Ten years are 6.6e6 cells."""
+    given = cloudy_record(6.0, max(round(count / 1800), 20))
+    with mock.patch.object(slices, "TASK_CELLS", 2**16):
+        given.dnsgp.fill(GP, coords=COORDS, tol=1e-3, solver="windowed", store=f"{store}/fit").to_zarr(f"{store}/out")
+
+
+JOBS = {job.__name__: job for job in (iterative, streaming, varying, rough, fill, record)}
 
 
 def simulate(job, count, workers):
@@ -151,7 +160,7 @@ def simulate(job, count, workers):
         stack.enter_context(dask.config.set(scheduler="synchronous", num_workers=1))
         stack.enter_context(threadpool_limits(1))
         stack.enter_context(mock.patch.object(runtime.Resources, "find", planned))
-        stack.enter_context(mock.patch.object(slices, "cluster_slots", return_value=workers))
+        stack.enter_context(mock.patch.object(running, "cluster_slots", return_value=workers))
         stack.enter_context(mock.patch.object(workspace, "Cache", shared_cache))
         store, recorder = stack.enter_context(tempfile.TemporaryDirectory()), stack.enter_context(Recorder())
         began = time.process_time()

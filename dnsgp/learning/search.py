@@ -137,6 +137,14 @@ def _tempered(estimate: Parameters, share: float) -> Parameters:
     return replace(estimate, layers={name: [share * layer for layer in own] for name, own in estimate.layers.items()})
 
 
+def _as_amplitude(estimate: Parameters) -> Parameters:
+    """With a constant length scale, and an amplitude that gives about the same roughness, a / ℓ^ν."""
+    layers = dict(estimate.layers)
+    shares = [-estimate.nu * layer for layer in layers.pop("length_scale")]
+    held = layers.get("amplitude", [0.0] * len(shares))
+    return replace(estimate, layers=layers | {"amplitude": [a + b for a, b in zip(shares, held, strict=True)]})
+
+
 class _Plain(NamedTuple):
     """A model of one term, and its copies that have each seen the fields of only one half of the rows."""
 
@@ -250,6 +258,10 @@ class Search:
                 > self._judge.scores(candidates[-2].prediction)[0].mean()
             ):
                 break
+        if "length_scale" in varying.layers and "amplitude" not in problem.given and len(problem.x) > _DEAR_POINTS:
+            own = whole.optimise(_as_amplitude(candidates[1].model.whole), 15, gain=0.1, fields=False)
+            model = _Plain(own, [replace(_as_amplitude(half), scalars=own.scalars) for half in halves])
+            candidates.append(self._candidate(" and ".join(own.layers), model, -1))
         return self._judge.choose("fields", candidates).model
 
     def _time(self, model: _Plain) -> _Plain:
