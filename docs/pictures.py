@@ -62,12 +62,14 @@ def condensing():
 def layers():
     rows = [
         ("cli   sklearn", ""),
-        ("io", "A file is read as a DataArray"),
-        ("labelled", "Job: its points and slices"),
-        ("learning", "learn: a kernel, unless one is given"),
+        ("io   labelled", "A file is a DataArray, which a Job checks"),
+        ("slices", "A fit for each slice and region"),
+        ("cf   learning", "learn: a kernel, unless one is given"),
         ("model", "GaussianProcess.fit poses a Problem"),
+        ("storage", ""),
         ("solvers", "The cheapest gives a Solution, for the Posterior"),
-        ("product   vecchia   variance", "It calls products, a preconditioner and variances,"),
+        ("product   variance", "It calls products and variances,"),
+        ("vecchia", "and a preconditioner,"),
         ("inputs", "on a Source's blocks or on Tiles,"),
         ("engine   kernels", "as Dask tasks in a Workspace"),
         ("spatial", ""),
@@ -81,11 +83,11 @@ def layers():
             panel.add_patch(plt.Rectangle((place * width, row - 0.4), width - 0.08, 0.8, color="#d6e4f5"))
             panel.text((place + 0.5) * width - 0.04, row, name, ha="center", va="center", family="monospace")
         panel.text(5.2, row, step, va="center")
-    for place, (top, bottom) in ((-0.25, (-0.4, 11.4)), (4.95, (0.6, 8.4))):
+    for place, (top, bottom) in ((-0.25, (-0.4, 13.4)), (4.95, (0.6, 10.4))):
         panel.annotate("", (place, bottom), (place, top), arrowprops={"arrowstyle": "->"})
     panel.text(-0.3, -0.9, "Imports", weight="bold")
     panel.text(4.9, -0.9, "The path of one fit", weight="bold")
-    panel.set(xlim=(-0.4, 9.5), ylim=(11.6, -1.3))
+    panel.set(xlim=(-0.4, 9.5), ylim=(13.6, -1.3))
     panel.axis("off")
 
 

@@ -19,6 +19,7 @@ GALLERY = {
     "area_mean": ("4", 0.3),
     "cloud_gaps": ("3", 0.5),
     "cluster": ("3000", 0.03),
+    "decomposition": ("1200", 0.6),
     "global_tracks": ("700", 0.2),
     "non_stationary": ("1200", 0.08),
     "positive_data": ("60", 0.8),
@@ -51,3 +52,12 @@ def test_notebook(monkeypatch):
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert printed_error("".join(output.get("text", "") for output in outputs)) < 0.03
     assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_notebook_of_a_cloudy_record(monkeypatch):
+    monkeypatch.setenv("DNSGP_EXAMPLE_MONTHS", "6")
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = NotebookClient(nbformat.read(EXAMPLES / "cloudy_record.ipynb", 4), timeout=600).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert printed_error("".join(output.get("text", "") for output in outputs)) < 0.5
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 4

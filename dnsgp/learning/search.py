@@ -50,7 +50,7 @@ _DEAR_POINTS, _SUM_TOLL = 50_000, 0.02
 _TERM_TOLL = 0.003
 # A varying length scale takes several times as long too. It also shrinks the field's error bars where it is long, which
 # noisy probes hardly see, so a small gain is not worth it (benchmarks/league.py, tracks).
-_LENGTH_TOLL = 0.02
+_LENGTH_TOLL = 0.012
 
 
 class Learned(NamedTuple):

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from dnsgp.compiled.jit import jit
 from dnsgp.inputs.tiles import Tiles
 from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.profiles import Profile
 from dnsgp.spatial.sites import POSITION, distance_to_box
+from dnsgp.spatial.tree import squared_distances
 
 _NEIGHBOURS, _THINNING = 64, 4
 # If the outer half of the neighbours has less than this share of the weight, they screen off the rest.
@@ -16,8 +18,19 @@ _OFF_DATA = 0.45
 
 def _nearest(gaps: np.ndarray) -> np.ndarray:
     """In order of distance."""
-    near = np.argpartition(gaps, min(_NEIGHBOURS, len(gaps)) - 1)[:_NEIGHBOURS]
+    # The nearest of a thinned copy bound the search, which is then several times quicker.
+    thinned = gaps[:: 1 + len(gaps) // 20_000]
+    last = min(_NEIGHBOURS, len(thinned)) - 1
+    close = np.flatnonzero(gaps <= np.partition(thinned, last)[last])
+    near = close[np.argpartition(gaps[close], last)[:_NEIGHBOURS]]
     return near[np.argsort(gaps[near])]
+
+
+@jit
+def _squared_gaps(position: np.ndarray, probe: np.ndarray) -> np.ndarray:
+    gaps = np.empty(position.shape[1])
+    squared_distances(position, len(gaps), len(position), probe, 0, gaps)
+    return gaps
 
 
 def _widened(gaps: np.ndarray, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -44,8 +57,7 @@ def _gains(tiles: Tiles, tile: int, profile: Profile, probes: np.ndarray, owner:
     sites, noise = tiles.get("sites", tile), tiles.get("noise", tile)[:, 0]
     position = np.ascontiguousarray(sites[:, : tiles.dim].T)
     for index, probe in zip(np.flatnonzero(owner == tile), probes[owner == tile], strict=True):
-        gaps = np.asarray(sum((axis - at) ** 2 for axis, at in zip(position, probe, strict=False)))
-        near = _nearest(gaps)
+        near = _nearest(gaps := _squared_gaps(position, probe[None]))
         weights = _weights(profile, probe, sites[near], noise[near])
         is_off_data = gaps[near[0]] > _OFF_DATA**2 * gaps[near[-1]]
         if is_off_data and weights[_NEIGHBOURS // 2 :].sum() > _SCREENED * weights.sum():

@@ -37,8 +37,11 @@ def factor_width(problem: Problem) -> int:
     factor = 2.3 if dim >= 3 and is_hard else 1.0
     is_slow = factor * expected_iterations(problem, problem.innovation_std()) > _MANY_ITERATIONS
     is_dear = varies or problem.lattice is None
-    if not (is_dear or is_slow or problem.design.sum_terms) and problem.design.kernel.profile.smoothness <= 1:
-        # On a lattice an iteration costs less than a tenth of the factor.
+    if (
+        not (is_dear or is_slow or is_hard or problem.design.sum_terms)
+        and problem.design.kernel.profile.smoothness <= 1
+    ):
+        # On a small lattice, the few more iterations cost less than a wider factor.
         return 20
     return 60 if (dim >= 3) + varies + is_slow >= 2 and dim > 1 and is_dear else 30
 
