@@ -17,6 +17,7 @@ nav:
   - Learn:
       - tutorial.md
       - gallery.md
+      - recipes.md
       - Coming from other tools: coming-from.md
   - Guides:
       - choosing-a-model.md

@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import pkgutil
 import re
 from pathlib import Path
 
@@ -136,3 +137,20 @@ def test_calibration_measures_constants_that_exist(load):
     measured = calibrate.dense(0.1)
     assert measured
     assert all(np.all(np.asarray(value) >= 0) and hasattr(calibrate.costs, name) for name, value in measured.items())
+
+
+def test_the_benchmark_of_records_runs(load, capsys):
+    load("record").main(["fill", "--step", "20", "--days", "20", "--workers", "0", "--check", "9"])
+    assert figures("solve:", capsys.readouterr().out)[0] < 1e-3
+
+
+def test_the_league_runs_and_sets_a_third_aside(load, capsys):
+    league = load("league")
+    league.main([".", "stationary_map", "--splits", "1"])
+    assert "stationary_map: defaults" in capsys.readouterr().out
+    assert len(league.PROBLEMS) == 3 * len(league.SET_ASIDE) >= 20
+
+
+def test_the_ablation_switches_off_what_exists(load):
+    for _, target, replacement in load("ablation").MECHANISMS.values():
+        assert pkgutil.resolve_name(target) != replacement

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from oracle import DenseGP, Spec
+from oracle import DenseGP, Spec, SumSpec
 from support import assert_within
 
 import dnsgp
@@ -140,3 +140,28 @@ def test_slices_with_different_gaps(stored):
     assert_within(found[:, 0], DenseGP(SMOOTH, GRID, GRID_VALUES, 0.5).mean(GRID_TARGETS), GRID_VALUES, 1e-4)
     second = DenseGP(SMOOTH, GRID[~seen], 2 * GRID_VALUES[~seen], 0.5)
     assert_within(found[:, 1], second.mean(GRID_TARGETS), second.y, 1e-4)
+
+
+@pytest.mark.parametrize("stored", ["model-5-sum", "model-5-windowed"], indirect=True)
+def test_sums_groups_and_windows(stored):
+    spec = SumSpec([(SMOOTH, False, None), (Spec(1.5, 0.5), True, 0.7)])
+    assert_predicts(
+        dnsgp.load(stored), GRID_TARGETS, DenseGP(spec, GRID, GRID_VALUES, 0.5, groups=np.arange(60) % 4, group_std=0.3)
+    )
+
+
+@pytest.mark.parametrize("stored", ["workspace-4-windowed"], indirect=True)
+def test_the_store_of_a_windowed_fit(stored):
+    post = dnsgp.GaussianProcess(SMOOTH.kernel(), 0.5).fit(GRID, GRID_VALUES, tol=1e-3, store=stored)
+    assert (post.report.solver, post.report.passes) == ("windowed", 1)
+    assert_predicts(post, GRID_TARGETS, DenseGP(SMOOTH, GRID, GRID_VALUES, 0.5))
+
+
+@pytest.mark.parametrize("stored", ["labelled-3"], indirect=True)
+def test_a_background_and_regions(stored):
+    east = GRID[:, 0] > 0.5
+    found = dnsgp.load(stored).predict(
+        GRID_TARGETS, regions=["east"] * len(GRID_TARGETS), background=np.ones(len(GRID_TARGETS))
+    )
+    exact = DenseGP(SMOOTH, GRID[east], (GRID_VALUES - GRID[:, 1])[east], 0.5)
+    assert_within(found - 1, exact.mean(GRID_TARGETS), exact.y, 1e-4)

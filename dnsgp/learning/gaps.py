@@ -16,8 +16,8 @@ from dnsgp.spatial.grouping import Groups
 _NEAREST, _PER_LEVEL, _LEVELS, _OTHER_TIMES = 16, 8, 3, 24
 # A probe of lasting terms also has its surroundings, of so many points, at so many other times.
 _SURROUNDING, _VISITS = 8, 6
-# Along the longest side of the data, however large the gaps are. Larger blocks hide the fields around a probe too,
-# which a real prediction has.
+# `halves_by_block` cuts the data's longest side into at least this many blocks, however large the gaps are.
+# Larger blocks would hide the fields around a probe, which a real prediction knows.
 _FEWEST_BLOCKS = 200
 # A probe uses no point closer than this share of its target's distance from the data.
 _CLEARANCE = 0.9

@@ -72,7 +72,7 @@ class Candidates:
 
 
 class Judge:
-    """Scores predictions of the rows ``probed``, which are in a spatial order. One unit of them is ``unit()``."""
+    """Scores predictions of the rows ``probed``. Close row numbers are close in space; ``unit()`` scales the table."""
 
     def __init__(self, probed: np.ndarray, unit: Callable[[], float], table: Candidates) -> None:
         distinct, place, repeats = np.unique(probed, return_inverse=True, return_counts=True)

@@ -21,7 +21,7 @@ from dnsgp.learning.splines import Splines
 _YEARS = {"360_day": 360.0, "365_day": 365.0, "noleap": 365.0, "366_day": 366.0, "all_leap": 366.0}
 # Blocks for the first look, and for the model that is kept.
 _FEW_BLOCKS, _BLOCKS = 9, 24
-# The gain in log likelihood for which a term is put to the judge, and for which another smoothness is taken.
+# The gain in log likelihood for which a term is put to the judge, and for which a larger ν is taken.
 _WORTH_JUDGING, _LIKELIER = 4.0, 1.5
 _SMOOTHNESS = (0.5, 1.0, 1.5, 2.5)
 
@@ -141,7 +141,7 @@ def propose(problem: LearningProblem, estimate: Parameters, wishes: Wishes) -> l
 
 
 def refine(problem: LearningProblem, recipe: Recipe, estimate: Parameters, nu: float | None) -> Recipe:
-    """On more blocks, with each term's smoothness moved for as long as that is clearly likelier."""
+    """Refit on more blocks. The first three terms' ν rise while clearly likelier, or fall while no less likely."""
     many = _blocks(problem, recipe, estimate)
     few = many[:: -(-len(many) // _FEW_BLOCKS)]
     recipe = recipe.optimise(problem, few, 15)
@@ -163,7 +163,10 @@ def refine(problem: LearningProblem, recipe: Recipe, estimate: Parameters, nu: f
 
 def kernel_fields(estimate: Parameters) -> Parameters:
     """Without a field of the noise, which a sum does not take."""
-    layers = {"amplitude" if name == "scale" else name: own for name, own in estimate.layers.items() if name != "noise"}
+    layers = {name: own for name, own in estimate.layers.items() if name not in ("noise", "scale")}
+    if scale := estimate.layers.get("scale"):
+        held = layers.get("amplitude", [0.0] * len(scale))
+        layers["amplitude"] = [own + more for own, more in zip(scale, held, strict=True)]
     return replace(estimate, layers=layers)
 
 

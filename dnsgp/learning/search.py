@@ -44,6 +44,8 @@ _TEMPER_TOLL = 0.004
 # The likelihood sees the finest features, which fade soonest. A gap is filled from broad ones, which last longer.
 # So the longest that is not clearly worse is taken.
 _TIME_FACTORS = (2, 3, 5)
+# A field that outlasts its record may not change at all (benchmarks/league.py, unchanging_map).
+_TIMELESS = 30
 # On this many points a sum of kernels takes several times as long, so it must gain that share.
 _DEAR_POINTS, _SUM_TOLL = 50_000, 0.02
 # Blocks and probes share points, so a term that is not there can seem to gain this much.
@@ -194,7 +196,10 @@ class Search:
         return Candidate(name, model, self._predict(model), cost)
 
     def _smoothness(self, objective: Objective, first: Parameters) -> Parameters:
-        """Too rough costs less than too smooth. But on few points the judge is noisy, so the likeliest is preferred."""
+        """Ties go to the roughest ν, which is the safer error.
+
+        On few points the judge is noisy, so they go to the roughest within `_AS_LIKELY` of the best likelihood.
+        """
         fits, noise = [first], self.problem.noise_variance
         # A given noise cannot be raised to the floor, and without it the smoothest kernel is singular.
         for nu in SMOOTHNESS[1 : -1 if noise is not None and np.median(noise) < NOISE_FLOOR**2 else None]:
@@ -249,8 +254,9 @@ class Search:
             model = _Plain(own, [replace(_tempered(half, share), scalars=own.scalars) for half in halves])
             name = " and ".join(own.layers).replace("_", " ") + f", to the power {share:g}" * (share < 1)
             toll = _LENGTH_TOLL * ("length_scale" in own.layers) + _TEMPER_TOLL * (share < 1)
-            # The likelihood has vouched for the fields, and only that of the length scale costs the solver anything.
-            cost = 2 * ("length_scale" in own.layers) - share
+            # On many points the likelihood has vouched for the fields, and only that of the length scale costs
+            # anything.
+            cost = 2 * ("length_scale" in own.layers or len(problem.x) <= _SMOOTHNESS_TERMS) - share
             candidates.append(self._candidate(name, model, cost)._replace(toll=toll))
             if (
                 len(candidates) > 2
@@ -266,13 +272,14 @@ class Search:
 
     def _time(self, model: _Plain) -> _Plain:
         problem = self.problem
-        if problem.x.shape[1] < 3 or problem.lengths < 2 or len(problem.x) <= _SMOOTHNESS_TERMS:
+        if problem.x.shape[1] < 3 or problem.lengths < 2:
             return model
-        longer = (
-            model.changed(functools.partial(_longer_in_time, problem=problem, factor=own)) for own in _TIME_FACTORS
-        )
+        outlasts = bool(model.whole.scalars[LOG_LENGTHS][problem.lengths - 1] > 0)
+        if not (factors := _TIME_FACTORS * (len(problem.x) > _SMOOTHNESS_TERMS) + (_TIMELESS,) * outlasts):
+            return model
+        longer = (model.changed(functools.partial(_longer_in_time, problem=problem, factor=own)) for own in factors)
         candidates = [
-            self._candidate(f"{own} times as long", one, -own) for own, one in zip(_TIME_FACTORS, longer, strict=True)
+            self._candidate(f"{own} times as long", one, -own) for own, one in zip(factors, longer, strict=True)
         ]
         return self._judge.choose("third length", [self._candidate("the likeliest", model), *candidates]).model
 

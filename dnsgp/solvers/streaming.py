@@ -65,14 +65,15 @@ class StreamingSolution(OneKernel, ABC):
     Attributes
     ----------
     margins : tuple of float
-        After a summary proves too coarse, the next has the first of these times the missing caution that fits.
+        Safety factors on the ``caution``, the true over the modelled error, that a too coarse summary reports. The next
+        pass uses the first whose summary fits in memory.
     """
 
     name: ClassVar[str] = "streaming"
     stage: ClassVar[str]
     margins: ClassVar[tuple[float, ...]]
     local: ClassVar[bool] = True
-    # A grid makes smaller models and cheaper updates than the other summaries.
+    # Multiplies the time when a summary is chosen. The grid sets 1, for its smaller models and cheaper updates.
     handicap: ClassVar[float] = 2.0
 
     problem: Problem
@@ -140,9 +141,9 @@ class StreamingSolution(OneKernel, ABC):
             if not (caution := next((one for one in cautions if cls.estimate(problem, one).refusal is None), 0.0)):
                 break
         raise AccuracyError(
-            f"The streaming solver could only vouch for an error of {reached:.1e}, not tol={problem.tol:g}: the noise "
-            "is tiny, or the data has more fine detail than the kernel and noise_std expect. Loosen tol, raise "
-            "noise_std, or use solver='iterative'."
+            f"The streaming solver could not confirm tol={problem.tol:g} with a summary that fits in memory; its "
+            f"estimate is {reached:.1e}. The noise is tiny, or the data has more fine detail than the kernel and "
+            "noise_std expect. Loosen tol, raise noise_std, or use solver='iterative'."
         )
 
     def rows(self) -> list[Node]:

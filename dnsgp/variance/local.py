@@ -172,7 +172,7 @@ def _choose(search: _Search, targets: np.ndarray, angle: float) -> tuple[np.ndar
         if node < len(span) // 2:
             # The nearest data, such as the rim of a hole, need finer cells than those behind them.
             allowed = angle * min(max(0.4 * gap / radius, rim), 1.0) * (slope * gap + 0.8 * resolution[node])
-            # The power is dear, and lies between 1 and its tangent.
+            # 1 ≤ (1 + x)^s ≤ 1 + s x, so the slow power is needed only for sizes between those bounds.
             is_large = size[node] > allowed * (1 + screening * gap / radius)
             if is_large or (size[node] > allowed and size[node] > allowed * (1 + gap / radius) ** screening):
                 stack[top], stack[top + 1] = 2 * node + 2, 2 * node + 1
@@ -281,7 +281,7 @@ def _std_error(variance: np.ndarray, better: np.ndarray) -> np.ndarray:
 
 
 def _lowered(variance: np.ndarray, share: float) -> np.ndarray:
-    """By a ``share``, which fades where the data explains nothing."""
+    """``variance``, relative to the prior's, less a ``share`` that fades to 0 where the data explains nothing."""
     return variance * (1 - share * (1 - variance))
 
 

@@ -11,7 +11,7 @@ import dnsgp
 from dnsgp.errors import AccuracyError
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), 10425, 10559])
 def test_random_problems_are_within_tol_or_refused(seed):
     quick = {"places": 200, "length field": None} | ({"tol": 1e-3} if seed % 2 else {})
     outcome = judge(make_problem(seed + 7000, **quick))

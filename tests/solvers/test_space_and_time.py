@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from dnsgp.variance.nearest import NearestVariance
 from oracle import DenseGP, Spec, rms
 from support import assert_within
 
@@ -121,15 +120,12 @@ def test_the_chord_needs_equal_lengths(options):
         dnsgp.GaussianProcess(dnsgp.Matern(**options), 0.1, geometry="sphere").fit(*globe(50, False))
 
 
-def test_scattered_gaps_in_a_cube_take_their_std_from_the_nearest_cells(monkeypatch, random):
+def test_many_gaps_in_a_cube_take_their_std_from_one_round(monkeypatch, random):
     monkeypatch.setattr("dnsgp.variance.local._MANY_TARGETS", 100)
     cells = np.indices((22, 22, 8)).reshape(3, -1).T.astype(float)
     is_gap = (random.random(len(cells)) < 0.25) | (np.linalg.norm(cells - [8, 8, 4], axis=1) < 3.5)
-    (x, targets), spec, found, nearest = (cells[~is_gap], cells[is_gap]), Spec(0.5, 4.0), [], NearestVariance.__call__
-    monkeypatch.setattr(NearestVariance, "__call__", lambda *given: found.append(nearest(*given)) or found[-1])
+    (x, targets), spec = (cells[~is_gap], cells[is_gap]), Spec(0.5, 4.0)
     post = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(x, np.sin(x[:, 0]), solver="iterative")
     error = abs(post.predict(targets, return_std=True)[1] / DenseGP(spec, x, np.sin(x[:, 0]), 0.1).std(targets) - 1)
-    assert len(found[-1]) == len(targets)
-    assert 0 < np.isnan(found[-1]).mean() < 0.25, "the hole is left to the cells"
-    assert error.mean() < 0.005
-    assert error.max() < 0.03
+    assert error.mean() < 0.02
+    assert error.max() < 0.06

@@ -31,7 +31,7 @@ _SAFE_SMOOTHNESS = 1.75
 # Beyond an edge the mean extrapolates slopes. From this many points in a length scale, its error there outgrows the
 # model as this power of their number. Without the allowance, noisy data takes a second pass in benchmarks/streaming.py.
 _CROWDED, _CROWDING_POWER = 3000, 0.17
-# Beyond this ν, in 2-D and 3-D, the solve takes hundreds of iterations. Its cost grows as the cube of the ratio.
+# Beyond this ν, except in 1-D, the solve takes hundreds of iterations. Its cost grows as (ν / _QUICK_SMOOTHNESS)³.
 _QUICK_SMOOTHNESS = 3.5
 # Where ℓ varies, the mean around the data is often this much worse than modelled, so a second pass is expected.
 _CAUTION_IF_VARYING = 10.0

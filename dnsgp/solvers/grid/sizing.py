@@ -175,8 +175,14 @@ def interpolation_errors(problem: Problem, lengths: tuple[float, float]) -> np.n
     return left_out * signal_to_noise(problem) * float(problem.neighbour_count(lengths[1])) / problem.scan.count
 
 
+def chance(problem: Problem) -> float:
+    """The factor by which a measured error can fall short. On a line, one hole can hold it all, and be lucky."""
+    return 4.0 if problem.design.frame.dim == 1 else 1.0
+
+
 def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
     """The domain for ``problem``, if the true error is ``caution`` times the modelled one."""
+    caution *= chance(problem)
     (low, high), known = problem.region()
     lengths = _widened(known)
     box = np.stack([low, high]) + np.outer([-1, 1], _BOX_MARGIN * (high - low) + 1e-9 * lengths[0])

@@ -45,16 +45,17 @@ from dnsgp.spatial.sites import POSITION
 from dnsgp.variance.tiled import TiledVariance
 from dnsgp.vecchia.preconditioner import Preconditioner
 
-# A solve ends after this many iterations without a new best: the second number if it has never gained, and is far off.
+# A solve fails after _MOST_ITERATIONS, or once its least error has stood for _PATIENCE. The shorter _FIRST_PATIENCE
+# applies if that least error came in the first steps and exceeds _FAR_OFF times tol.
 _MOST_ITERATIONS, _PATIENCE, _FIRST_PATIENCE, _FAR_OFF = 5000, 600, 150, 1e6
 # Where the best product's error exceeds this share of a point's variance given its neighbours, the iteration stalls for
 # minutes. Fewer points than the second number are summed directly, and so more exactly, and get their chance.
 _HOPELESS, _HOPELESS_FROM = 0.3, 5000
-# With many points, the mean is first probed when the bound is this far above its aim. It is never trusted to be
-# more than the last factor too high.
+# With many points, the mean is first probed once the error bound is within _FIRST_SLACK times the tolerance.
+# Whatever the probes show, the error is taken to be at least the bound over _MOST_SLACK.
 _FIRST_SLACK, _MOST_SLACK = 3000.0, 150.0
-# The error falls with the bound, but can stall for a few steps. So their ratio is measured over a fall of at least this
-# factor, and is then multiplied for caution.
+# The error falls with the bound, but can stall for a few steps. So their ratio is first measured over a fall by _FALL.
+# The largest ratio against any earlier probing is used, times _CAUTION.
 _FALL, _CAUTION = 16.0, 2.5
 # While the error is measured, the drift is kept below this share of the residual.
 _MEASURED_DRIFT = 0.25
@@ -157,7 +158,7 @@ class IterativeSolution(DualSolution):
 
     @functools.cached_property
     def _lebesgue(self) -> float:
-        """The factor by which errors in the data reach the mean: twice what is measured, or else a bound."""
+        """The factor by which data errors reach the mean: 1 plus the lesser of twice the measured one and a bound."""
         measured = self.tiles.workspace.once(
             "leverage", lambda: probe_norm(lebesgue_function(self.tiles, self.profile, self.problem.probes[::4]))
         )

@@ -14,7 +14,8 @@ from dnsgp.engine.records import named
 from dnsgp.solvers.iterative.krylov import Sums
 from dnsgp.solvers.recurrence import Recurrence
 
-# The drift over the residual at the last refresh: what is expected at first, the least, and what is too much.
+# The leak is the drift between two refreshes, over the residual's norm at the first. These are its first guess,
+# its floor, and the value above which the loose product is tightened.
 _FIRST_LEAK, _LEAST_LEAK, _MOST_LEAK = 0.02, 0.003, 0.15
 # The drift, over the residual, at which to refresh.
 _DRIFT_SHARE = 1.0
@@ -123,7 +124,7 @@ class SolveState:
         residuals, steps, *restarts = saved["recurrence"]
         entries = {name: value for name, value in saved.items() if name not in ("recurrence", "sums")}
         entries = {name: np.array(value) if isinstance(value, list) else value for name, value in entries.items()}
-        # Format 2 measured at other probes.
+        # A state with 128 probed means is of format 2, whose probes differ, so its means cannot be compared.
         if len(saved["probed"] or ()) in (0, 128):
             entries["probed"] = None
         recurrence = Recurrence(list(np.array(residuals)), list(np.array(steps)), *restarts)

@@ -17,7 +17,7 @@ from dnsgp.engine.graph import Node, add, constant
 from dnsgp.engine.records import named, read_record, write_record
 from dnsgp.engine.runtime import single_threaded_blas
 from dnsgp.engine.store import Store
-from dnsgp.errors import AccuracyError
+from dnsgp.errors import AccuracyError, warn
 from dnsgp.inputs.scan import mix
 from dnsgp.inputs.source import ROW_ARRAYS, Rows, Source
 from dnsgp.kernels.covariance import direct_product
@@ -40,7 +40,8 @@ _SOLVER_SHARE, _PRODUCT_SHARE, _MEAN_SHARE = 0.5, 0.3, 0.2
 _MOST_ITERATIONS, _PATIENCE, _EXPECTED_ITERATIONS, _ATTEMPTS = 3000, 200, 25, 4
 _CHECKED_ROWS, _COLUMNS_AT_ONCE = 48, 16
 # Up to this many points, a dense factor gives variances sooner than local problems do.
-_DENSE_VARIANCE = 3000
+# Under a smooth kernel those are up to 5% off, so there it is used for longer.
+_DENSE_VARIANCE, _DENSE_SMOOTH_VARIANCE = 3000, 8000
 _REMEDY = "Raise noise_std or tol, or average points that nearly coincide."
 
 
@@ -142,7 +143,7 @@ class SumSolution:
 
     @functools.cached_property
     def _amplitude(self) -> float:
-        """The greatest, where tol holds."""
+        """The prior standard deviation in error bounds: its maximum on the data, or its norm at the probes if more."""
         around = prior_variance(locate_all(self.terms, self.problem.design.points(self.problem.probe_points)))
         return max(math.sqrt(prior_variance(self._located).max()), probe_norm(np.sqrt(around)), 1e-150)
 
@@ -294,7 +295,7 @@ class IterativeSum(SumSolution):
             recurrence.record(step, np.abs(np.einsum("ij,ij->j", r, z := own(r))))
 
     def _iterate(self, rhs: np.ndarray, start: np.ndarray, fields: int, tol: float) -> tuple[np.ndarray, int, float]:
-        """From the weights ``start``, until |δμ| ≤ a √(rᵀ(K + D)⁻¹r) is within ``tol``. Its error is ∞ on failure."""
+        """From ``start``, until |δμ| ≤ a √(rᵀ(K + D)⁻¹r) is within ``tol``. Negative curvature gives an error of ∞."""
         residual, best = rhs - self._multiply(start) if start.any() else rhs, (math.inf, 0)
         with progress.bar("solve", None) as bar:
             for recurrence, change in self._steps(self._woodbury.whiten(residual)):
@@ -342,8 +343,16 @@ class IterativeSum(SumSolution):
 
     @functools.cached_property
     def _variance(self) -> SiteFunction:
-        if len(self.noise) <= _DENSE_VARIANCE:
+        count, leading = len(self.noise), self.terms[0].component.kernel.profile
+        is_smooth, room = leading.smoothness >= 2, math.sqrt(self.problem.resources.usable / 24)
+        if count <= max(_DENSE_VARIANCE, min(_DENSE_SMOOTH_VARIANCE, room) * is_smooth):
             return super().variance()
+        if is_smooth:
+            warn(
+                "Under a sum of kernels or groups whose first term is this smooth, standard deviations may be several "
+                "per cent off. The diagonal of Posterior.covariance is exact; nu=1.5 or less avoids the problem.",
+                RuntimeWarning,
+            )
         return SumVariance(self._products, self._located, self.noise, self._woodbury)
 
     def variance(self) -> SiteFunction:

@@ -26,7 +26,7 @@ from dnsgp.variance.local import LocalVariance
 _GROUP, _MOST_OBSERVATIONS = 48, 260
 # For each target: the nearest observations under the leading term, and under each other term.
 _NEAREST, _NEAREST_OTHERWISE = 28, 8
-# Each thinned copy of the data has this share of the last, and gives each target this many.
+# Each of _LEVELS thinned copies keeps one in _THINNING points of the last, and gives each target _PER_LEVEL neighbours.
 _THINNING, _LEVELS, _PER_LEVEL = 6, 3, 4
 # The nodes of a term around one target, and around a group.
 _NEAREST_NODES, _MOST_NODES, _JITTER = 16, 160, 1e-9

@@ -17,7 +17,7 @@ from dnsgp.spatial.sites import LENGTH
 
 # A first margin is this share of the distance at which the correlation falls to tol, since the data in between screens
 # off the rest. Among dense data it is at most that many radii of the nearest points, for each factor e in tol. The
-# seams then widen it. benchmarks/record.py shows the margins that were needed.
+# seams then widen it, which costs a second solve (benchmarks/record.py).
 _SCREENED, _RADII, _NEAREST = 0.52, 1.4, 40
 # A core is about this many margins long, unless it would then hold fewer points than are worth the planning.
 _CORE_MARGINS, _USEFUL_POINTS = 6.0, 150_000
@@ -120,7 +120,8 @@ def estimate_windowed(problem: Problem) -> Estimate:
     is_stored = (
         problem.store is not None or resources.workers > 1 or stored_bytes(scan.count, problem) > resources.usable / 4
     )
-    # Margins in space are hard to foresee, and one window is only the iterative solver again.
+    # Windows compete only on large 3-D data cut along its last axis. Otherwise a large bias makes them a last resort:
+    # margins in space are hard to foresee, and a single window is just the iterative solver.
     is_record = len(counts) == 3 and counts[-1] > 1 and scan.count > _USEFUL_POINTS
     bias = (1 / _STORE_SLOWDOWN if is_stored else 1.5) if is_record else 100.0
     return Estimate("windowed", seconds, memory, refusal, windows=windows, bias=bias)

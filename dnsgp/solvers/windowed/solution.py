@@ -138,7 +138,7 @@ class WindowedSolution:
     def _mend_seams(self, changed: Iterable[Core], share: float, errors: dict[Any, float]) -> None:
         """Widen the windows on both sides of each seam of the ``changed`` ones, until all agree."""
         allowed, changed = _SEAM_SHARE * self.problem.tol, set(changed)
-        for _ in range(_MOST_ROUNDS):
+        for left in reversed(range(_MOST_ROUNDS)):
             seams = [
                 own for own in self.record.cuts.seams() if changed & {*own[1:]} and {*own[1:]} <= self.windows.keys()
             ]
@@ -154,7 +154,8 @@ class WindowedSolution:
                     wider[core] = tuple(np.maximum(wider.get(core, 0), widths).round(2).tolist())
             if not (changed := set(wider)):
                 return
-            self._solve(wider, share)
+            if left:
+                self._solve(wider, share)
         raise AccuracyError(
             f"Neighbouring windows still differ by {max(errors.values()):.1e} after their margins were widened, above "
             f"tol={self.problem.tol:g}. Loosen tol, or use solver='iterative'."
