@@ -5,7 +5,7 @@ xarray applies fill values and packing only when it opens a file, and never appl
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -112,7 +112,7 @@ def decode_variable(variable: xr.Variable, name: str) -> xr.Variable:
         data = variable.data
         chosen = np.unique(np.linspace(0, data.npartitions - 1, _WITNESSES).astype(int))
         blocks = (data.blocks[np.unravel_index(index, data.numblocks)] for index in chosen)
-        holds = np.stack([((block >= low) & (block <= high)).any() for block in blocks]).any()
+        holds = cast(Any, np.stack([((block >= low) & (block <= high)).any() for block in blocks])).any()
     decoded = map_values(variable, _mask, name, low, high, holds)
     decoded.attrs = {key: value for key, value in decoded.attrs.items() if key not in _RANGE}
     return decoded

@@ -127,9 +127,8 @@ def regular_grid(
         counts[0] = min(counts[0], np.ceil(360 / steps[0] - 1e-6))
     if counts.max() > _MOST_STEPS or math.prod(counts) > _MOST_CELLS:
         raise TooLargeError(
-            f"A spacing of {spacing} gives a grid of "
-            f"{' × '.join(f'{count:,.0f}' for count in counts)} cells. "
-            "Choose a wider one, in the units of the coordinates, or a smaller region."
+            f"A spacing of {spacing} gives a grid of {' × '.join(f'{count:,.0f}' for count in counts)} cells. Choose a "
+            "wider one, in the units of the coordinates, or a smaller region."
         )
     if region is None and np.ptp(covered, axis=1)[:2].all() and (np.ptp(covered, axis=1) < steps / 2)[:2].all():
         warn(

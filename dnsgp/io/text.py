@@ -198,9 +198,8 @@ class TextTable:
                 if keep[row] and kind == "value" and _CENSORED.match(censored := column[row].as_py()):
                     raise InputError(
                         f"Line {lines[row]} has {censored[:60]!r} in column {name!r}, a value beyond a detection "
-                        "limit. "
-                        "Leaving such rows out would bias the map. Replace each by a number, usually half the limit, "
-                        "and give it a wide error with --noise."
+                        "limit. Leaving such rows out would bias the map. Replace each by a number, usually half the "
+                        "limit, and give it a wide error with --noise."
                     )
                 if keep[row]:
                     self._refuse(

@@ -116,9 +116,8 @@ def write_result(result: xr.Dataset, path: str, *, overwrite: bool, column_order
     free = shutil.disk_usage(os.path.dirname(os.path.abspath(path))).free
     if result.nbytes > free:
         raise TooLargeError(
-            f"The result takes {result.nbytes / 1e9:,.1f} GB, but the disk of {path} has "
-            f"{free / 1e9:,.1f} GB "
-            "free. Choose a wider spacing, a smaller region or another disk."
+            f"The result takes {result.nbytes / 1e9:,.1f} GB, but the disk of {path} has {free / 1e9:,.1f} GB free. "
+            "Choose a wider spacing, a smaller region or another disk."
         )
     try:
         with staged(path, overwrite) as temporary:

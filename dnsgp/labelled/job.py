@@ -58,9 +58,8 @@ class Job:
         if gp is not None:
             if not isinstance(gp, GaussianProcess):
                 raise InputError(
-                    "gp must be a dnsgp.GaussianProcess, or None to learn one; received "
-                    f"{type(gp).__name__}. "
-                    "Wrap a kernel as GaussianProcess(kernel, noise_std)."
+                    f"gp must be a dnsgp.GaussianProcess, or None to learn one; received {type(gp).__name__}. Wrap a "
+                    "kernel as GaussianProcess(kernel, noise_std)."
                 )
             if fixed := [*self.learn_options, *(["geometry"] if geometry not in (None, gp.geometry) else [])]:
                 raise InputError(f"gp already fixes {naming.listing(fixed)}. Give only gp, or leave gp=None.")
@@ -116,8 +115,7 @@ class Job:
             if len(values) and values.min() >= -180 and values.max() <= 360 and np.ptp(values) > 180:
                 warn(
                     f"{observed.name!r} looks like a direction, but is taken as a plain number, so 359 and 1 average "
-                    "to "
-                    "180. If it is one, pass circular=360 (--circular 360), and otherwise circular=False."
+                    "to 180. If it is one, pass circular=360 (--circular 360), and otherwise circular=False."
                 )
 
     def fitting(self, gp: GaussianProcess | None, prior: ScalePrior | None = None) -> Fitting:

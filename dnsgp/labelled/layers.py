@@ -99,8 +99,7 @@ def _resolved(given: Any, role: str, data: xr.DataArray) -> Layer:
     if not isinstance(given, str | xr.DataArray):
         raise InputError(
             f"{_WORDS[role]}{'s' * (role == 'number')} must be given as names or DataArrays; received "
-            f"{type(given).__name__}. "
-            "Wrap plain values in a DataArray."
+            f"{type(given).__name__}. Wrap plain values in a DataArray."
         )
     name = given if isinstance(given, str) else str(given.name or _WORDS[role])
     if (array := _named(data.coords.to_dataset(), given) if isinstance(given, str) else given) is None:
@@ -156,8 +155,7 @@ def _season_numbers(layer: Layer, seasons: xr.DataArray, dates: xr.DataArray) ->
     if len(lacking := np.unique(wanted.values[(found < 0) & wanted.notnull().values])):
         raise InputError(
             f"{layer.title} lacks the {seasons.name} {', '.join(f'{one:g}' for one in lacking[:12])}, which the data "
-            "or "
-            "the targets have. Give a climatology of the whole year, or select the times that it covers."
+            "or the targets have. Give a climatology of the whole year, or select the times that it covers."
         )
     return xr.DataArray(found, dims=wanted.dims)
 
@@ -230,7 +228,7 @@ class Frontage:
             )
         return xr.DataArray(xr.as_variable(found[0]).to_base_variable())
 
-    def _on_grid(self, layer: Layer, array: xr.DataArray, seasons: Sequence[Hashable], points: Any) -> Any:
+    def _on_grid(self, layer: Layer, array: xr.DataArray, seasons: list[Hashable], points: Any) -> Any:
         """The layer interpolated at the points, or None if it is no grid."""
         own = [dim for dim in array.dims if dim in self.slice_sizes]
         selected = aligned(array, self._coords, self.slice_sizes, [dim for dim in array.dims if dim not in own])
@@ -259,7 +257,7 @@ class Frontage:
         ]
 
     def _at_cells(self, layer: Layer, array: xr.DataArray, points: Any, chunks: Any) -> Any:
-        seasons = [dim for dim in array.dims if dim in _SEASONS and dim not in self.sizes][:1]
+        seasons: list[Hashable] = [dim for dim in array.dims if dim in _SEASONS and dim not in self.sizes][:1]
         # Targets can match an array on the data's stations by their number alone, so there it needs coordinates.
         is_placed = (
             self.whose == "data" or layer.array is None or set(array.coords) or not set(array.dims) - set(seasons)
@@ -280,8 +278,7 @@ class Frontage:
                 held = self.holder.coords if isinstance(self.holder, xr.DataArray) else self.holder.variables
                 raise InputError(
                     f"{layer.title} is needed at the {self.whose}, which only have {naming.listing(held)}. Give "
-                    "targets "
-                    f"(like, --like) that hold {layer.name!r}, or give it as a grid (FILE:NAME)."
+                    f"targets (like, --like) that hold {layer.name!r}, or give it as a grid (FILE:NAME)."
                 )
             own = decode(own) if layer.classes is not None or self.whose == "data" else screened(own, layer.name)
             own = own.squeeze([dim for dim in own.dims if dim not in self.sizes and own.sizes[dim] == 1], drop=True)

@@ -98,8 +98,8 @@ class Observations:
         if spread and np.nanmedian(noise) > _IMPLAUSIBLE_NOISE * spread:
             warn(
                 f"noise_std is typically {np.nanmedian(noise):.3g}, more than the spread of the {transform} of the "
-                "values, "
-                "whose units it has. If it is in the data's units, give it and the data the same units attribute."
+                "values, whose units it has. If it is in the data's units, give it and the data the same units "
+                "attribute."
             )
         return noise
 

@@ -254,8 +254,7 @@ class Search:
             model = _Plain(own, [replace(_tempered(half, share), scalars=own.scalars) for half in halves])
             name = " and ".join(own.layers).replace("_", " ") + f", to the power {share:g}" * (share < 1)
             toll = _LENGTH_TOLL * ("length_scale" in own.layers) + _TEMPER_TOLL * (share < 1)
-            # On many points the likelihood has vouched for the fields, and only that of the length scale costs
-            # anything.
+            # On many points the likelihood has vouched for the fields, and only a varying length costs anything.
             cost = 2 * ("length_scale" in own.layers or len(problem.x) <= _SMOOTHNESS_TERMS) - share
             candidates.append(self._candidate(name, model, cost)._replace(toll=toll))
             if (

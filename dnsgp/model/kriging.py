@@ -16,7 +16,8 @@ from scipy import sparse
 from dnsgp.errors import AccuracyError
 from dnsgp.kernels import transforms
 from dnsgp.kernels.profiles import reach
-from dnsgp.solvers.problem import Design, SiteFunction, Solution, detrending
+from dnsgp.solvers.problem import Design, SiteFunction, detrending
+from dnsgp.solvers.protocol import Solution
 from dnsgp.spatial.sites import LENGTH, POSITION, bounds
 
 # Averages whose points are correlated by less than this, even before any data, share a solve.

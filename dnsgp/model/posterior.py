@@ -36,7 +36,8 @@ from dnsgp.model.kriging import (
 from dnsgp.model.posing import Prior, open_source, pose
 from dnsgp.model.summary import Report, html_table
 from dnsgp.solvers.choice import solve
-from dnsgp.solvers.problem import Problem, Solution
+from dnsgp.solvers.problem import Problem
+from dnsgp.solvers.protocol import Solution
 from dnsgp.solvers.remote import Placement
 from dnsgp.solvers.trend import field_scales
 from dnsgp.spatial.sites import bounds

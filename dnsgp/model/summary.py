@@ -7,7 +7,8 @@ from typing import Any, Self
 
 from dask.utils import format_bytes, format_time
 
-from dnsgp.solvers.problem import Estimate, Problem
+from dnsgp.solvers.problem import Problem
+from dnsgp.solvers.protocol import Estimate
 
 
 def html_table(title: str, rows: Mapping[str, Any]) -> str:

@@ -77,9 +77,8 @@ def _warn_of_range(covariates: np.ndarray, seen: np.ndarray) -> np.ndarray:
         column = far.any(axis=0).argmax()
         warn(
             f"A covariate reaches {covariates[far[:, column], column][0]:.4g} at the targets, but only "
-            f"{seen[0, column]:.4g} to "
-            f"{seen[1, column]:.4g} at the data. Under a transform its effect there can be absurd: clip it, or "
-            "transform it too."
+            f"{seen[0, column]:.4g} to {seen[1, column]:.4g} at the data. Under a transform its effect there can be "
+            "absurd: clip it, or transform it too."
         )
     return covariates
 

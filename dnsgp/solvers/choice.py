@@ -14,7 +14,8 @@ from dnsgp.solvers.dense import DenseSolution
 from dnsgp.solvers.grid.solution import FourierSolution
 from dnsgp.solvers.iterative.solution import IterativeSolution
 from dnsgp.solvers.lowrank.solution import LowRankSolution
-from dnsgp.solvers.problem import Estimate, Problem, Solution
+from dnsgp.solvers.problem import Problem
+from dnsgp.solvers.protocol import Estimate, Solution
 from dnsgp.solvers.sums.solution import DenseSum, IterativeSum
 from dnsgp.solvers.windowed.solution import WindowedSolution
 

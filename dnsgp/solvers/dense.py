@@ -20,7 +20,8 @@ from dnsgp.kernels.covariance import direct_product, kernel_matrix
 from dnsgp.kernels.profiles import Profile
 from dnsgp.product.predictor import DualPredictor
 from dnsgp.solvers.dual import WEIGHTS, DualSolution, check_noise_free
-from dnsgp.solvers.problem import Estimate, Problem, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.problem import Problem, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.protocol import Estimate
 from dnsgp.solvers.remote import solved
 from dnsgp.spatial.sites import AMPLITUDE
 

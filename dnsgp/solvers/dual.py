@@ -19,7 +19,8 @@ from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.profiles import Profile
 from dnsgp.product.predictor import DualPredictor
 from dnsgp.solvers.prior import PriorDraws
-from dnsgp.solvers.problem import OneKernel, Problem, Saved, SiteFunction, detrending
+from dnsgp.solvers.problem import Problem, SiteFunction, detrending
+from dnsgp.solvers.protocol import OneKernel, Saved
 from dnsgp.spatial.neighbour_count import measure_neighbour_count
 from dnsgp.spatial.sites import POSITION
 

@@ -12,7 +12,8 @@ from dnsgp.engine.graph import constant, task
 from dnsgp.engine.runtime import active_client, lasting_constant, on_worker, resident
 from dnsgp.engine.store import MemoryStore
 from dnsgp.inputs.targets import TargetPoints
-from dnsgp.solvers.problem import Problem, Saved, Solution
+from dnsgp.solvers.problem import Problem
+from dnsgp.solvers.protocol import Saved, Solution
 
 Kind = TypeVar("Kind")
 

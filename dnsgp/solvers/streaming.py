@@ -16,7 +16,8 @@ from dnsgp.engine.graph import Node
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import AccuracyError, InputError
 from dnsgp.inputs.source import Source
-from dnsgp.solvers.problem import Estimate, OneKernel, Problem, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.problem import Problem, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.protocol import Estimate, OneKernel
 
 _STAGES = ("", "finer-", "finest-")
 # A confirming summary aims at an error this many times smaller, or at the next that fits in memory.

@@ -21,7 +21,8 @@ from dnsgp.kernels.geometry import Frame, canonical
 from dnsgp.kernels.smooth import SmoothField
 from dnsgp.kernels.warp import SplineWarp
 from dnsgp.solvers.choice import SOLUTIONS
-from dnsgp.solvers.problem import Design, Problem, Saved, Solution
+from dnsgp.solvers.problem import Design, Problem
+from dnsgp.solvers.protocol import Saved, Solution
 from dnsgp.solvers.trend import Trend
 
 FIELD_NAMES = ("length_scale", "amplitude", "warp", "noise_std")

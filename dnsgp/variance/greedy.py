@@ -91,7 +91,7 @@ def _best(score: np.ndarray, left: np.ndarray) -> int:
     for j in range(len(score)):
         top = max(top, np.int32((np.float32(score[j]).view(np.int32) & ~8191) | j))
     score[:] = 0.0
-    return top & 8191
+    return int(top) & 8191
 
 
 @jit

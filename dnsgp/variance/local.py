@@ -8,29 +8,28 @@ The last round costs the most, and mostly confirms the one before. So with a rou
 sample is refined, and all the rest take one round that is just fine enough for that sample.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from dnsgp.compiled.jit import inline, jit
 from dnsgp.errors import warn
 from dnsgp.kernels.covariance import profile_table
 from dnsgp.kernels.profiles import Profile
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION
-from dnsgp.spatial.tree import STACK_DEPTH, build_tree, gap_between, gap_to_point
+from dnsgp.spatial.tree import build_tree
 from dnsgp.variance.cell_tree import CellTree, build_cells
+from dnsgp.variance.choosing import MOST_PSEUDO_OBSERVATIONS, CellSearch, cell_search, choose_cells, snap
 from dnsgp.variance.greedy import WORKSPACE, coarse_table, explain
 
-# A cell's size over its distance, before the factors in `_choose`.
+# A cell's size over its distance, before the factors in `choose_cells`.
 _FIRST_ANGLE = 3.5
 _ROUNDS = 10
 # Under a rough kernel, wider cells can span two levels, and then two rounds agree while both are 7% too high.
 _TRUSTED_ANGLE = 1.0
 # Relative changes of the standard deviation in one round. The error left is about a third of them.
 _MEAN_CHANGE, _WORST_CHANGE, _ALARMING_CHANGE = 0.035, 0.05, 0.15
-_SMALL_PROBLEM, _MOST_PSEUDO_OBSERVATIONS, _LARGEST_GROUP = 150, 4000, 32
+_SMALL_PROBLEM, _LARGEST_GROUP = 150, 32
 # The share of the prior variance that rounding may leave.
 _ROUNDING = 1e-11
 # The `explain` slack of the one round for many targets, and of refinement.
@@ -40,148 +39,12 @@ _GROUP_COST, _ENTRY_COST = 1e5, 25.0
 # The least share of the prior variance that single precision, which is twice as quick, is trusted with.
 _LEAST_SINGLE = 1e-3
 _BLOCK = 2**20
-_SHELTERING = 8
 # The sample that sets the one round, the fewest targets for which that pays, and the errors allowed in the sample.
 _SAMPLE, _MANY_TARGETS, _MEAN_ERROR, _WORST_ERROR = 96, 1000, 0.01, 0.035
 # The greatest share of a variance that is taken off on the evidence of the sample.
 _MOST_LOWERED = 0.05
 # Where the local problems can grow no further, going round by round gains little at several times the cost.
 _CAPPED_EXCESS = 1.7
-
-
-class _Search(NamedTuple):
-    """What the choice of cells needs: a value for each node, and five that describe the profile."""
-
-    span: np.ndarray
-    box: np.ndarray
-    counts: np.ndarray
-    size: np.ndarray
-    resolution: np.ndarray
-    shelter: np.ndarray
-    slope: float
-    screening: float
-    rim: float
-    horizon: float
-    growth: float
-
-
-def _scales(profile: Profile, dim: int, cells: CellTree) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each node, the size that counts in merging it, the finest detail it resolves, and its shelter."""
-    spacings = np.geomspace(1e-12, 1e6, 400)
-    widths, weights = profile.gaussians(1.0, 0.0, math.inf)
-    # The share of the prior variance that a grid of each spacing, in units of ℓ, cannot represent.
-    missed = special.gammaincc(dim / 2, 0.5 * (np.pi * widths / spacings[:, None]) ** 2) @ weights
-    log_spacings, log_missed = np.log(spacings), np.log(np.maximum(missed, 1e-300))
-    nodes = len(cells.size)
-    precision = np.add.reduceat(1 / cells.noise, cells.starts[:-1])
-    length = np.add.reduceat(cells.sites[:, LENGTH] / cells.noise, cells.starts[:-1]) / precision
-
-    def log_relative(size: np.ndarray, rows: slice) -> np.ndarray:
-        return np.log(np.maximum(size / length[rows], 1e-300))
-
-    def detail(size: np.ndarray, rows: slice) -> np.ndarray:
-        return np.exp(np.interp(log_relative(size, rows), log_spacings, log_missed))
-
-    # Detail is resolved down to the spacing whose cells have as much noise as the grid misses.
-    log_volume = dim * log_relative(cells.size, slice(None)) - np.log(precision)
-    resolution = length * np.exp(np.interp(log_volume, dim * log_spacings + log_missed, log_spacings))
-
-    # A tight, quiet cluster measures slopes, which tell about the empty space around it too.
-    size = cells.size.copy()
-    for level in range(1, nodes.bit_length()):
-        rows = slice(2**level - 1, 2 ** (level + 1) - 1)
-        own, around = size[rows], 0.7 * np.repeat(size[rows.start // 2 : rows.start], 2)
-        signal = detail(around, rows) / (1 / precision[rows] + detail(own, rows))
-        size[rows] = np.clip(own * np.sqrt(signal), own, np.maximum(own, around))
-
-    # A node screens off other data only beyond the distance at which the field varies more than its noise.
-    shelter = np.maximum(size, length * np.exp(np.interp(-np.log(precision), log_missed, log_spacings)))
-    return size, resolution, shelter
-
-
-def _search(profile: Profile, dim: int, cells: CellTree) -> _Search:
-    # Under a rough kernel near data screen off far data; under a smooth one far data still count.
-    # The factors only set where refinement starts and how it spends; they were fitted against dense solves.
-    nu = max(profile.smoothness, 0.5)
-    return _Search(
-        cells.span,
-        cells.box,
-        np.diff(cells.starts),
-        *_scales(profile, dim, cells),
-        slope=min(0.5 + 0.75 / nu, 1.0),
-        screening=0.12 + 0.25 / nu,
-        rim=max(0.45 / nu, 0.4),
-        horizon=14 * (0.5 + (2 * nu - 1) ** 2),
-        growth=0.0 if nu < 2 else 1.5 if nu < 4 else 2.0,
-    )
-
-
-@jit
-def _snap(cells: CellTree, search: _Search) -> None:
-    """Move pseudo-observations onto real points, in cells wider than the detail that the data resolves.
-
-    There a rough field is nothing like linear, and each acts as one exact point, which must not lie in a gap.
-    """
-    leaves, sites, box = len(cells.size) // 2, cells.sites, cells.box
-    for node in np.flatnonzero(cells.size[:leaves] > search.resolution[:leaves]):
-        for row in range(cells.starts[node], cells.starts[node + 1]):
-            leaf, best, nearest = node, row, np.inf
-            while leaf < leaves:
-                leaf = 2 * leaf + 1
-                leaf += gap_to_point(box, leaf + 1, sites, row) < gap_to_point(box, leaf, sites, row)
-            for other in range(cells.starts[leaf], cells.starts[leaf + 1]):
-                distance = 0.0
-                for axis in range(box.shape[2]):
-                    distance += (sites[other, axis] - sites[row, axis]) ** 2
-                if distance < nearest:
-                    best, nearest = other, distance
-            sites[row] = sites[best]
-
-
-@inline
-def _neighbourhood(span: np.ndarray, box: np.ndarray, shelter: np.ndarray, targets: np.ndarray, row: int) -> float:
-    """Roughly the radius around a target within which data begin to screen it from the rest."""
-    node, gap, radius = 0, gap_to_point(box, 0, targets, row), np.inf
-    while True:
-        radius = min(radius, math.sqrt(gap) + shelter[node])
-        if node >= len(span) // 2 or span[node, 1] - span[node, 0] < 2 * _SHELTERING:
-            return radius
-        left, right = gap_to_point(box, 2 * node + 1, targets, row), gap_to_point(box, 2 * node + 2, targets, row)
-        node, gap = (2 * node + 1, left) if left <= right else (2 * node + 2, right)
-
-
-@jit
-def _choose(search: _Search, targets: np.ndarray, angle: float) -> tuple[np.ndarray, int]:
-    """The nodes that look small from all ``targets``, and their count of pseudo-observations. It stops at too many."""
-    span, box, counts, size, resolution, shelter, slope, screening, rim, horizon, _ = search
-    around, radius = np.empty((1, 2, targets.shape[1])), 1e-300
-    for k in range(targets.shape[1]):
-        around[0, 0, k] = around[0, 1, k] = targets[0, k]
-        for i in range(len(targets)):
-            around[0, 0, k], around[0, 1, k] = min(around[0, 0, k], targets[i, k]), max(around[0, 1, k], targets[i, k])
-    for i in range(0, len(targets), 1 + len(targets) // 4):
-        radius = max(radius, 0.8 * _neighbourhood(span, box, shelter, targets, i))
-    chosen, stack = np.empty(_MOST_PSEUDO_OBSERVATIONS + 1, np.int64), np.zeros(STACK_DEPTH, np.int64)
-    found, count, top = 0, 0, 1
-    while top and count <= _MOST_PSEUDO_OBSERVATIONS:
-        top -= 1
-        node = stack[top]
-        gap = math.sqrt(gap_between(box, node, around, 0))
-        if gap > max(horizon / angle, 2.0) * radius:
-            continue
-        if node < len(span) // 2:
-            # The nearest data, such as the rim of a hole, need finer cells than those behind them.
-            allowed = angle * min(max(0.4 * gap / radius, rim), 1.0) * (slope * gap + 0.8 * resolution[node])
-            # 1 ≤ (1 + x)^s ≤ 1 + s x, so the slow power is needed only for sizes between those bounds.
-            is_large = size[node] > allowed * (1 + screening * gap / radius)
-            if is_large or (size[node] > allowed and size[node] > allowed * (1 + gap / radius) ** screening):
-                stack[top], stack[top + 1] = 2 * node + 2, 2 * node + 1
-                top += 2
-                continue
-        chosen[found] = node
-        found += 1
-        count += counts[node]
-    return chosen[:found].copy(), count
 
 
 @inline
@@ -227,7 +90,7 @@ def _solve_group(
 def _sweep(
     tables: Any,
     cells: CellTree,
-    search: _Search,
+    search: CellSearch,
     edges: np.ndarray,
     targets: np.ndarray,
     wanted: np.ndarray,
@@ -245,20 +108,23 @@ def _sweep(
     for leaf in range(len(edges) - 1):
         if not wanted[edges[leaf] : edges[leaf + 1]].any():
             continue
-        chosen, count = _choose(search, position[edges[leaf] : edges[leaf + 1]], first)
+        chosen, count = choose_cells(search, position[edges[leaf] : edges[leaf + 1]], first)
         stack = [(edges[leaf], edges[leaf + 1], first, chosen, count)]
         while stack:
             start, stop, angle, chosen, count = stack.pop()
-            too_many, middle = count > _MOST_PSEUDO_OBSERVATIONS, (start + stop) // 2
+            too_many, middle = count > MOST_PSEUDO_OBSERVATIONS, (start + stop) // 2
             # Halving does not help where a single target needs most of the allowance.
-            if too_many and _choose(search, position[middle : middle + 1], angle)[1] > 0.6 * _MOST_PSEUDO_OBSERVATIONS:
-                chosen, count = _choose(search, position[start:stop], 1.1 * angle)
+            if (
+                too_many
+                and choose_cells(search, position[middle : middle + 1], angle)[1] > 0.6 * MOST_PSEUDO_OBSERVATIONS
+            ):
+                chosen, count = choose_cells(search, position[start:stop], 1.1 * angle)
                 stack.append((start, stop, 1.1 * angle, chosen, count))
                 continue
             if stop - start > 1 and (too_many or count > usual):
                 left, right = (
-                    _choose(search, position[start:middle], angle),
-                    _choose(search, position[middle:stop], angle),
+                    choose_cells(search, position[start:middle], angle),
+                    choose_cells(search, position[middle:stop], angle),
                 )
                 halved = _cost(left[1], middle - start) + _cost(right[1], stop - middle)
                 if too_many or halved < _cost(count, stop - start):
@@ -303,9 +169,9 @@ class LocalVariance:
     def __init__(self, profile: Profile, sites: np.ndarray, noise_variance: np.ndarray | float) -> None:
         self._profile, dim = profile, sites.shape[1] - 2
         cells = build_cells(sites, noise_variance)
-        self._data = None if cells is None else (cells, _search(profile, dim, cells))
+        self._data = None if cells is None else (cells, cell_search(profile, dim, cells))
         if self._data and not self._data[1].growth:
-            _snap(*self._data)
+            snap(*self._data)
 
     def __call__(self, targets: np.ndarray) -> np.ndarray:
         """The variances ``(m,)`` at target sites ``(m, d + 2)``. It warns if some did not settle."""

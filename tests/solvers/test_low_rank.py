@@ -15,7 +15,7 @@ from dnsgp.errors import InputError
 from dnsgp.solvers import choice
 from dnsgp.solvers.grid.solution import FourierSolution
 from dnsgp.solvers.lowrank import sizing, solution
-from dnsgp.solvers.problem import Estimate
+from dnsgp.solvers.protocol import Estimate
 
 SPEC = Spec("se", varying(0.35, 0.5), lambda p: 1 + 0.3 * p[:, 0])
 

@@ -14,7 +14,8 @@ from dnsgp.product.compression import COHERENCE
 from dnsgp.solvers.condensed.cells import Cells
 from dnsgp.solvers.dense import estimate_dense
 from dnsgp.solvers.iterative.sizing import estimate_iterative, stored_bytes
-from dnsgp.solvers.problem import Estimate, Problem
+from dnsgp.solvers.problem import Problem
+from dnsgp.solvers.protocol import Estimate
 from dnsgp.spatial.neighbour_count import ball_volume
 from dnsgp.spatial.sites import LENGTH, POSITION
 

@@ -28,14 +28,8 @@ from dnsgp.solvers.condensed.sizing import (
 from dnsgp.solvers.dense import DenseSolution
 from dnsgp.solvers.dual import DualSolution
 from dnsgp.solvers.iterative.solution import IterativeSolution
-from dnsgp.solvers.problem import (
-    PROBES_ON_DATA,
-    Design,
-    Problem,
-    Saved,
-    SiteFunction,
-    probe_norm,
-)
+from dnsgp.solvers.problem import PROBES_ON_DATA, Design, Problem, SiteFunction, probe_norm
+from dnsgp.solvers.protocol import Saved
 from dnsgp.solvers.remote import solved
 from dnsgp.solvers.streaming import Earlier, StreamingSolution, TooCoarseError, means_at_probes
 from dnsgp.spatial.grouping import Groups

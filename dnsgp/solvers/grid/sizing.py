@@ -18,7 +18,8 @@ from dnsgp.solvers.grid.centroids import cell_shape
 from dnsgp.solvers.grid.features import Truncation
 from dnsgp.solvers.grid.lattice import product_shape
 from dnsgp.solvers.grid.statistics import Domain
-from dnsgp.solvers.problem import Estimate, Problem
+from dnsgp.solvers.problem import Problem
+from dnsgp.solvers.protocol import Estimate
 from dnsgp.spatial.sites import LENGTH
 
 # Shares of tol: the modelled error of the first solve, and the least that the grid can give. The

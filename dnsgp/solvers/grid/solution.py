@@ -36,7 +36,8 @@ from dnsgp.solvers.grid.sizing import (
 from dnsgp.solvers.grid.statistics import Domain, Statistics
 from dnsgp.solvers.grid.system import FeatureSystem, Solved, strong_factor
 from dnsgp.solvers.prior import PriorDraws
-from dnsgp.solvers.problem import Design, Problem, Saved, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.problem import Design, Problem, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.protocol import Saved
 from dnsgp.solvers.remote import solved
 from dnsgp.solvers.streaming import Earlier, StreamingSolution, TooCoarseError, refuse_outside
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH

@@ -15,7 +15,8 @@ from dnsgp.product.planner import Outline, outline, refuse_if_absurd
 from dnsgp.product.tiled import machine
 from dnsgp.product.workload import PAIR_BYTES, Workload, row_norm
 from dnsgp.solvers.dual import MEAN_SHARE
-from dnsgp.solvers.problem import Estimate, Problem
+from dnsgp.solvers.problem import Problem
+from dnsgp.solvers.protocol import Estimate
 from dnsgp.spatial.sites import POSITION, bounds
 from dnsgp.vecchia.sparse import coarse_share, needs_quadratic
 

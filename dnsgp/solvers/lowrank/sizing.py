@@ -15,7 +15,8 @@ from dnsgp.errors import TooLargeError
 from dnsgp.kernels.kernel import SquaredExponential
 from dnsgp.solvers.lowrank.levels import Hierarchy
 from dnsgp.solvers.lowrank.pivots import strongest_pivots
-from dnsgp.solvers.problem import Estimate, Problem
+from dnsgp.solvers.problem import Problem
+from dnsgp.solvers.protocol import Estimate
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION, union
 
 # Leaving the variance ε of a cell unexplained moves the mean around the box by about this times a √ε (n a²/σ²)^¼.

@@ -23,7 +23,8 @@ from dnsgp.solvers.lowrank.levels import FeatureSums, Hierarchy, merge
 from dnsgp.solvers.lowrank.pivots import Skeleton
 from dnsgp.solvers.lowrank.sizing import block_rows, choose_pivots, estimate_low_rank, make_outline
 from dnsgp.solvers.prior import PriorDraws
-from dnsgp.solvers.problem import PROBES_ON_DATA, Design, Problem, Saved, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.problem import PROBES_ON_DATA, Design, Problem, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.protocol import Saved
 from dnsgp.solvers.streaming import Earlier, StreamingSolution, TooCoarseError, refuse_outside
 from dnsgp.spatial.sites import AMPLITUDE
 

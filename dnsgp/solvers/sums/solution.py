@@ -27,7 +27,8 @@ from dnsgp.solvers.dense import ROUNDING, checked_rounding, cholesky, estimate_d
 from dnsgp.solvers.dual import refined_variances, row_noise
 from dnsgp.solvers.iterative.sizing import estimate_iterative
 from dnsgp.solvers.prior import PriorDraws
-from dnsgp.solvers.problem import Estimate, Problem, Saved, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.problem import Problem, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.protocol import Estimate, Saved
 from dnsgp.solvers.recurrence import LANCZOS_REDUCTION, Recurrence, estimate_log_determinant, step_length
 from dnsgp.solvers.remote import solved
 from dnsgp.solvers.sums.variance import SumVariance

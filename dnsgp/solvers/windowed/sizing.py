@@ -11,7 +11,8 @@ from dnsgp.kernels.geometry import EARTH_RADIUS_KM
 from dnsgp.kernels.profiles import reach
 from dnsgp.product.basis import is_constant
 from dnsgp.solvers.iterative.sizing import expected_iterations, stored_bytes
-from dnsgp.solvers.problem import Estimate, Problem
+from dnsgp.solvers.problem import Problem
+from dnsgp.solvers.protocol import Estimate
 from dnsgp.solvers.windowed.cuts import Cuts
 from dnsgp.spatial.sites import LENGTH
 

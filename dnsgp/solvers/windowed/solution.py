@@ -20,7 +20,8 @@ from dnsgp.engine.store import MemoryStore, Store
 from dnsgp.engine.workspace import Workspace, shared_temporary
 from dnsgp.errors import AccuracyError
 from dnsgp.inputs.source import Source
-from dnsgp.solvers.problem import Problem, Saved, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.problem import Problem, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.protocol import Saved
 from dnsgp.solvers.windowed.cuts import Core, Cuts, is_inside, overlap
 from dnsgp.solvers.windowed.functions import Windows
 from dnsgp.solvers.windowed.record import SOLVE_SHARE, Piece, Record, Window, write_pieces
