@@ -212,7 +212,8 @@ class Draw:
             mean = np.exp(mean + variance / 2)
             variance = mean**2 * np.expm1(variance)
         misses = [np.abs(np.asarray(own) / exact - 1) for own, exact in zip(found, (mean, variance**0.5), strict=True)]
-        return np.max(misses, initial=0) / 1e-4
+        # A region of the sphere with time is projected onto a plane, and the oracle takes chords.
+        return np.max(misses, initial=0) / (5e-4 if self.sphere and self.time == "cube" else 1e-4)
 
 
 def check(seed, folder):

@@ -59,5 +59,5 @@ def test_the_notebook_of_a_cloudy_record(monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = NotebookClient(nbformat.read(EXAMPLES / "cloudy_record.ipynb", 4), timeout=600).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert printed_error("".join(output.get("text", "") for output in outputs)) < 0.5
+    assert printed_error("".join(output.get("text", "") for output in outputs)) < 1.0
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4

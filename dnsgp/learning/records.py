@@ -134,6 +134,9 @@ def propose(problem: LearningProblem, estimate: Parameters, wishes: Wishes) -> l
         if wish is False or (index == 2 and found[-1].ingredients[-1].name != repr(wishes.period)):
             continue
         richer = _with(found[-1], _lasting(problem, period, share)).optimise(problem, blocks, 25)
+        # The other terms have moved on too, and that gain is not the new term's.
+        without = replace(richer, ingredients=richer.ingredients[:-1]).optimise(problem, blocks, 1)
+        found[-1] = min(found[-1], without, key=lambda own: own.loss)
         if wish or richer.loss < found[-1].loss - _WORTH_JUDGING:
             found.append(richer)
     needed = {repr(period) for wish, period, _ in steps if wish}

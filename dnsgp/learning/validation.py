@@ -88,6 +88,8 @@ def _block_sides(block_size: Any, extent: np.ndarray, points: int, frame: Frame)
         return np.where(spans > 0, spans, 1.0) * (1 + 1e-6) / per_axis
     listed = list(block_size) if np.ndim(block_size) else [block_size]
     sizes = np.array([checks.positive_number("block_size", as_days(size)) for size in listed])
+    if sphere and len(sizes) == 2 + frame.has_third_axis and sizes[0] == sizes[1]:
+        sizes = sizes[1:]
     if len(sizes) not in (1, group[-1] + 1):
         rule = "kilometres, and any third coordinate" if sphere else "each axis"
         raise InputError(f"block_size must be one number, or one for {rule}; received {block_size!r}.")

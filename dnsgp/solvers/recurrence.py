@@ -10,7 +10,7 @@ from dnsgp.errors import AccuracyError
 
 # A log determinant is refined until its standard error is this much for each point: a likelihood to 0.002.
 _LOG_DETERMINANT_ERROR = 4e-3
-_PROBES_AT_ONCE, _MOST_PROBES = 4, 256
+_PROBES_AT_ONCE, _MOST_PROBES = 4, 512
 # The quadrature converges as the square of the residual.
 LANCZOS_REDUCTION = 3e-5
 

@@ -41,6 +41,8 @@ _LEAST_SINGLE = 1e-3
 _BLOCK = 2**20
 # The sample that sets the one round, the fewest targets for which that pays, and the errors allowed in the sample.
 _SAMPLE, _MANY_TARGETS, _MEAN_ERROR, _WORST_ERROR = 96, 1000, 0.01, 0.035
+# At a wider angle about one target in a thousand is over 6% off, which a sample does not show.
+_WIDEST_ONE_ROUND = 1.3
 # The greatest share of a variance that is taken off on the evidence of the sample.
 _MOST_LOWERED = 0.05
 # Where the local problems can grow no further, going round by round gains little at several times the cost.
@@ -210,7 +212,7 @@ class LocalVariance:
         order = build_tree(targets[:, POSITION], leaf_size=1).order
         targets, variance = targets[order], np.empty(len(targets))
         if not growth and len(targets) >= _MANY_TARGETS:
-            angle, slack = 0.5 * _FIRST_ANGLE, _SLACK
+            angle, slack = _WIDEST_ONE_ROUND, _SLACK
             sample = ((np.arange(_SAMPLE) + 0.5) * len(targets) / _SAMPLE).astype(int)
             exact = self._refine(growth, targets[sample], 0.5)
             single = bool(np.quantile(exact, 0.2) > 2 * _LEAST_SINGLE)

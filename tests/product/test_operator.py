@@ -12,6 +12,7 @@ import dnsgp
 from dnsgp.engine import store
 from dnsgp.product import operator, planner
 from dnsgp.product.cap import CapBand
+from dnsgp.product.kinds import OnCap
 from dnsgp.product.spherical import SphericalBand
 
 MIXTURE = ((0.3, 1.0, 2.5), (0.2, 0.5, 0.3))
@@ -82,7 +83,7 @@ def test_product_on_a_small_part_of_the_sphere(random):
 )
 def test_product_on_a_cap(random, monkeypatch, shape, length, corner, size, tol):
     kinds = planner.kinds
-    monkeypatch.setattr(planner, "kinds", lambda work: [kind for kind in kinds(work) if kind.on_cap])
+    monkeypatch.setattr(planner, "kinds", lambda work: [kind for kind in kinds(work) if isinstance(kind, OnCap)])
     x, v = random.random((6000, 2)) * size + corner, random.normal(size=6000)
     spec = Spec(shape, length, geometry="sphere")
     matrix = dnsgp.KernelOperator(spec.kernel(), x, tol=tol, geometry="sphere")

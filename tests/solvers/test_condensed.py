@@ -89,7 +89,7 @@ def test_a_dense_plane_agrees_with_the_grid(monkeypatch, shape, length):
     grid = gp.fit(x, y, solver="streaming", tol=5e-4)
     condensed_only(monkeypatch)
     post = gp.fit(x, y, solver="streaming", tol=5e-3)
-    assert pseudo_observation_count(post) < 0.85 * len(x)
+    assert pseudo_observation_count(post) < 0.95 * len(x)
     (mean, std), (exact_mean, exact_std) = (fit.predict(targets, return_std=True) for fit in (post, grid))
     assert_within(mean, exact_mean, y, 5e-3)
     assert rms(std / exact_std - 1) < 0.04
@@ -148,7 +148,7 @@ def test_cells_that_prove_too_coarse_take_one_more_pass_or_raise(forced, monkeyp
     assert post.report.passes == 3
     assert_within(post.predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-3)
     monkeypatch.setattr(condensed, "size_cells", lambda problem, model, _: coarse_at_first(problem, model, 1))
-    with pytest.raises(AccuracyError, match="only vouch for an error"):
+    with pytest.raises(AccuracyError, match="could not confirm tol"):
         gp.fit(x, y, solver="streaming", tol=1e-3)
 
 

@@ -78,7 +78,7 @@ def test_a_store_resumes_with_its_own_pivots(on_pivots, monkeypatch, tmp_path):
 
 def test_a_rough_length_scale_falls_back_on_the_grid(monkeypatch):
     monkeypatch.setattr(choice, "SOLUTIONS", {key: choice.SOLUTIONS[key] for key in ("grid", "lowrank")})
-    monkeypatch.setattr(FourierSolution, "estimate", lambda _: Estimate("streaming", 1e4, 0, form="grid"))
+    monkeypatch.setattr(FourierSolution, "estimate", lambda *_: Estimate("streaming", 1e4, 0, form="grid"))
     monkeypatch.setattr(sizing, "_modelled_rank", lambda *_: 5)
     (x, y, targets), spec = holed_data(800), Spec("se", lambda p: 0.2 + 0.08 * np.sin(300 * p[:, 0]))
     gp = dnsgp.GaussianProcess(spec.kernel(), 0.1)

@@ -10,6 +10,7 @@ from dnsgp import costs
 from dnsgp.errors import InputError
 from dnsgp.inputs import tiles
 from dnsgp.product import planner
+from dnsgp.product.kinds import OnLevels
 from dnsgp.product.separable import LevelBand, SphereTimeBand
 
 LENGTHS = np.diag([2500.0, 2500.0, 3.0]) ** 2
@@ -51,7 +52,9 @@ def bands_of(post):
 @pytest.mark.parametrize("shape", [0.5, 1.5, "se"])
 def test_the_globe_with_time(monkeypatch, shape, length, on_levels):
     kinds = planner.kinds
-    monkeypatch.setattr(planner, "kinds", lambda work: [k for k in kinds(work) if k.on_levels] or kinds(work))
+    monkeypatch.setattr(
+        planner, "kinds", lambda work: [k for k in kinds(work) if isinstance(k, OnLevels)] or kinds(work)
+    )
     (x, y), spec = globe(1200, on_levels), Spec(shape, length, lively, LENGTHS, "sphere")
     halfway = globe(100, True, 3)[0] + [0, 0, 0.25]
     targets = np.vstack([globe(100, True, 1)[0], globe(100, False, 2)[0], halfway])
@@ -68,7 +71,9 @@ def test_the_globe_with_time(monkeypatch, shape, length, on_levels):
 @pytest.mark.parametrize("geometry", ["euclidean", "sphere"])
 def test_levels_across_tiles_and_slabs(monkeypatch, random, geometry, local):
     kinds = planner.kinds
-    monkeypatch.setattr(planner, "kinds", lambda work: [k for k in kinds(work) if k.on_levels and k.local <= local])
+    monkeypatch.setattr(
+        planner, "kinds", lambda work: [k for k in kinds(work) if isinstance(k, OnLevels) and k.local <= local]
+    )
     monkeypatch.setattr("dnsgp.product.operator._LOCAL_BANDS_FROM", 0)
     monkeypatch.setattr(tiles, "_LARGEST_TILE", 500)
     x = globe(2000, False)[0]
