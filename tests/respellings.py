@@ -16,6 +16,7 @@ UTM = pyproj.CRS(32632)
 TO_DEGREES = pyproj.Transformer.from_crs(UTM, 4326, always_xy=True).transform
 DATES = pd.to_datetime(["2001-01-20", "2001-01-27", "2001-02-03"])
 DAYS = ((DATES - pd.Timestamp("1970")) / pd.Timedelta("1D")).to_numpy()
+ENTRIES = ["grid", "fit", "saved", "fill", "predict", "average", "update", "sample", "cross_validate"]
 PLANE_NAMES = [("x", "y"), ("easting", "northing"), ("X", "Y"), ("a", "b")]
 SPHERE_NAMES = [("lon", "lat"), ("longitude", "latitude"), ("LON", "LAT"), ("a", "b")]
 
@@ -39,7 +40,7 @@ class Draw:
         self.notes = []
         self.sphere, self.stations = self.maybe("sphere", 0.5), self.maybe("stations", 0.5)
         self.time = self.pick("time", [None, "slices", "cube"])
-        self.entry = self.pick("entry", ["grid", "fit", "saved", "fill", "predict", "average", "update", "sample"])
+        self.entry = self.pick("entry", ENTRIES)
         self.covariate, self.regions = self.maybe("covariate"), self.maybe("regions")
         self.background = self.pick("background", [None, None, "number", "map", *["months"] * bool(self.time)])
         self.log, self.groups, self.noises = self.maybe("log", 0.2), self.maybe("groups", 0.2), self.maybe("noises")
@@ -151,11 +152,13 @@ class Draw:
         values = np.where(random.random(data.shape) < 0.15, np.nan, 5 * np.exp(0.2 * random.normal(size=data.shape)))
         data, labels = data.copy(data=values).rename("t").assign_attrs(units="m"), random.integers(4, size=data.shape)
         noise = random.uniform(0.05, 0.3, data.shape) if self.noises else np.full(data.shape, 0.1)
-        targets = data if self.entry == "fill" else targets
-        mean, covariance = self.exact(data, noise, labels, targets)
+        validates = self.entry == "cross_validate" and not (self.log or self.groups)
+        on_data = self.entry == "fill" or validates
+        targets = data if on_data else targets
+        mean, covariance = self.exact(data.where(labels != 0) if validates else data, noise, labels, targets)
         options, order = self.options(), xr.DataArray(np.arange(targets.size).reshape(targets.shape), targets.coords)
 
-        riders = {"error": noise, "orbit": labels} | ({"order": order.values} if self.entry == "fill" else {})
+        riders = {"error": noise, "orbit": labels} | ({"order": order.values} if on_data else {})
         given, names = self.spell(data.assign_coords({k: (data.dims, v) for k, v in riders.items()}), "data")
         options |= {"noise_std": given.error.reset_coords(["error", "orbit"], drop=True)} if self.noises else {}
         options |= {"groups": "orbit"} if self.groups else {}
@@ -166,6 +169,13 @@ class Draw:
         gp = dnsgp.GaussianProcess(
             self.spec.kernel(), 0.1, geometry=self.geometry, transform=transform, group_std=0.3 * self.groups
         )
+        if validates:
+            result, held = (
+                given.dnsgp.fit(gp, **options).cross_validate(by="orbit"),
+                ((given.orbit == 0) & given.notnull()).values,
+            )
+            index, found = given.order.values[held], ((given - result.residuals).values[held], result.std.values[held])
+            return self.compared(found, mean[index], covariance.diagonal()[index] + noise.ravel()[index] ** 2)
         if self.entry == "fill":
             holder = given.to_dataset().assign(other=1.0) if self.maybe("dataset") else given
             result, gaps = holder.dnsgp.fill(gp, **options), given.isnull().values

@@ -1,5 +1,7 @@
 """What users tell Dask still holds inside a fit, and what workers say reaches users."""
 
+import logging
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -46,3 +48,21 @@ def test_a_warning_from_a_task_reaches_the_user(client):
     data[3, 3:9], data[8, 8] = -9999, np.nan
     with pytest.warns(UserWarning, match="-9999"):
         data.chunk().dnsgp.fill(GP).compute()
+
+
+def test_a_lazy_fill_gives_each_key_one_task(client, caplog, monkeypatch, tmp_path):
+    monkeypatch.setattr("dnsgp.slices.fitting.TASK_CELLS", 200)
+    random, axis = np.random.default_rng(0), np.arange(12.0)
+    cube = xr.DataArray(random.normal(size=(12, 12, 12)), {"time": axis, "y": axis, "x": axis}, name="v")
+    cube = cube.where(random.random(cube.shape) < 0.7).chunk(time=4)
+    gp, logger = (
+        dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=2), 0.3),
+        logging.getLogger("distributed.scheduler"),
+    )
+    monkeypatch.setattr(logger, "handlers", [caplog.handler])
+    monkeypatch.setattr(logger, "level", logging.WARNING)
+    for coords in (["x", "y"], ["x", "y", "time"]):
+        filled = cube.dnsgp.fill(gp, coords=coords)
+        filled.to_zarr(tmp_path / "out.zarr", mode="w", consolidated=False)
+        assert xr.load_dataset(tmp_path / "out.zarr", engine="zarr", consolidated=False).v.notnull().all()
+    assert "different `run_spec`" not in caplog.text
