@@ -13,7 +13,7 @@ from dnsgp.engine.records import named, read_record, write_record
 from dnsgp.engine.runtime import compute, on_worker
 from dnsgp.engine.store import Store
 from dnsgp.engine.workspace import Workspace
-from dnsgp.errors import AccuracyError
+from dnsgp.errors import AccuracyError, warn
 from dnsgp.inputs.accumulate import Arrays, accumulate, add_arrays
 from dnsgp.inputs.source import Rows, Source
 from dnsgp.kernels.covariance import direct_product, kernel_matrix
@@ -98,12 +98,20 @@ class _Summary:
     def features(self, sites: np.ndarray) -> np.ndarray:
         return self.posterior.skeleton.features(self.profile, sites)
 
-    def variance(self, sites: np.ndarray) -> np.ndarray:
-        variance = sites[:, AMPLITUDE] ** 2
+    def variance(self, sites: np.ndarray, least: float = 0.0) -> np.ndarray:
+        """What the pivots leave out counts as unknown. Below the variance ``least``, the data may tell it after all."""
+        variance, unexplained = sites[:, AMPLITUDE] ** 2, np.empty(len(sites))
         for start in range(0, len(sites), _TARGETS_AT_ONCE):
             rows = slice(start, start + _TARGETS_AT_ONCE)
             doubt = self.doubt(features := self.features(sites[rows])).T
-            variance[rows] = np.maximum(variance[rows] - np.vecdot(features, features), 0) + np.vecdot(doubt, doubt)
+            unexplained[rows] = np.maximum(variance[rows] - np.vecdot(features, features), 0)
+            variance[rows] = unexplained[rows] + np.vecdot(doubt, doubt)
+        if np.any((variance < least) & (unexplained > 0.12 * variance)):
+            warn(
+                "Some standard deviations are below tol · std(y), and may be more than 6% too high. Tighten "
+                "tol.",
+                RuntimeWarning,
+            )
         return variance
 
 
@@ -187,7 +195,7 @@ class LowRankSolution(StreamingSolution):
         return self._field(self.weights @ mixing)
 
     def variance(self) -> SiteFunction:
-        return self.summary.variance
+        return functools.partial(self.summary.variance, least=(self.problem.tol * self.problem.scale) ** 2)
 
     def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         own = self.summary
