@@ -16,6 +16,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.spatial import KDTree
 
+from dnsgp.compiled.jit import jit
 from dnsgp.errors import AccuracyError
 from dnsgp.kernels.covariance import kernel_matrix, profile_table
 from dnsgp.kernels.profiles import Profile
@@ -33,7 +34,7 @@ MOST_UNKNOWNS = 6000
 _PLACES_PER_NODE, _FEWEST_NODES, _STENCIL = 40, 400, 10
 # Shares of the prior variance that keep the nodes' matrix, and noise-free data, positive definite.
 _NODE_JITTER, _LEAST_NOISE = 1e-7, 1e-10
-_ROWS_AT_ONCE, _NEIGHBOURS = 1024, 30
+_ROWS_AT_ONCE, _NEIGHBOURS = 8192, 30
 
 
 class Nodes(NamedTuple):
@@ -91,6 +92,17 @@ def leading_term(products: Sequence[TermProduct]) -> int | None:
 
     plain = [i for i, own in enumerate(products) if own.term.component.is_plain and not own.term.is_offsets]
     return max(plain, key=innovation, default=None)
+
+
+@jit
+def _add_squares(starts: np.ndarray, columns: np.ndarray, values: np.ndarray, lower: np.ndarray) -> None:
+    """Add WᵀW to a ``lower`` triangle, for sparse rows W whose ``columns`` ascend."""
+    for row in range(len(starts) - 1):
+        own, at = values[starts[row] : starts[row + 1]], columns[starts[row] : starts[row + 1]]
+        for i in range(len(own)):
+            out, value = lower[at[i]], own[i]
+            for j in range(i + 1):
+                out[at[j]] += value * own[j]
 
 
 class Woodbury:
@@ -159,13 +171,12 @@ class Woodbury:
         self.log_determinant = 2 * float(priors + np.log(self._inner.diagonal()).sum() - np.log(diagonal).sum())
 
     def _factorise(self, order: np.ndarray) -> np.ndarray:
-        """The upper Cholesky factor of K_s⁻¹ + WᵀW. Rows that are near each other in ``order`` touch few nodes."""
+        """The upper Cholesky factor of K_s⁻¹ + WᵀW. The rows' spatial ``order`` keeps their entries in cache."""
         inner = np.zeros((self._spread.shape[1],) * 2)
         for start in range(0, len(order), _ROWS_AT_ONCE):
             rows = self._factor[order[start : start + _ROWS_AT_ONCE]] @ self._spread
-            touched = np.flatnonzero(np.bincount(rows.indices, minlength=len(inner)))
-            dense = rows[:, touched].toarray()
-            inner[np.ix_(touched, touched)] += dense.T @ dense
+            rows.sort_indices()
+            _add_squares(rows.indptr, rows.indices.astype(np.uint32), rows.data, inner)
         for start, waves, root in zip(self.starts.values(), self._waves, self._roots, strict=True):
             precision = np.tril(linalg.lapack.dpotri(root, lower=True)[0])
             for wave in range(waves):
