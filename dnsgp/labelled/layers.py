@@ -257,7 +257,7 @@ class Frontage:
         ]
 
     def _at_cells(self, layer: Layer, array: xr.DataArray, points: Any, chunks: Any) -> Any:
-        seasons: list[Hashable] = [dim for dim in array.dims if dim in _SEASONS and dim not in self.sizes][:1]
+        seasons: list[Any] = [dim for dim in array.dims if dim in _SEASONS and dim not in self.sizes][:1]
         # Targets can match an array on the data's stations by their number alone, so there it needs coordinates.
         is_placed = (
             self.whose == "data" or layer.array is None or set(array.coords) or not set(array.dims) - set(seasons)

@@ -108,8 +108,7 @@ class _Summary:
             variance[rows] = unexplained[rows] + np.vecdot(doubt, doubt)
         if np.any((variance < least) & (unexplained > 0.12 * variance)):
             warn(
-                "Some standard deviations are below tol · std(y), and may be more than 6% too high. Tighten "
-                "tol.",
+                "Some standard deviations are below tol · std(y), and may be more than 6% too high. Tighten tol.",
                 RuntimeWarning,
             )
         return variance
