@@ -140,7 +140,7 @@ def test_calibration_measures_constants_that_exist(load):
 
 
 def test_the_benchmark_of_records_runs(load, capsys):
-    load("record").main(["fill", "--step", "20", "--days", "20", "--workers", "0", "--check", "9"])
+    load("record").main(["fill", "--step", "10", "--days", "20", "--workers", "0", "--check", "9"])
     assert figures("solve:", capsys.readouterr().out)[0] < 1e-3
 
 

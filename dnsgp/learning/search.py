@@ -278,7 +278,8 @@ class Search:
             return model
         longer = (model.changed(functools.partial(_longer_in_time, problem=problem, factor=own)) for own in factors)
         candidates = [
-            self._candidate(f"{own} times as long", one, -own) for own, one in zip(factors, longer, strict=True)
+            self._candidate(f"{own} times as long", one, 1 if own == _TIMELESS else -own)
+            for own, one in zip(factors, longer, strict=True)
         ]
         return self._judge.choose("third length", [self._candidate("the likeliest", model), *candidates]).model
 
