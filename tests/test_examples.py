@@ -45,19 +45,21 @@ def test_gallery(script, tmp_path, monkeypatch, capsys):
     assert f'--8<-- "examples/{script.name}"' in (EXAMPLES.parent / "docs" / "gallery.md").read_text()
 
 
+def notebook_outputs(name, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = NotebookClient(nbformat.read(EXAMPLES / f"{name}.ipynb", 4), timeout=600).execute()
+    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+
+
 def test_notebook(monkeypatch):
     monkeypatch.setenv("DNSGP_EXAMPLE_POINTS", "3000")
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = NotebookClient(nbformat.read(EXAMPLES / "dask_dashboard.ipynb", 4), timeout=600).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    outputs = notebook_outputs("dask_dashboard", monkeypatch)
     assert printed_error("".join(output.get("text", "") for output in outputs)) < 0.03
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
 def test_the_notebook_of_a_cloudy_record(monkeypatch):
     monkeypatch.setenv("DNSGP_EXAMPLE_MONTHS", "6")
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = NotebookClient(nbformat.read(EXAMPLES / "cloudy_record.ipynb", 4), timeout=600).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    outputs = notebook_outputs("cloudy_record", monkeypatch)
     assert printed_error("".join(output.get("text", "") for output in outputs)) < 1.0
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 4
