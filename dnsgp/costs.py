@@ -22,7 +22,7 @@ LEGENDRE_VALUE = 2e-10
 # A lattice: one cell of one vector, beside its FFT; tabulating one entry between two circles; one multiply-add with it.
 LATTICE_CELL = 2e-08
 RING_ENTRY = 4e-09
-RING_COUPLING = 1e-10
+RING_COUPLING = 1.6e-10
 # Making a whole plan, and one band's tables for each channel.
 PLAN = 0.079
 BAND_SETUP = 0.001

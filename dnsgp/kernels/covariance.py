@@ -5,6 +5,7 @@ k(x, y) = a(x) a(y) (ℓ(x) ℓ(y) / s²)^(d/2) φ(r / s),    s² = (ℓ(x)² + 
 
 import math
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from dnsgp.kernels.profiles import Profile, reach
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH
 from dnsgp.spatial.tree import squared_distances
 
+# A single-precision r²/s², less this many low bits, is a row of the table: 128 to each octave.
+_LOW_BITS = 16
+
 
 @lru_cache(maxsize=16)
 def profile_table(profile: Profile) -> Table:
@@ -22,12 +26,43 @@ def profile_table(profile: Profile) -> Table:
     return tabulate(profile, low, reach(profile, 1e-18) ** 2, bits=6, degree=5)
 
 
+class Tables(NamedTuple):
+    """φ for ``double`` precision; and for ``single``, its value at the start of each row and its rise across it."""
+
+    double: Table
+    single: np.ndarray = np.zeros(0, np.float32)
+
+
+@lru_cache(maxsize=8)
+def both_tables(profile: Profile) -> Tables:
+    """The linear interpolation of single precision is good to about 1e-6."""
+    starts = (np.arange(2 ** (31 - _LOW_BITS), dtype=np.int32) << _LOW_BITS).view(np.float32)
+    values = correlation(profile, np.nan_to_num(starts, nan=np.inf).astype(float))
+    # Products of smaller numbers would be subnormal, and slow.
+    values[values < 1e-9] = 0.0
+    rises = np.diff(values, append=0) / 2**_LOW_BITS
+    return Tables(profile_table(profile), np.column_stack([values, rises]).astype(np.float32).ravel())
+
+
+@jit
+def multiply_by_profile(tables: Tables, q: np.ndarray, out: np.ndarray) -> None:
+    """``out *= φ(q)``, in the precision of ``q``."""
+    if isinstance(q[0], np.float32):
+        bits, table = q.view(np.uint32), tables.single
+        for j in range(len(q)):
+            row = np.uint32(2) * np.uint32(bits[j] >> np.uint32(_LOW_BITS))
+            out[j] *= table[row] + table[row + np.uint32(1)] * np.float32(np.uint16(bits[j]))
+    else:
+        multiply_by_quintic(tables.double, q, out)
+
+
 @inline
-def pair(first: float, second: float, dim: int) -> tuple[float, float]:
-    """1/s² and (ℓ(x) ℓ(y) / s²)^(d/2), for two length scales. φ is quicker to look up many at a time."""
-    inverse_s2 = 2 / (first * first + second * second)
+def pair(first: Any, second: Any, dim: int) -> tuple[Any, Any]:
+    """1/s² and (ℓ(x) ℓ(y) / s²)^(d/2), in the precision of two length scales. φ is quicker to look up in bulk."""
+    real = type(first)
+    inverse_s2 = real(2) / (first * first + second * second)
     ratio = first * second * inverse_s2
-    whole_powers = (ratio if dim >= 2 else 1.0) * (ratio if dim >= 4 else 1.0)
+    whole_powers = (ratio if dim >= 2 else real(1)) * (ratio if dim >= 4 else real(1))
     return inverse_s2, whole_powers * math.sqrt(ratio) if dim % 2 else whole_powers
 
 

@@ -39,6 +39,10 @@ def distinct_coordinates(sites: np.ndarray, frame: Frame) -> list[np.ndarray] | 
     return [distinct(Groups(column[:, None]).keys[:, 0]) for column in lattice_coordinates(sites, frame)]
 
 
+def _is_upright(frame: Frame) -> bool:
+    return not (frame.matrix[-1, :-1].any() or frame.matrix[:-1, -1].any())
+
+
 @dataclass(frozen=True, eq=False)
 class Lattice:
     """The ``axes`` of the `lattice_coordinates`. Only latitudes and a third coordinate may be uneven."""
@@ -53,7 +57,7 @@ class Lattice:
             return None
         values = [distinct(np.concatenate(own)) for own in zip(*parts, strict=True)]  # type: ignore[arg-type]
         on_sphere, axes = frame.geometry == "sphere", []
-        has_levels = len(values) == 3 and not (frame.matrix[-1, :-1].any() or frame.matrix[:-1, -1].any())
+        has_levels = len(values) == 3 and _is_upright(frame)
         for axis, own in enumerate(values):
             ticks = (
                 None if on_sphere and axis == 1 else Ticks.even(own, 2 * np.pi if on_sphere and not axis else math.inf)
@@ -76,8 +80,17 @@ class Lattice:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of an array on it. The last coordinate comes first, so that each row along the first is contiguous."""
-        return tuple(len(axis.values) for axis in self.axes[::-1])
+        return tuple(len(axis.values) for axis in self.axes)
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether there is a third axis that the anisotropy does not mix with the others."""
+        return len(self.axes) == 3 and _is_upright(self.frame)
+
+    @property
+    def is_periodic(self) -> bool:
+        """Whether every axis can take an FFT."""
+        return all(axis.step for axis in self.axes) and not self.frame.sphere
 
     @property
     def size(self) -> int:
@@ -97,7 +110,7 @@ class Lattice:
     def cells(self, sites: np.ndarray) -> np.ndarray:
         """The flat index of each site's cell, or −1 if it is on none."""
         cell, is_off = np.zeros(len(sites), dtype=np.intp), np.zeros(len(sites), dtype=bool)
-        for axis, values in zip(self.axes[::-1], lattice_coordinates(sites, self.frame)[::-1], strict=True):
+        for axis, values in zip(self.axes, lattice_coordinates(sites, self.frame), strict=True):
             index = axis.place_of(values)
             cell, is_off = cell * len(axis.values) + index, is_off | (index < 0)
         return np.where(is_off, -1, cell)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dnsgp.kernels.covariance import Tables
 from dnsgp.learning.gradient import differentiate, matern_table, whiten
 from dnsgp.vecchia.conditionals import LANES, NO_EXTRA, factorise, in_lanes
 
@@ -70,7 +71,7 @@ class Terms:
         self._weights = np.empty(self._members.shape)
 
     def _whitened(self, nu: float, sites: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        factorise(matern_table(nu), sites, noise, self._members, NO_EXTRA, self._factors, self._weights)
+        factorise(Tables(matern_table(nu)), sites, noise, self._members, NO_EXTRA, self._factors, self._weights)
         return whiten(self._members, self._weights, self._columns), 1 / self._weights[:, -1].ravel()
 
     def _fit_trend(self, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

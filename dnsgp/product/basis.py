@@ -25,6 +25,12 @@ def to_chebyshev(values: np.ndarray) -> np.ndarray:
     return np.linalg.solve(chebyshev.chebvander(lobatto(len(values)), len(values) - 1), values)
 
 
+def lagrange(values: np.ndarray, ends: tuple[float, float], count: int) -> np.ndarray:
+    """The weights ``(count, m)`` that interpolate from the `log_nodes` between two ``ends`` to ``values``."""
+    place = 2 * np.log(np.clip(values, *ends) / ends[0]) / max(np.log(ends[1] / ends[0]), 1e-12) - 1
+    return (chebyshev.chebvander(place, count - 1) @ to_chebyshev(np.eye(count))).T
+
+
 def is_constant(lengths: tuple[float, float]) -> bool:
     """Whether a range of length scales is a single one, to rounding."""
     return lengths[1] <= lengths[0] * (1 + 1e-14)

@@ -1,7 +1,13 @@
-"""A whole stationary kernel on a lattice. Sampling it there is exact, so a rough one costs what a smooth one does."""
+"""A whole kernel on a lattice. Sampling it there is exact, so a rough one costs what a smooth one does.
+
+A varying ℓ keeps the channels w of any band. The kernel is interpolated at a few lengths s_a, with a matrix C_a each:
+
+    k(x, y) ≈ Σ_a w(x)ᵀ C_a w(y) φ(|x − y| / s_a).
+"""
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,35 +15,73 @@ import numpy as np
 from scipy import fft
 
 from dnsgp import costs
+from dnsgp.compiled.jit import jit
 from dnsgp.kernels.covariance import correlation
 from dnsgp.kernels.lattice import Lattice
 from dnsgp.kernels.profiles import Part, Profile
 from dnsgp.kernels.profiles import reach as reach_of
 from dnsgp.product.band import Band
-from dnsgp.product.basis import Basis
+from dnsgp.product.basis import Basis, is_constant, lagrange
+from dnsgp.product.compression import compress, for_all_pairs, resolve
 from dnsgp.product.grid import Grid, Slab
 from dnsgp.product.kinds import Kind, Span
-from dnsgp.product.rings import Coupling, apply_coupling, on_circles, on_planes
+from dnsgp.product.rings import (
+    LEVELS_AT_ONCE,
+    SINGLE_DOWN_TO,
+    Block,
+    Coupling,
+    Offsets,
+    apply_coupling,
+    level_blocks,
+    on_circles,
+    on_planes,
+)
 from dnsgp.product.transform_cost import fft_seconds
 from dnsgp.product.workload import Workload, row_norm
 from dnsgp.spatial.lattice import distinct
-from dnsgp.spatial.sites import AMPLITUDE
 
 # With more distinct lags between uneven levels, separating them would take longer than it saves.
 _MOST_LAGS = 3000
+# Columns are coupled together until a row has this many values. Shorter rows vectorise badly; longer leave the cache.
+_ROW_VALUES = 48
+# A whole kernel needs this share of the channels that a band of it does.
+_CHANNEL_SHARE = 0.8
+
+
+@jit
+def _spread(cell: np.ndarray, weights: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(cell)):
+        for k in range(len(out)):
+            for c in range(weights.shape[1]):
+                out[k, cell[i], c] += weights[i, c] * vectors[i, k]
+
+
+@jit
+def _gather(cell: np.ndarray, weights: np.ndarray, values: np.ndarray, out: np.ndarray) -> None:
+    for i in range(len(cell)):
+        for k in range(len(values)):
+            total = 0.0
+            for c in range(weights.shape[1]):
+                total += weights[i, c] * values[k, cell[i], c]
+            out[i, k] = total
 
 
 class _Cells:
-    """Takes the place of a `Transform`: values go to their cells as they are."""
+    """Takes the place of a `Transform`: values go to their cells as they are, as ``(k, cells, channels)``."""
 
-    def __init__(self, lattice: Lattice, sites: np.ndarray) -> None:
-        self._cell, self._amplitude, self._size = lattice.cells(sites), sites[:, AMPLITUDE].copy(), lattice.size
+    def __init__(self, lattice: Lattice, basis: Basis, sites: np.ndarray) -> None:
+        self._cell, self._size = lattice.cells(sites).view(np.uintp), lattice.size
+        self._weights = np.ascontiguousarray(basis.weights(sites).T)
 
     def spread(self, vectors: np.ndarray) -> np.ndarray:
-        return np.array([np.bincount(self._cell, self._amplitude * column, self._size) for column in vectors.T])
+        out = np.zeros((vectors.shape[1], self._size, self._weights.shape[1]))
+        _spread(self._cell, self._weights, np.ascontiguousarray(vectors), out)
+        return out
 
     def gather(self, values: np.ndarray) -> np.ndarray:
-        return (values.take(self._cell, axis=1) * self._amplitude).T
+        out = np.empty((len(self._cell), len(values)))
+        _gather(self._cell, self._weights, np.ascontiguousarray(values), out)
+        return out
 
 
 def periods(lattice: Lattice, reach: float) -> list[int]:
@@ -52,7 +96,7 @@ def periods(lattice: Lattice, reach: float) -> list[int]:
 
 def _lags(lattice: Lattice, reach: float) -> np.ndarray:
     """The whitened distances between levels, within ``reach``."""
-    if len(lattice.axes) < 3:
+    if not lattice.has_levels:
         return np.zeros(1)
     axis, unit = lattice.axes[2], lattice.units[2]
     if axis.step:
@@ -63,15 +107,29 @@ def _lags(lattice: Lattice, reach: float) -> np.ndarray:
     return distinct(np.concatenate([lags[lags <= reach] for lags in pairs]))
 
 
+def _transformed(lattice: Lattice) -> int:
+    """How many leading axes take an FFT, unless one FFT of all is the whole product."""
+    return 1 if lattice.frame.sphere else len(lattice.axes) - lattice.has_levels
+
+
 @dataclass(frozen=True, eq=False)
 class LatticeBand(Band):
-    """A ``profile`` with a constant ``length``, between the cells of a ``lattice``. Its grid holds their values."""
+    """A ``profile`` between the cells of a ``lattice``. Its grid holds their values.
+
+    Attributes
+    ----------
+    lengths : ndarray of shape (S,)
+        The s_a, longest first.
+    matrices : ndarray of shape (S, channels, channels)
+        The C_a.
+    """
 
     is_whole: ClassVar[bool] = True
 
     profile: Profile
-    length: float
     lattice: Lattice
+    lengths: np.ndarray
+    matrices: np.ndarray
 
     def suits(self, sites: np.ndarray) -> np.ndarray:
         return self.lattice.cells(sites) >= 0
@@ -80,57 +138,68 @@ class LatticeBand(Band):
         return _grid(self.lattice)
 
     def transform(self, grid: Grid, slab: Slab, sites: np.ndarray, ordered: bool = False) -> Any:
-        return _Cells(self.lattice, sites)
+        return _Cells(self.lattice, self.basis, sites)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
+    @property
+    def _real(self) -> type:
+        return np.float32 if self.precision[0] >= SINGLE_DOWN_TO else np.float64
+
     def _squared_offsets(self, dim: int) -> np.ndarray:
-        """In ℓ², from the first cell to each of the periodic ones along the first ``dim`` axes."""
-        steps = [
-            fft.fftfreq(n, 1 / n) * axis.step
-            for n, axis in zip(periods(self.lattice, self.reach)[:dim], self.lattice.axes, strict=False)
-        ]
-        offsets = np.meshgrid(*steps[::-1], indexing="ij", sparse=True)[::-1]
-        rows = self.lattice.frame.matrix[:dim, :dim] / self.length
+        """From the first cell to each of the periodic ones along the first ``dim`` axes, in the shortest length."""
+        pairs = zip(periods(self.lattice, self.reach)[:dim], self.lattice.axes, strict=False)
+        offsets = np.meshgrid(*(fft.fftfreq(n, 1 / n) * axis.step for n, axis in pairs), indexing="ij", sparse=True)
+        rows = self.lattice.frame.matrix[:dim, :dim] / self.lengths[-1]
         return np.asarray(sum(sum(entry * own for entry, own in zip(row, offsets, strict=True)) ** 2 for row in rows))
 
     @functools.cached_property
     def _spectrum(self) -> np.ndarray:
-        return fft.rfftn(correlation(self.profile, self._squared_offsets(len(self.lattice.axes)))).real.copy()
+        values = self.matrices.item() * correlation(self.profile, self._squared_offsets(len(self.lattice.axes)))
+        return fft.rfftn(values).real.astype(self._real)
 
     @functools.cached_property
-    def _coupling(self) -> tuple[Coupling, np.ndarray]:
-        lattice, precision = self.lattice, float(self.precision[0])
-        reach = reach_of(self.profile, precision / 30)
-        lags = _lags(lattice, reach * self.length) / self.length
-        if (sphere := lattice.frame.sphere) is None:
-            area = abs(np.linalg.det(lattice.frame.matrix[:2, :2])) * lattice.axes[0].step * lattice.axes[1].step
-            return on_planes(
-                self.profile, self._squared_offsets(2), area / self.length**2, lags, reach, precision
-            ), lags
-        circles = (
-            tuple(_rounded(lattice.axes[1].values)),
-            float(_rounded(lattice.axes[0].step)),
-            periods(lattice, reach)[0],
-        )
-        return on_circles(
-            self.profile, sphere.radius / self.length, *circles, tuple(_rounded(lags)), reach, precision
-        ), lags
+    def _coupling(self) -> tuple[Coupling, list[Block]]:
+        lattice, precision, unit = self.lattice, float(self.precision[0]), self.lengths[-1]
+        lags, reach = _lags(lattice, self.reach) / unit, float(_rounded(self.reach / unit))
+        offsets = Offsets(tuple(_rounded(lags)), tuple(_rounded(self.lengths / unit)), reach, precision)
+        if sphere := lattice.frame.sphere:
+            circles = tuple(_rounded(lattice.axes[1].values)), float(_rounded(lattice.axes[0].step))
+            period = periods(lattice, self.reach)[0]
+            coupling, separated = on_circles(self.profile, offsets, sphere.radius / unit, *circles, period)
+        else:
+            dim = _transformed(lattice)
+            sides = lattice.frame.matrix[:dim, :dim] * [axis.step / unit for axis in lattice.axes[:dim]]
+            coupling, separated = on_planes(
+                self.profile, offsets, self._squared_offsets(dim), abs(np.linalg.det(sides))
+            )
+        levels = lattice.axes[2].values * lattice.units[2] / unit if lattice.has_levels else np.zeros(1)
+        return coupling, level_blocks(np.tensordot(separated.by_lag, self.matrices, 1).astype(self._real), lags, levels)
+
+    def _convolved(self, values: np.ndarray) -> np.ndarray:
+        """The kernel times ``values`` ``(k, *lattice, channels)``."""
+        lattice, shape = self.lattice, periods(self.lattice, self.reach)
+        if lattice.is_periodic and len(self.lengths) == 1:
+            spectrum = fft.rfftn(values[..., 0], shape)
+            spectrum *= self._spectrum
+            return fft.irfftn(spectrum, shape, overwrite_x=True)[(slice(None), *map(slice, lattice.shape), None)]
+        dim = _transformed(lattice)
+        axes = {"s": shape[:dim][::-1], "axes": range(dim, 0, -1)}
+        spectrum = np.ascontiguousarray(fft.rfftn(values, **axes))
+        levels = lattice.shape[2] if lattice.has_levels else 1
+        apply_coupling(*self._coupling, spectrum.reshape(*spectrum.shape[:2], -1, levels, values.shape[-1]))
+        return fft.irfftn(spectrum, overwrite_x=True, **axes)[(slice(None), *map(slice, lattice.shape))]
 
     def contract(self, grid: Grid, slab: Slab, spread: np.ndarray) -> np.ndarray:
-        lattice, shape = self.lattice, periods(self.lattice, self.reach)[::-1]
-        values, inside = spread.reshape(-1, *lattice.shape), (..., *map(slice, lattice.shape))
-        if all(axis.step for axis in lattice.axes) and not lattice.frame.sphere:
-            whole = (fft.irfftn(fft.rfftn(own, shape) * self._spectrum, shape)[inside] for own in values)
-            return np.array([own.ravel() for own in whole])
-        levels = lattice.axes[2].values * lattice.units[2] / self.length if len(shape) == 3 else np.zeros(1)
-        shape, values = (
-            shape[-1 if lattice.frame.sphere else -2 :],
-            values.reshape(len(spread), -1, *lattice.shape[-2:]),
-        )
-        spectrum = apply_coupling(*self._coupling, levels, fft.rfftn(values, shape))
-        return fft.irfftn(spectrum, shape)[(..., *inside[-2:])].reshape(spread.shape)
+        values, out = spread.reshape(len(spread), *self.lattice.shape, -1), np.empty(spread.shape)
+        step = max(_ROW_VALUES // (2 * spread.shape[2] * (values.shape[3] if self.lattice.has_levels else 1)), 1)
+        for own in (slice(start, start + step) for start in range(0, len(values), step)):
+            # Single precision has a narrow range.
+            size = 2.0 ** np.frexp(np.abs(spread[own, :, 0]).max(axis=1))[1].reshape(-1, *[1] * (values.ndim - 1))
+            scaled = np.divide(values[own], size, out=np.empty(values[own].shape, self._real))
+            np.multiply(self._convolved(scaled), size, out=out.reshape(values.shape)[own])
+        return out
 
 
 def _rounded(values: Any) -> np.ndarray:
@@ -142,7 +211,27 @@ def _rounded(values: Any) -> np.ndarray:
 def _grid(lattice: Lattice) -> Grid:
     """It only tells the lattice's size to a plan."""
     dim = len(lattice.axes)
-    return Grid(tuple(range(dim)), np.zeros(dim), np.ones(dim), tuple(size // 2 for size in lattice.shape[::-1]))
+    return Grid(tuple(range(dim)), np.zeros(dim), np.ones(dim), tuple(size // 2 for size in lattice.shape))
+
+
+def _interpolated(profile: Profile, work: Workload, budget: float) -> tuple[Basis, np.ndarray, np.ndarray]:
+    """The channels, the s_a and the C_a."""
+    if is_constant(work.lengths):
+        return Basis(work.lengths, np.ones((1, 1))), np.array(work.lengths[:1]), np.ones((1, 1, 1))
+    # Rounded outwards, so that the windows of a record share their tables.
+    ends = 2 ** (math.floor(8 * math.log2(work.lengths[0])) / 8), 2 ** (math.ceil(8 * math.log2(work.lengths[1])) / 8)
+    radii = np.append(0.0, np.geomspace(ends[0] / 100, reach_of(profile, 1e-6) * ends[1], 100))
+    shells, half = np.sqrt(np.diff(work.neighbour_count(radii), prepend=0.0).clip(1e-3)), len(work.extent) / 2
+
+    def at(s2: np.ndarray) -> np.ndarray:
+        return correlation(profile, radii[:, None] ** 2 / s2)
+
+    def between(nodes: np.ndarray, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        return for_all_pairs(nodes, lambda s2, product: function(s2) * (product / s2) ** half)
+
+    basis, _, nodes, kept = compress(functools.partial(between, function=at), shells, work.lengths, budget)
+    lengths = resolve(lambda own: at(own**2).T * shells, ends, budget)[0]
+    return basis, lengths, kept.T @ between(nodes, lambda s2: lagrange(np.sqrt(s2), ends, len(lengths))) @ kept
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -154,35 +243,39 @@ class OnLattice(Kind):
     def grid(self, work: Workload, box: np.ndarray, padding: float, cutoff: float) -> Grid:
         return _grid(self.lattice)
 
-    def channels(self, work: Workload, precision: np.ndarray) -> np.ndarray:
-        return np.ones_like(precision)
-
     def build(self, span: Span, part: Part, work: Workload, budget: float) -> Band:
-        norm = row_norm(part.profile, work.lengths[0], work.neighbour_count)
-        precision = np.array([10 ** math.floor(math.log10(np.clip(2 * budget / norm, 1e-15, 1e-2)))])
-        basis, reach = Basis(work.lengths, np.ones((1, 1))), reach_of(part.profile, precision[0] / 30) * work.lengths[0]
-        return LatticeBand(basis, precision, 0.0, reach, False, part.profile, work.lengths[0], self.lattice)
+        norm = row_norm(part.profile, work.lengths[1], work.neighbour_count)
+        precision = 10.0 ** math.floor(math.log10(np.clip(2 * budget / norm, 1e-15, 1e-2)))
+        basis, lengths, matrices = _interpolated(part.profile, work, budget)
+        reach = reach_of(part.profile, precision / 30) * lengths[0]
+        each = np.full(basis.channels, precision)
+        return LatticeBand(basis, each, 0.0, reach, False, part.profile, self.lattice, lengths, matrices)
+
+    def channels(self, work: Workload, precision: np.ndarray) -> np.ndarray:
+        return 1 + _CHANNEL_SHARE * (super().channels(work, precision) - 1)
 
     def seconds(self, work: Workload, cutoff: np.ndarray, reach: np.ndarray, precision: np.ndarray) -> np.ndarray:
         lattice, seconds, accuracy, far = self.lattice, np.full(reach.shape, np.inf), precision[0, -1], reach[0, -1]
-        padded, terms = periods(lattice, far), 1 - 1.3 * math.log10(accuracy) * (len(lattice.axes) == 3)
-        is_periodic = all(axis.step for axis in lattice.axes) and not lattice.frame.sphere
-        if is_periodic:
+        padded, channels = periods(lattice, far), float(self.channels(work, accuracy))
+        varies = not is_constant(work.lengths)
+        terms = 1 - math.log10(accuracy) * (1.7 * (lattice.has_levels or varies) + 0.5 * varies)
+        if lattice.is_periodic and not varies:
             size, entries, mixing = math.prod(padded), 0.0, 0.0
             once = size * (costs.KERNEL_ENTRY + fft_seconds(size) / size)
         else:
-            levels, rows = (
-                lattice.size // math.prod(lattice.shape[-2:]),
-                lattice.shape[-2] if lattice.frame.sphere else padded[1],
-            )
-            size, near = levels * rows * padded[0], min(rows, 8 + 0.08 * rows) if lattice.frame.sphere else 1
-            entries, mixing = terms * rows * near * padded[0] / 2, terms * (near + min(levels, 200))
-            once = terms * rows * padded[0] * (rows if lattice.frame.sphere else 1) * costs.RING_ENTRY + costs.PLAN
-        each = work.columns * (fft_seconds(size) + size * (costs.LATTICE_CELL + mixing * costs.RING_COUPLING))
+            levels, dim = lattice.shape[2] if lattice.has_levels else 1, _transformed(lattice)
+            size = math.prod(padded[:dim]) * math.prod(lattice.shape[dim:])
+            rows = lattice.shape[1] if lattice.frame.sphere else 1
+            near, coupled = min(rows, 8 + 0.08 * rows), min(levels, LEVELS_AT_ONCE + 2 * len(_lags(lattice, far)))
+            entries, short = terms * near * size / levels / 2, _ROW_VALUES / (levels * work.columns * channels)
+            mixing = terms * (near * (1 + short) * costs.RING_COUPLING + 2 * coupled * channels * costs.FLOP)
+            once = terms * rows * size / levels * costs.RING_ENTRY + costs.PLAN * channels
+        each = work.columns * channels * (fft_seconds(size) + size * (costs.LATTICE_CELL + mixing))
+        each *= 0.5 if accuracy >= SINGLE_DOWN_TO / 2 else 1
         # Rounded coordinates move each entry by about this share. The errors are independent, unlike those of bands.
         is_accurate = lattice.defect < 3 * accuracy * work.lengths[0]
-        fits = size * (32 + 48 * work.columns) + 12 * entries < 1.5 * work.task_bytes * work.threads
-        if is_accurate and fits and (is_periodic or len(_lags(lattice, far)) < _MOST_LAGS):
+        fits = size * channels * (32 + 16 * work.columns) + 12 * entries < 1.5 * work.task_bytes * work.threads
+        if is_accurate and fits and len(_lags(lattice, far)) < _MOST_LAGS:
             # One task does it all, while a wide cluster waits.
             seconds[0, -1] = work.slots * (work.products * each + once)
         return seconds

@@ -14,7 +14,6 @@ from scipy import special
 from dnsgp.errors import TooLargeError
 from dnsgp.kernels.profiles import Profile
 from dnsgp.product.band import Band
-from dnsgp.product.basis import is_constant
 from dnsgp.product.compression import COHERENCE
 from dnsgp.product.kinds import Span, kinds
 from dnsgp.product.lattice import OnLattice
@@ -100,9 +99,7 @@ def outline(profile: Profile, work: Workload, budget: float) -> Outline:
     with np.errstate(all="ignore"):
         cutoff, reach = np.broadcast_arrays(cutoffs[:, None], reaches)
         precision = np.clip(share / norm, 1e-14, 0.05)
-        possible = kinds(work) + (
-            [OnLattice(lattice=work.lattice)] if work.lattice and is_constant(work.lengths) else []
-        )
+        possible = kinds(work) + ([OnLattice(lattice=work.lattice)] if work.lattice else [])
         seconds_by_kind = [kind.seconds(work, cutoff, reach, precision) for kind in possible]
     options = np.nan_to_num(seconds_by_kind, nan=np.inf, posinf=np.inf)
     negligible = (cutoff == 0) | (reach == 0)

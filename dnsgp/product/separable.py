@@ -16,13 +16,12 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from dnsgp.compiled.jit import jit
 from dnsgp.kernels.geometry import Sphere
 from dnsgp.kernels.profiles import Part
 from dnsgp.product.band import Band
-from dnsgp.product.basis import lobatto, log_nodes, to_chebyshev
+from dnsgp.product.basis import lagrange, log_nodes
 from dnsgp.product.compression import for_all_pairs
 from dnsgp.product.grid import Grid, Slab
 from dnsgp.product.spherical import angles, angular_grid, gaussian_harmonics, map_harmonics
@@ -50,12 +49,8 @@ def separate(part: Part, dim: int, nodes: np.ndarray, kept: np.ndarray, cutoff: 
     span = math.log(high / low)
     # A Gaussian is analytic in log b within π/4 of the real axis, which sets the rate of convergence.
     count = 1 if span < 1e-12 else 2 + math.ceil(math.log(30 / precision) / math.asinh(1.3 / span))
-
-    def lagrange(widths: np.ndarray) -> np.ndarray:
-        place = 2 * np.log(np.clip(widths, low, high) / low) / max(span, 1e-12) - 1
-        return (chebyshev.chebvander(place, count - 1) @ to_chebyshev(np.eye(len(lobatto(count))))).T
-
-    weights = for_all_pairs(nodes, lambda s2, product: part.mix(lagrange, s2) * (product / s2) ** (dim / 2))
+    shares = functools.partial(lagrange, ends=(low, high), count=count)
+    weights = for_all_pairs(nodes, lambda s2, product: part.mix(shares, s2) * (product / s2) ** (dim / 2))
     return Gaussians(log_nodes((low, high), count), (kept.T @ weights @ kept).reshape(count, -1))
 
 

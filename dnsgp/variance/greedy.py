@@ -5,15 +5,12 @@ the observation that most lowers their relative variances. Few of several hundre
 what it leaves out only raises a variance.
 """
 
-import functools
 import math
 
 import numpy as np
 
 from dnsgp.compiled.jit import jit
-from dnsgp.compiled.table import Table, multiply_by_quintic
-from dnsgp.kernels.covariance import fill_matrix, profile_table
-from dnsgp.kernels.profiles import Profile
+from dnsgp.kernels.covariance import Tables, fill_matrix, multiply_by_profile, pair
 from dnsgp.spatial.sites import LENGTH
 
 # The most numbers in the factor. Pages that are never touched cost nothing.
@@ -21,23 +18,10 @@ WORKSPACE = 6_000_000
 # The least noise, as a share of the prior variance, in double and in single precision.
 _JITTER, _SINGLE_JITTER = 1e-13, 1e-5
 _FEWEST_STEPS = 3
-# A single-precision r²/s², less this many low bits, is a row of `coarse_table`: 128 to each octave.
-_LOW_BITS = 16
-
-
-@functools.lru_cache(maxsize=8)
-def coarse_table(profile: Profile) -> np.ndarray:
-    """φ at the start of each row, and its rise across the row. Linear interpolation is good to about 1e-6."""
-    starts = (np.arange(2 ** (31 - _LOW_BITS), dtype=np.int32) << _LOW_BITS).view(np.float32)
-    values = np.ones(len(starts))
-    multiply_by_quintic(profile_table(profile), np.nan_to_num(starts, nan=np.inf).astype(float), values)
-    # Products of smaller numbers would be subnormal, and slow.
-    values[values < 1e-9] = 0.0
-    return np.column_stack([values, np.diff(values, append=0) / 2**_LOW_BITS]).astype(np.float32).ravel()
 
 
 @jit
-def _fill_single(coarse: np.ndarray, site: np.ndarray, sites: np.ndarray, out: np.ndarray, q: np.ndarray) -> None:
+def _fill_single(tables: Tables, site: np.ndarray, sites: np.ndarray, out: np.ndarray, q: np.ndarray) -> None:
     """A row of `fill_matrix` in single precision, for amplitudes of 1. ``q`` is scratch."""
     dim, lengths, length = len(site) - 2, sites[LENGTH], np.float32(site[LENGTH])
     q[:] = 0
@@ -46,25 +30,18 @@ def _fill_single(coarse: np.ndarray, site: np.ndarray, sites: np.ndarray, out: n
         for j in range(len(q)):
             q[j] += (column[j] - own) * (column[j] - own)
     for j in range(len(q)):
-        inverse = np.float32(2) / (length * length + lengths[j] * lengths[j])
-        ratio = length * lengths[j] * inverse
-        whole = (ratio if dim >= 2 else np.float32(1)) * (ratio if dim >= 4 else np.float32(1))
-        q[j], out[j] = q[j] * inverse, whole * np.sqrt(ratio) if dim % 2 else whole
-    bits = q.view(np.uint32)
-    for j in range(len(q)):
-        row = np.uint32(2) * np.uint32(bits[j] >> np.uint32(_LOW_BITS))
-        out[j] *= coarse[row] + coarse[row + np.uint32(1)] * np.float32(np.uint16(bits[j]))
+        inverse_s2, out[j] = pair(length, lengths[j], dim)
+        q[j] *= inverse_s2
+    multiply_by_profile(tables, q, out)
 
 
 @jit
-def _fill(
-    tables: tuple[Table, np.ndarray], rows: np.ndarray, sites: np.ndarray, out: np.ndarray, q: np.ndarray
-) -> None:
+def _fill(tables: Tables, rows: np.ndarray, sites: np.ndarray, out: np.ndarray, q: np.ndarray) -> None:
     if isinstance(q[0], np.float32):
         for i in range(len(rows)):
-            _fill_single(tables[1], rows[i], sites, out[i], q)
+            _fill_single(tables, rows[i], sites, out[i], q)
     else:
-        fill_matrix(tables[0], rows, sites, False, out)
+        fill_matrix(tables.double, rows, sites, False, out)
 
 
 @jit
@@ -96,7 +73,7 @@ def _best(score: np.ndarray, left: np.ndarray) -> int:
 
 @jit
 def explain(
-    tables: tuple[Table, np.ndarray],
+    tables: Tables,
     sites: np.ndarray,
     noise: np.ndarray,
     targets: np.ndarray,

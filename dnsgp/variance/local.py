@@ -14,19 +14,22 @@ import numpy as np
 
 from dnsgp.compiled.jit import inline, jit
 from dnsgp.errors import warn
-from dnsgp.kernels.covariance import profile_table
+from dnsgp.kernels.covariance import Tables, both_tables
 from dnsgp.kernels.profiles import Profile
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION
 from dnsgp.spatial.tree import build_tree
 from dnsgp.variance.cell_tree import CellTree, build_cells
 from dnsgp.variance.choosing import MOST_PSEUDO_OBSERVATIONS, CellSearch, cell_search, choose_cells, snap
-from dnsgp.variance.greedy import WORKSPACE, coarse_table, explain
+from dnsgp.variance.greedy import WORKSPACE, explain
 
 # A cell's size over its distance, before the factors in `choose_cells`.
 _FIRST_ANGLE = 3.5
 _ROUNDS = 10
 # Under a rough kernel, wider cells can span two levels, and then two rounds agree while both are 7% too high.
 _TRUSTED_ANGLE = 1.0
+# In gaps and beyond the data, rounds can stall up to 20% off until this angle (benchmarks/sweep.py). Few targets are
+# always taken so far, and many if a sample of them stalls.
+_SAFE_ANGLE = 0.5
 # Relative changes of the standard deviation in one round. The error left is about a third of them.
 _MEAN_CHANGE, _WORST_CHANGE, _ALARMING_CHANGE = 0.035, 0.05, 0.15
 _SMALL_PROBLEM, _LARGEST_GROUP = 150, 32
@@ -71,7 +74,13 @@ class _Round(NamedTuple):
 
 @jit
 def _solve_group(
-    tables: Any, cells: CellTree, chosen: np.ndarray, count: int, targets: np.ndarray, slack: float, space: np.ndarray
+    tables: Tables,
+    cells: CellTree,
+    chosen: np.ndarray,
+    count: int,
+    targets: np.ndarray,
+    slack: float,
+    space: np.ndarray,
 ) -> tuple[np.ndarray, bool]:
     """The variances from the ``chosen`` nodes, and whether those are all the data."""
     sites, noise, at, points = np.empty((cells.sites.shape[1], count), space.dtype), np.empty(count, space.dtype), 0, 0
@@ -90,7 +99,7 @@ def _solve_group(
 
 @jit
 def _sweep(
-    tables: Any,
+    tables: Tables,
     cells: CellTree,
     search: CellSearch,
     edges: np.ndarray,
@@ -203,7 +212,7 @@ class LocalVariance:
         assert self._data is not None
         out, is_wanted = _Round(*np.empty((5, len(targets)))), np.zeros(len(targets), dtype=bool)
         is_wanted[wanted] = True
-        tables, edges = (profile_table(self._profile), coarse_table(self._profile)), _group_edges(len(targets), size)
+        tables, edges = both_tables(self._profile), _group_edges(len(targets), size)
         _sweep(tables, *self._data, edges, targets, is_wanted, angle, slack, usual, single, out)
         return _Round(*(values[wanted] for values in out))
 
@@ -211,10 +220,13 @@ class LocalVariance:
         """At targets of amplitude 1. Many targets under a rough kernel take the one round that suits a sample."""
         order = build_tree(targets[:, POSITION], leaf_size=1).order
         targets, variance = targets[order], np.empty(len(targets))
-        if not growth and len(targets) >= _MANY_TARGETS:
-            angle, slack = _WIDEST_ONE_ROUND, _SLACK
-            sample = ((np.arange(_SAMPLE) + 0.5) * len(targets) / _SAMPLE).astype(int)
-            exact = self._refine(growth, targets[sample], 0.5)
+        sample, trusted = ((np.arange(_SAMPLE) + 0.5) * len(targets) / _SAMPLE).astype(int), _SAFE_ANGLE
+        if growth and len(targets) >= _MANY_TARGETS:
+            quick, safe = (self._refine(growth, targets[sample], own) for own in (np.inf, _SAFE_ANGLE))
+            trusted = np.inf if np.abs(_std_error(quick, safe)).max() < _WORST_ERROR else _SAFE_ANGLE
+        elif len(targets) >= _MANY_TARGETS:
+            angle, slack, trusted = _WIDEST_ONE_ROUND, _SLACK, _TRUSTED_ANGLE
+            exact = self._refine(growth, targets[sample], trusted, 0.5)
             single = bool(np.quantile(exact, 0.2) > 2 * _LEAST_SINGLE)
             for _ in range(_ROUNDS):
                 trial = self._round(targets, angle, slack, sample, single=single)
@@ -233,11 +245,11 @@ class LocalVariance:
                 # The error falls about as the square of the angle.
                 step = float(np.clip(excess**-0.5, 0.75, 0.88))
                 angle, slack = angle * step, max(slack * step**0.5, _TIGHT_SLACK)
-        variance[order] = self._refine(growth, targets)
+        variance[order] = self._refine(growth, targets, trusted)
         return variance
 
-    def _refine(self, growth: float, targets: np.ndarray, share: float = 1.0) -> np.ndarray:
-        """Round by round, until the change is within a ``share`` of what is usually allowed."""
+    def _refine(self, growth: float, targets: np.ndarray, trusted: float, share: float = 1.0) -> np.ndarray:
+        """Round by round, to below the ``trusted`` angle, and until the change is within a ``share`` of the usual."""
         variance, change = np.full(len(targets), np.inf), np.full(len(targets), np.inf)
         rows, counts = np.arange(len(targets)), np.zeros(len(targets))
         for angle in (_FIRST_ANGLE * 0.5 ** np.arange(_ROUNDS)).tolist():
@@ -250,7 +262,7 @@ class LocalVariance:
             # The error can stall, with a smooth kernel or a small problem: ask for growth, or a second calm round.
             grown = count >= np.where(count < _SMALL_PROBLEM, 2, growth) * np.add.reduceat(counts[rows], starts) / sizes
             proven = grown | (np.maximum.reduceat(change[rows], starts) < _WORST_CHANGE)
-            proven = is_exact[starts] | (proven & (angle < _TRUSTED_ANGLE or growth > 0))
+            proven = is_exact[starts] | (proven & (angle < trusted))
             calm = np.maximum.reduceat(moved, starts) < _WORST_CHANGE
             calm &= np.add.reduceat(moved, starts) < share * _MEAN_CHANGE * sizes
             variance[rows], change[rows], counts[rows] = finer.variance, moved, finer.neighbours

@@ -10,13 +10,12 @@ import math
 import numpy as np
 
 from dnsgp.compiled.jit import jit
-from dnsgp.compiled.table import Table, multiply_by_quintic
-from dnsgp.kernels.covariance import pair
+from dnsgp.kernels.covariance import Tables, multiply_by_profile, pair
 from dnsgp.spatial.sites import AMPLITUDE
 
 LANES = 32
-# A share of the variance, which keeps the factors positive when there is no noise.
-_JITTER = 1e-12
+# Shares of the variance, which keep the factors positive when there is no noise, in double and in single precision.
+_JITTER, SINGLE_JITTER = 1e-12, 1e-5
 # The variance of a random quadratic over the noise variance; and the noise, over the amplitude, that halves it.
 _QUADRATIC, _QUADRATIC_NOISE = 2.0, 0.08
 
@@ -29,12 +28,16 @@ def in_lanes(members: np.ndarray) -> np.ndarray:
 
 @jit
 def gather(sites: np.ndarray, members: np.ndarray, local: np.ndarray) -> None:
-    """Fill ``local`` ``(width, d + 2, lanes)`` for one batch. Padding has no amplitude, and so tells nothing."""
+    """Fill ``local`` ``(width, d + 2, lanes)`` for one batch. Padding has no amplitude, and so tells nothing.
+
+    Positions are taken from the last member, so that single precision holds them.
+    """
+    dim = sites.shape[1] - 2
     for i in range(members.shape[0]):
         for n in range(members.shape[1]):
             site = members[i, n] if members[i, n] >= 0 else members[-1, n]
             for column in range(sites.shape[1]):
-                local[i, column, n] = sites[site, column]
+                local[i, column, n] = sites[site, column] - sites[members[-1, n], column] * (column < dim)
             local[i, AMPLITUDE, n] *= members[i, n] >= 0
 
 
@@ -101,7 +104,7 @@ def _quadratic_features(sites: np.ndarray, noise: np.ndarray, members: np.ndarra
 
 @jit
 def factorise(
-    table: Table,
+    tables: Tables,
     sites: np.ndarray,
     noise: np.ndarray,
     members: np.ndarray,
@@ -112,22 +115,24 @@ def factorise(
     """Fill ``weights``, shaped like ``members``, with each u.
 
     ``factors`` gets each L, packed by rows with its diagonal inverted; one batch of it is enough to work in.
-    ``extra`` holds `quadratic_features`, or is empty.
+    ``extra`` holds `quadratic_features`, or is empty. The last three arrays set the precision.
     """
-    batches, width, lanes = members.shape
-    local, entry, dot = np.empty((width, sites.shape[1], lanes)), np.empty(lanes), np.empty(lanes)
-    q, covariance, inverse_s2 = np.empty((width, lanes)), np.empty((width, lanes)), np.empty((width, lanes))
-    least, one = np.empty(lanes), np.uint64(1)
+    (batches, width, lanes), real = members.shape, factors.dtype
+    local, entry, dot = np.empty((width, sites.shape[1], lanes), real), np.empty(lanes, real), np.empty(lanes, real)
+    q, covariance = np.empty((width, lanes), real), np.empty((width, lanes), real)
+    inverse_s2, least, one = np.empty_like(q), np.empty(lanes), np.uint64(1)
+    jitter = _JITTER if factors.itemsize == 8 else SINGLE_JITTER
     for batch in range(batches):
         gather(sites, members[batch], local)
         factor = factors[batch % len(factors)]
         for i in range(width):
             row = np.uint64(i * (i + 1) // 2)
             pairs(local, i, q, covariance, inverse_s2)
-            multiply_by_quintic(table, q.reshape(-1)[: i * lanes], covariance.reshape(-1))
+            if i:
+                multiply_by_profile(tables, q.reshape(-1)[: i * lanes], covariance.reshape(-1))
             for n in range(lanes):
                 variance = local[i, AMPLITUDE, n] ** 2
-                least[n] = _JITTER * variance + (noise[members[batch, i, n]] if members[batch, i, n] >= 0 else 1.0)
+                least[n] = jitter * variance + (noise[members[batch, i, n]] if members[batch, i, n] >= 0 else 1.0)
                 covariance[i, n], weights[batch, i, n] = variance + least[n], i == width - 1
             for j in range(i + 1):
                 a, b = row, np.uint64(j * (j + 1) // 2)

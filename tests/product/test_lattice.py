@@ -1,5 +1,7 @@
 """The product on a lattice is exact, and is not taken for points that only nearly lie on one."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from oracle import DenseGP, Spec, rms, varying
@@ -39,10 +41,21 @@ def is_on_lattice(product):
     return any(isinstance(band, LatticeBand) for band in product.islands[0].plan.bands)
 
 
+def with_varying_length(spec, x):
+    unit, length = np.ptp(x, axis=0), spec.length_scale
+    # Longitudes come in either turn.
+    unit[0] = 180 / np.pi * 3 if spec.geometry == "sphere" else unit[0]
+    ripple = lambda p: np.cos(3 * p[:, 0] / unit[0]) * np.cos(3 * p[:, -1] / unit[-1])  # noqa: E731
+    fading = lambda p: np.cos(np.radians(p[:, 1])) if spec.geometry == "sphere" else 1  # noqa: E731
+    return dataclasses.replace(spec, length_scale=lambda p: length * 2 ** (ripple(p) * fading(p)))
+
+
+@pytest.mark.parametrize("varies", [False, True])
 @pytest.mark.parametrize("tol", [1e-4, 1e-9])
 @pytest.mark.parametrize("case", CASES)
-def test_product(case, tol, random):
+def test_product(case, tol, varies, random):
     (x, _), spec = cells(CASES[case][0], random), CASES[case][1]
+    spec = with_varying_length(spec, x) if varies else spec
     matrix, v = dnsgp.KernelOperator(spec.kernel(), x, tol=tol, geometry=spec.geometry), random.normal(size=(len(x), 2))
     assert is_on_lattice(matrix._product)
     assert rms(matrix @ v - spec.matrix(x) @ v) <= tol * rms(spec.matrix(x) @ v)

@@ -33,6 +33,9 @@ _COARSER, _TRUSTED_GROWTH = 30.0, 6.0
 # The variance that the root leaves within the box, over the cells' residual, up to which benchmarks/sweep.py finds the
 # check reliable.
 _USUALLY_UNEXPLAINED = 3000.0
+# In the holes of quiet data a few modes make the whole error, and the check's ratio is then up to this many times too
+# low (benchmarks/sweep.py). A hole counts from that ratio of its posterior variance to the one on the data.
+_IN_HOLES, _HOLE_CONTRAST = 8.0, 300.0
 _TARGETS_AT_ONCE, _REFINEMENTS = 1024, 2
 _CELLS = ("box", "shapes", "pivots", "ranks")
 
@@ -144,10 +147,13 @@ class LowRankSolution(StreamingSolution):
 
     def unseen_error(self) -> float:
         """In a hole where ℓ dips, the pivots can miss detail that the check without the last of them misses too."""
-        own, probes = self.summary, self.problem.probes[: PROBES_ON_DATA.start].copy()
+        own, probes = self.summary, self.problem.probes[: PROBES_ON_DATA.stop].copy()
         probes[:, AMPLITUDE] = 1
-        unexplained = 1 - np.mean(np.sum(own.features(probes) ** 2, axis=1))
-        return self.error * math.sqrt(max(unexplained / (_USUALLY_UNEXPLAINED * own.residual), 1))
+        features = own.features(probes)
+        unexplained = 1 - np.mean(np.sum(features[: PROBES_ON_DATA.start] ** 2, axis=1))
+        in_box, on_data = map(np.mean, np.split(np.sum(own.doubt(features) ** 2, axis=0), [PROBES_ON_DATA.start]))
+        holes = min(in_box / (_HOLE_CONTRAST * on_data), _IN_HOLES**2)
+        return self.error * math.sqrt(max(unexplained / (_USUALLY_UNEXPLAINED * own.residual), holes, 1))
 
     @classmethod
     def _solve(cls, problem: Problem, summary: _Summary) -> Self:

@@ -18,7 +18,7 @@ from scipy.spatial import KDTree
 
 from dnsgp.compiled.jit import jit
 from dnsgp.errors import AccuracyError
-from dnsgp.kernels.covariance import kernel_matrix, profile_table
+from dnsgp.kernels.covariance import both_tables, kernel_matrix
 from dnsgp.kernels.profiles import Profile
 from dnsgp.kernels.terms import Located, prior_variance
 from dnsgp.product.places import TermProduct
@@ -64,7 +64,7 @@ def _choose_nodes(profile: Profile, places: np.ndarray, count: int) -> Nodes:
     members, joined = in_lanes(np.column_stack([near, count + np.arange(len(places))])), np.vstack([sites, places])
     width, noise = members.shape[1], _NODE_JITTER * joined[:, AMPLITUDE] ** 2 + 1e-200
     scratch, rows = np.empty((1, width * (width + 1) // 2, LANES)), np.empty(members.shape)
-    factorise(profile_table(profile), joined, noise, members, NO_EXTRA, scratch, rows)
+    factorise(both_tables(profile), joined, noise, members, NO_EXTRA, scratch, rows)
     rows = rows.transpose(0, 2, 1).reshape(-1, width)[: len(places)]
     return Nodes(sites, near, -rows[:, :-1] / rows[:, -1:], rows[:, -1] ** -2.0)
 
