@@ -55,8 +55,12 @@ class Lattice:
         """From the `distinct_coordinates` of several parts of ``count`` points."""
         if any(part is None for part in parts):
             return None
-        values = [distinct(np.concatenate(own)) for own in zip(*parts, strict=True)]  # type: ignore[arg-type]
+        values = [np.concatenate(own) for own in zip(*parts, strict=True)]  # type: ignore[arg-type]
         on_sphere, axes = frame.geometry == "sphere", []
+        if on_sphere:
+            # Those of another lattice may run past the date line.
+            values[0] = (values[0] + np.pi) % (2 * np.pi) - np.pi
+        values = [distinct(own) for own in values]
         has_levels = len(values) == 3 and _is_upright(frame)
         for axis, own in enumerate(values):
             ticks = (

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dnsgp.engine.graph import Node, constant, task, tree_reduce
+from dnsgp.engine.graph import Node, add, constant, task, tree_reduce
 from dnsgp.inputs.tiles import Tiles
-from dnsgp.kernels.covariance import kernel_matrix
+from dnsgp.kernels.covariance import kernel_matrix, rough_product
 from dnsgp.kernels.profiles import Profile
 
 _ROWS, _STRIDE = 48, 2048
@@ -57,3 +57,12 @@ def exact_sums(tiles: Tiles, profile: Profile, targets: Node, vectors: Sequence[
         for tile, own in enumerate(vectors)
     ]
     return task("check", _split, tree_reduce(parts, fan=8))
+
+
+def _rough_partial(tiles: Tiles, tile: int, targets: np.ndarray, name: str, profile: Profile) -> np.ndarray:
+    return rough_product(profile, targets, tiles.kept("sites", tile), tiles.get(name, tile))
+
+
+def rough_sums(tiles: Tiles, profile: Profile, targets: np.ndarray, name: str) -> np.ndarray:
+    """k(targets, x) @ the tiles' array ``name``. Its error is linear in that array, so it shows small changes well."""
+    return add(tiles.map("verify", _rough_partial, targets=targets, name=name, profile=profile))

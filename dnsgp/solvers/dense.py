@@ -127,7 +127,7 @@ class DenseSolution(DualSolution):
         moved = direct_product(self.profile, self.problem.probes[::4], self.tiles.get("sites", 0), change)
         return probe_norm(moved) + float(size)
 
-    def _solve(self, rhs: str, output: str, columns: int, tol: float) -> DualPredictor:
+    def _solve(self, rhs: str, output: str, columns: int, tol: float, is_field: bool) -> DualPredictor:
         weights = linalg.cho_solve((self._factor.T, False), self.tiles.get(rhs, 0), check_finite=False)
         self.tiles.put(output, 0, weights)
         return self._predictor(output, self._squares(weights), columns, tol)

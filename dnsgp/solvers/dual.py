@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -65,16 +66,19 @@ def kernel_sum(problem: Problem, sites: np.ndarray, weights: np.ndarray, precisi
     return DualPredictor(tiles, problem.design.kernel.profile, count, WEIGHTS, 1, max(precision, 1e-12))
 
 
-def _put_observations(tiles: Tiles, tile: int, name: str, prior: PriorDraws, seed: int, unit: float) -> None:
-    """A prior draw with noise."""
+def _put_observations(
+    tiles: Tiles, tile: int, name: str, prior: PriorDraws, seed: int, count: int, unit: float
+) -> None:
+    """Some of ``count`` prior draws, with noise."""
     values = prior(tiles.get("sites", tile))
-    noise = np.sqrt(tiles.get("noise", tile)) * row_noise(tiles.get("index", tile)[:, 0], seed, values.shape[1])
-    tiles.put(name, tile, (values + noise) / unit)
+    columns = slice(prior.first, prior.first + values.shape[1])
+    noise = row_noise(tiles.get("index", tile)[:, 0], seed, count, columns)
+    tiles.put(name, tile, np.ascontiguousarray(values + np.sqrt(tiles.get("noise", tile)) * noise) / unit)
 
 
-def row_noise(numbers: np.ndarray, seed: int, columns: int) -> np.ndarray:
-    """Standard normal values ``(n, columns)`` that follow the rows' ``numbers``, whatever the tiling."""
-    keys = np.random.default_rng(seed).integers(2**63, size=(2, 1, columns), dtype=np.uint64)
+def row_noise(numbers: np.ndarray, seed: int, count: int, columns: slice = slice(None)) -> np.ndarray:
+    """Some ``columns`` of standard normal values ``(n, count)`` that follow the rows' ``numbers``, in any tiling."""
+    keys = np.random.default_rng(seed).integers(2**63, size=(2, 1, count), dtype=np.uint64)[..., columns]
     radius, angle = (mix(mix(numbers[:, None].astype(np.uint64)) + keys) + 1.0) / 2.0**64
     return np.sqrt(-2 * np.log(radius)) * np.cos(2 * np.pi * angle)
 
@@ -187,8 +191,11 @@ class DualSolution(OneKernel):
     def log_determinant(self) -> float:
         raise NotImplementedError
 
-    def _solve(self, rhs: str, output: str, columns: int, tol: float) -> DualPredictor:
-        """Solve for the tiles' array ``rhs`` into ``output``, so that its mean is good to ``tol``."""
+    def _solve(self, rhs: str, output: str, columns: int, tol: float, is_field: bool) -> DualPredictor:
+        """Solve for the tiles' array ``rhs`` into ``output``, so that its mean is good to ``tol``.
+
+        If it ``is_field``, like the data, that is a root mean square. Otherwise it holds at every point.
+        """
         raise NotImplementedError
 
     def _predictor(self, name: str, squares: np.ndarray, fields: int, tol: float) -> DualPredictor:
@@ -207,11 +214,13 @@ class DualSolution(OneKernel):
     def mean(self, mixing: np.ndarray) -> SiteFunction:
         return functools.partial(self._mean, mixing=mixing)
 
-    def _condition_on(self, put: Callable[..., None], columns: int, tol: float, **fixed: object) -> DualPredictor:
+    def _condition_on(
+        self, put: Callable[..., None], columns: int, tol: float, is_field: bool = False, **fixed: object
+    ) -> DualPredictor:
         rhs = unique("rhs")
         try:
             self.tiles.map("right-hand-side", put, name=rhs, **fixed)
-            predictor = self._solve(rhs, unique("solution"), columns, tol)
+            predictor = self._solve(rhs, unique("solution"), columns, tol, is_field)
         finally:
             self.tiles.workspace.delete(rhs)
         predictor.remove_with_owner()
@@ -219,7 +228,9 @@ class DualSolution(OneKernel):
 
     def _batch(self) -> int:
         """How many right-hand sides to solve together; a solve holds about a dozen copies of each."""
-        room = self.tiles.workspace.resources.task_bytes / (100 * max(self.tiles.sizes))
+        room = self.tiles.workspace.resources.task_bytes / (
+            100 * (self.tiles.count if self.local else max(self.tiles.sizes))
+        )
         return int(np.clip(room, 1, _COLUMNS_AT_ONCE))
 
     def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -257,11 +268,12 @@ class DualSolution(OneKernel):
         """Matheron's rule: a prior draw, less the posterior mean given that draw observed with noise."""
         unit, parts = self.problem.scan.amplitude or 1.0, []
         for start in range(0, count, _COLUMNS_AT_ONCE):
-            columns = min(_COLUMNS_AT_ONCE, count - start)
+            seeded = min(_COLUMNS_AT_ONCE, count - start)
             field_seed, noise_seed = np.random.SeedSequence([seed, start]).generate_state(2).tolist()
-            prior = PriorDraws(self.profile, self.tiles.dim, self.problem.scan.lengths, columns, field_seed)
-            fitted = self._condition_on(
-                _put_observations, columns, self.problem.tol, prior=prior, seed=noise_seed, unit=unit
-            )
-            parts.append((prior, fitted))
+            for own in np.array_split(np.arange(seeded), math.ceil(seeded / self._batch())):
+                prior = PriorDraws(
+                    self.profile, self.tiles.dim, self.problem.scan.lengths, len(own), field_seed, own[0]
+                )
+                fixed = {"prior": prior, "seed": noise_seed, "count": seeded, "unit": unit}
+                parts.append((prior, self._condition_on(_put_observations, len(own), self.problem.tol, True, **fixed)))
         return functools.partial(_conditioned, parts=parts, unit=unit)

@@ -22,6 +22,7 @@ from scipy import special
 from dnsgp import checks
 from dnsgp.compiled.jit import inline, jit
 from dnsgp.kernels.profiles import Profile
+from dnsgp.spatial.grouping import Groups
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH
 
 _WAVES = 2048
@@ -31,6 +32,9 @@ _LOG_STEP = 0.05
 # Multiples of these fill the unit cube evenly.
 _IRRATIONALS = np.sqrt([[1.25], [2.0], [3.0], [7.0]]) - [[0.5], [1.0], [1.0], [2.0]]
 _LARGEST_EXPONENT = 40.0
+_PLACES_AT_ONCE = 96
+# In the time of one site: the waves at a place, and each level's share of their product.
+_PLACE_COST, _LEVEL_COST = 3.0, 0.1
 
 
 def _power_series(function: Callable[[np.ndarray], np.ndarray], degree: int, end: float) -> tuple[float, ...]:
@@ -58,31 +62,60 @@ def _decay(exponent: float) -> float:
     return (c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * (c[4] + x * (c[5] + x * c[6])))))) ** 64
 
 
-@jit
-def _sum_waves(
-    sites: np.ndarray,
-    frequency: np.ndarray,
-    phase: np.ndarray,
-    q: np.ndarray,
-    weight: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    height, length = np.empty(len(q)), np.nan
-    cycles = np.empty(len(q))
-    for i in range(len(sites)):
-        if sites[i, LENGTH] != length:
-            length = sites[i, LENGTH]
-            rate = 0.5 * length * length
-            for j in range(len(q)):
-                height[j] = weight[j] * _decay(rate * q[j])
-        total = 0.0
-        for axis in range(len(frequency)):
-            at, before = sites[i, axis], cycles if axis else phase
-            for j in range(len(q)):
-                cycles[j] = before[j] + at * frequency[axis, j]
+class _Waves(NamedTuple):
+    """Of one draw. The ``frequency`` has shape ``(d, waves)``, and the ``phase`` is in cycles."""
+
+    frequency: np.ndarray
+    phase: np.ndarray
+    q: np.ndarray
+    weight: np.ndarray
+
+
+@inline
+def _at_site(sites: np.ndarray, i: int, waves: _Waves, height: np.ndarray, cycles: np.ndarray) -> None:
+    """Fill each wave's ``cycles``, and its ``height`` unless that of the site before holds."""
+    frequency, phase, q, weight = waves
+    if i == 0 or sites[i, LENGTH] != sites[i - 1, LENGTH]:
+        rate = 0.5 * sites[i, LENGTH] ** 2
         for j in range(len(q)):
+            height[j] = weight[j] * _decay(rate * q[j])
+    for axis in range(len(frequency)):
+        at, before = sites[i, axis], cycles if axis else phase
+        for j in range(len(q)):
+            cycles[j] = before[j] + at * frequency[axis, j]
+
+
+@jit
+def _sum_waves(sites: np.ndarray, waves: _Waves, out: np.ndarray) -> None:
+    height, cycles = np.empty(len(waves.q)), np.empty(len(waves.q))
+    for i in range(len(sites)):
+        _at_site(sites, i, waves, height, cycles)
+        total = 0.0
+        for j in range(len(cycles)):
             total += height[j] * _cosine(cycles[j])
         out[i] = total
+
+
+@jit
+def _cosines_and_sines(sites: np.ndarray, waves: _Waves, out: np.ndarray) -> None:
+    height, cycles = np.empty(len(waves.q)), np.empty(len(waves.q))
+    for i in range(len(sites)):
+        _at_site(sites, i, waves, height, cycles)
+        for j in range(len(cycles)):
+            out[i, 0, j] = height[j] * _cosine(cycles[j])
+        for j in range(len(cycles)):
+            out[i, 1, j] = height[j] * _cosine(cycles[j] - 0.25)
+
+
+def _on_levels(places: np.ndarray, levels: np.ndarray, waves: _Waves) -> np.ndarray:
+    """The sums ``(places, levels)``. A wave is a product of one in space and one in time, so they are a matrix product."""
+    turn = 2 * np.pi * (np.outer(waves.frequency[-1], levels) % 1)
+    in_time, out = np.vstack([np.cos(turn), -np.sin(turn)]), np.empty((len(places), len(levels)))
+    in_space = np.empty((_PLACES_AT_ONCE, 2, len(waves.q)))
+    for start in range(0, len(places), _PLACES_AT_ONCE):
+        _cosines_and_sines(own := places[start : start + _PLACES_AT_ONCE], waves, in_space)
+        out[start : start + len(own)] = in_space[: len(own)].reshape(len(own), -1) @ in_time
+    return out
 
 
 class _Proposal(NamedTuple):
@@ -143,10 +176,14 @@ class PriorDraws:
     n_samples : int
         Asking for more draws leaves the first ones as they were.
     seed : int
+    first : int
+        How many draws of this seed to skip.
     """
 
-    def __init__(self, profile: Profile, dim: int, lengths: tuple[float, float], n_samples: int, seed: int) -> None:
-        self._profile, self._dim = profile, dim
+    def __init__(
+        self, profile: Profile, dim: int, lengths: tuple[float, float], n_samples: int, seed: int, first: int = 0
+    ) -> None:
+        self._profile, self._dim, self.first = profile, dim, first
         self._unit, self._spread = float(lengths[0]), float(lengths[1] / lengths[0])
         self._n_samples = checks.whole_number("n_samples", n_samples, minimum=0)
         self._seed = checks.whole_number("seed", seed, minimum=0)
@@ -155,13 +192,20 @@ class PriorDraws:
         """The values ``(m, n_samples)`` at sites ``(m, d + 2)``."""
         scaled = np.ascontiguousarray(sites / self._unit)
         out = np.empty((self._n_samples, len(sites)))
+        flat = scaled.copy()
+        flat[:, self._dim - 1] = flat[:, AMPLITUDE] = 0
+        places, levels = Groups(flat), Groups(scaled[:, self._dim - 1 : self._dim])
+        is_cube = (len(places.keys) + _PLACES_AT_ONCE) * (_PLACE_COST + _LEVEL_COST * len(levels.keys)) < len(sites)
         for draw in range(self._n_samples if len(sites) else 0):
-            _sum_waves(scaled, *self._waves(draw), out[draw])
+            waves = self._waves(self.first + draw)
+            if is_cube:
+                out[draw] = _on_levels(places.keys, levels.keys[:, 0], waves)[places.label, levels.label]
+            else:
+                _sum_waves(scaled, waves, out[draw])
         out *= sites[:, AMPLITUDE] * scaled[:, LENGTH] ** (self._dim / 2)
         return out.T
 
-    def _waves(self, draw: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Frequencies ``(d, waves)``, phases, q and weights of one draw."""
+    def _waves(self, draw: int) -> _Waves:
         proposal, dim = _proposal(self._profile, self._dim, self._spread), self._dim
         # A wave serves only the length scales near its own.
         count = 64 * round(_WAVES / 64 * (1 + math.log(self._spread) / 4))
@@ -176,4 +220,4 @@ class PriorDraws:
         q = np.exp(log_q)
         power = proposal.width_ratio[term] * q ** (dim / 2) / proposal.q_density[step]
         frequency = _directions(lattice[1:dim]) * (np.sqrt(q / 2) / (np.pi * proposal.widths[term]))
-        return frequency, rng.random(count), q, np.sqrt(2 * power / (count * math.gamma(dim / 2)))
+        return _Waves(frequency, rng.random(count), q, np.sqrt(2 * power / (count * math.gamma(dim / 2))))

@@ -6,40 +6,43 @@ what it leaves out only raises a variance.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from dnsgp.compiled.jit import jit
-from dnsgp.kernels.covariance import Tables, fill_matrix, multiply_by_profile, pair
-from dnsgp.spatial.sites import LENGTH
+from dnsgp.kernels.covariance import Tables, fill_matrix, fill_single
 
 # The most numbers in the factor. Pages that are never touched cost nothing.
 WORKSPACE = 6_000_000
 # The least noise, as a share of the prior variance, in double and in single precision.
 _JITTER, _SINGLE_JITTER = 1e-13, 1e-5
 _FEWEST_STEPS = 3
+# Candidates are halved only while there are more than this many, and so many more for each target.
+_FEWEST_CANDIDATES, _CANDIDATES_PER_TARGET = 60, 5
 
 
-@jit
-def _fill_single(tables: Tables, site: np.ndarray, sites: np.ndarray, out: np.ndarray, q: np.ndarray) -> None:
-    """A row of `fill_matrix` in single precision, for amplitudes of 1. ``q`` is scratch."""
-    dim, lengths, length = len(site) - 2, sites[LENGTH], np.float32(site[LENGTH])
-    q[:] = 0
-    for axis in range(dim):
-        own, column = np.float32(site[axis]), sites[axis]
-        for j in range(len(q)):
-            q[j] += (column[j] - own) * (column[j] - own)
-    for j in range(len(q)):
-        inverse_s2, out[j] = pair(length, lengths[j], dim)
-        q[j] *= inverse_s2
-    multiply_by_profile(tables, q, out)
+class Effort(NamedTuple):
+    """How hard `explain` tries.
+
+    Attributes
+    ----------
+    slack : float
+        It stops once the last third of its steps has lowered the variances by less than this share on average, and
+        none by three times that. What is left is about as much again.
+    prune_at : int
+        After this many steps, and again after twice as many, it drops the less promising half of the observations.
+    """
+
+    slack: float
+    prune_at: int = -1
 
 
 @jit
 def _fill(tables: Tables, rows: np.ndarray, sites: np.ndarray, out: np.ndarray, q: np.ndarray) -> None:
     if isinstance(q[0], np.float32):
         for i in range(len(rows)):
-            _fill_single(tables, rows[i], sites, out[i], q)
+            fill_single(tables, rows[i], sites, out[i], q)
     else:
         fill_matrix(tables.double, rows, sites, False, out)
 
@@ -48,21 +51,18 @@ def _fill(tables: Tables, rows: np.ndarray, sites: np.ndarray, out: np.ndarray, 
 def _subtract_rows(factor: np.ndarray, rank: int, pivot: int, row: np.ndarray) -> None:
     """``row −= factor[:rank, pivot] @ factor[:rank]``, four rows at a time so that it is stored less often."""
     for k in range(0, rank - 3, 4):
-        a, b, c, d = factor[k], factor[k + 1], factor[k + 2], factor[k + 3]
-        ta, tb, tc, td = a[pivot], b[pivot], c[pivot], d[pivot]
+        a, b, c, d = factor[k, pivot], factor[k + 1, pivot], factor[k + 2, pivot], factor[k + 3, pivot]
         for j in range(len(row)):
-            row[j] -= ta * a[j] + tb * b[j] + tc * c[j] + td * d[j]
+            row[j] -= a * factor[k, j] + b * factor[k + 1, j] + c * factor[k + 2, j] + d * factor[k + 3, j]
     for k in range(rank - rank % 4, rank):
-        a, ta = factor[k], factor[k, pivot]
+        a = factor[k, pivot]
         for j in range(len(row)):
-            row[j] -= ta * a[j]
+            row[j] -= a * factor[k, j]
 
 
 @jit
-def _best(score: np.ndarray, left: np.ndarray) -> int:
-    """The candidate with the greatest ``score / left``. It clears the scores."""
-    for j in range(len(score)):
-        score[j] /= left[j]
+def _best(score: np.ndarray) -> int:
+    """The candidate with the greatest ``score``. It clears the scores."""
     # Floats that are not negative sort as their bits do, and a maximum of integers is vectorised.
     top = np.int32(0)
     for j in range(len(score)):
@@ -72,21 +72,43 @@ def _best(score: np.ndarray, left: np.ndarray) -> int:
 
 
 @jit
+def _promising(score: np.ndarray) -> np.ndarray:
+    """The candidates whose ``score`` is above about the geometric mean, which their bits give without logarithms."""
+    total, counted = 0, 0
+    for j in range(len(score)):
+        total, counted = total + np.float32(score[j]).view(np.int32), counted + (score[j] > 0)
+    kept, count, least = np.empty(len(score), np.uint32), 0, total // max(counted, 1)
+    for j in range(len(score)):
+        kept[count] = j
+        count += np.float32(score[j]).view(np.int32) >= least
+    return kept[:count]
+
+
+@jit
+def _narrowed(matrix: np.ndarray, rows: int, kept: np.ndarray) -> np.ndarray:
+    """The ``kept`` columns of the first ``rows``, moved together in the same memory."""
+    out = matrix.ravel()[: len(matrix) * len(kept)].reshape(len(matrix), len(kept))
+    for i in range(rows):
+        for j in range(len(kept)):
+            out[i, j] = matrix[i, kept[j]]
+    return out
+
+
+@jit
 def explain(
     tables: Tables,
     sites: np.ndarray,
     noise: np.ndarray,
     targets: np.ndarray,
-    slack: float,
+    effort: Effort,
     space: np.ndarray,
 ) -> np.ndarray:
     """The variances at ``targets`` ``(g, d + 2)``, given fewer than 8,192 observations at ``sites`` ``(d + 2, m)``.
 
-    All have amplitude 1. It stops once the last third of its steps has lowered the variances by less than the share
-    ``slack`` on average, and none by three times that. What is left is about as much again. The ``sites``, the
-    ``noise`` and the ``space`` for the factor are all in double precision, or all in single.
+    All have amplitude 1. The ``sites``, which are overwritten, the ``noise`` and the ``space`` for the factor are all
+    in double precision, or all in single.
     """
-    count, group = len(noise), len(targets)
+    count, group, slack, prune_at = len(noise), len(targets), effort.slack, effort.prune_at
     real, jitter = space.dtype.type, _JITTER if space.itemsize == 8 else _SINGLE_JITTER
     variance, most = np.ones(group), min(count, len(space) // (count + group))
     factor, history = (
@@ -101,7 +123,16 @@ def explain(
         for j in range(count):
             score[j] += cross[t, j] ** 2
     for rank in range(most):
-        pivot, row = _best(score, left), factor[rank]
+        for j in range(count):
+            score[j] /= left[j]
+        if rank == prune_at and count > _FEWEST_CANDIDATES + _CANDIDATES_PER_TARGET * group:
+            kept = _promising(score)
+            sites = _narrowed(sites, sites.shape[0], kept)
+            cross = _narrowed(cross, group, kept)
+            factor = _narrowed(factor, rank, kept)
+            count, prune_at = len(kept), 2 * prune_at
+            score, scratch, least, left = score[kept], scratch[:count], least[kept], left[kept]
+        pivot, row = _best(score), factor[rank]
         if math.isinf(left[pivot]):
             break
         site[0], history[rank], scale = sites[:, pivot], variance, real(1 / math.sqrt(left[pivot]))
@@ -112,12 +143,12 @@ def explain(
             left[j] = max(left[j] - row[j] * row[j], least[j])
         left[pivot], mean, worst, earlier = np.inf, 0.0, 0.0, history[max(rank + 1 - max(_FEWEST_STEPS, rank // 3), 0)]
         for t in range(group):
-            own, gain = cross[t], cross[t, pivot] * scale
+            gain = cross[t, pivot] * scale
             variance[t] -= gain * gain
             weight = real(1 / max(variance[t], 10 * jitter))
             for j in range(count):
-                own[j] -= gain * row[j]
-                score[j] += weight * own[j] * own[j]
+                cross[t, j] -= gain * row[j]
+                score[j] += weight * cross[t, j] * cross[t, j]
             fall = (earlier[t] - variance[t]) * weight
             mean, worst = mean + fall / group, max(worst, fall)
         if rank >= _FEWEST_STEPS and mean < slack and worst < 3 * slack:

@@ -20,7 +20,7 @@ from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION
 from dnsgp.spatial.tree import build_tree
 from dnsgp.variance.cell_tree import CellTree, build_cells
 from dnsgp.variance.choosing import MOST_PSEUDO_OBSERVATIONS, CellSearch, cell_search, choose_cells, snap
-from dnsgp.variance.greedy import WORKSPACE, explain
+from dnsgp.variance.greedy import WORKSPACE, Effort, explain
 
 # A cell's size over its distance, before the factors in `choose_cells`.
 _FIRST_ANGLE = 3.5
@@ -41,6 +41,9 @@ _SLACK, _TIGHT_SLACK = 0.015, 0.003
 _GROUP_COST, _ENTRY_COST = 1e5, 25.0
 # The least share of the prior variance that single precision, which is twice as quick, is trusted with.
 _LEAST_SINGLE = 1e-3
+# The step at which that round first drops observations. It then takes about half the time; sooner, a target in a
+# thousand loses its own neighbours.
+_PRUNE_AT = 4
 _BLOCK = 2**20
 # The sample that sets the one round, the fewest targets for which that pays, and the errors allowed in the sample.
 _SAMPLE, _MANY_TARGETS, _MEAN_ERROR, _WORST_ERROR = 96, 1000, 0.01, 0.035
@@ -79,7 +82,7 @@ def _solve_group(
     chosen: np.ndarray,
     count: int,
     targets: np.ndarray,
-    slack: float,
+    effort: Effort,
     space: np.ndarray,
 ) -> tuple[np.ndarray, bool]:
     """The variances from the ``chosen`` nodes, and whether those are all the data."""
@@ -94,7 +97,7 @@ def _solve_group(
                 sites[column, at] = (cells.sites[row, column] - origin[column]) * unit[column]
             noise[at] = cells.noise[row]
             at += 1
-    return explain(tables, sites, noise, (targets - origin) * unit, slack, space), points == cells.span[0, 1]
+    return explain(tables, sites, noise, (targets - origin) * unit, effort, space), points == cells.span[0, 1]
 
 
 @jit
@@ -106,7 +109,7 @@ def _sweep(
     targets: np.ndarray,
     wanted: np.ndarray,
     first: float,
-    slack: float,
+    effort: Effort,
     usual: float,
     single: bool,
     out: _Round,
@@ -142,7 +145,7 @@ def _sweep(
                     stack.append((start, middle, angle, left[0], left[1]))
                     stack.append((middle, stop, angle, right[0], right[1]))
                     continue
-            problem, variance = (tables, cells, chosen, count, targets[start:stop], slack), np.zeros(1)
+            problem, variance = (tables, cells, chosen, count, targets[start:stop], effort), np.zeros(1)
             if single:
                 variance, is_exact = _solve_group(*problem, space.view(np.float32))
             if variance.min() < _LEAST_SINGLE:
@@ -198,7 +201,7 @@ class LocalVariance:
         self,
         targets: np.ndarray,
         angle: float,
-        slack: float,
+        effort: Effort,
         wanted: Any = slice(None),
         like: _Round | None = None,
         single: bool = False,
@@ -213,7 +216,7 @@ class LocalVariance:
         out, is_wanted = _Round(*np.empty((5, len(targets)))), np.zeros(len(targets), dtype=bool)
         is_wanted[wanted] = True
         tables, edges = both_tables(self._profile), _group_edges(len(targets), size)
-        _sweep(tables, *self._data, edges, targets, is_wanted, angle, slack, usual, single, out)
+        _sweep(tables, *self._data, edges, targets, is_wanted, angle, effort, usual, single, out)
         return _Round(*(values[wanted] for values in out))
 
     def _variances(self, growth: float, targets: np.ndarray) -> np.ndarray:
@@ -225,11 +228,11 @@ class LocalVariance:
             quick, safe = (self._refine(growth, targets[sample], own) for own in (np.inf, _SAFE_ANGLE))
             trusted = np.inf if np.abs(_std_error(quick, safe)).max() < _WORST_ERROR else _SAFE_ANGLE
         elif len(targets) >= _MANY_TARGETS:
-            angle, slack, trusted = _WIDEST_ONE_ROUND, _SLACK, _TRUSTED_ANGLE
+            angle, slack, prune_at, trusted = _WIDEST_ONE_ROUND, _SLACK, _PRUNE_AT, _TRUSTED_ANGLE
             exact = self._refine(growth, targets[sample], trusted, 0.5)
             single = bool(np.quantile(exact, 0.2) > 2 * _LEAST_SINGLE)
             for _ in range(_ROUNDS):
-                trial = self._round(targets, angle, slack, sample, single=single)
+                trial = self._round(targets, angle, Effort(slack, prune_at), sample, single=single)
                 # What a round leaves out raises every variance a little, and the sample shows by how much.
                 usual = np.sum(np.clip(1 - exact / (trial.variance + _ROUNDING), 0, 0.1)) / max(np.sum(1 - exact), 1e-9)
                 error = np.abs(_std_error(_lowered(trial.variance, usual), exact))
@@ -237,14 +240,14 @@ class LocalVariance:
                 excess = max(error.mean() / _MEAN_ERROR, np.sort(error)[-2] / _WORST_ERROR, usual / _MOST_LOWERED)
                 if excess <= (_CAPPED_EXCESS if is_capped else 1):
                     variance[order] = _lowered(
-                        self._round(targets, angle, slack, like=trial, single=single).variance, usual
+                        self._round(targets, angle, Effort(slack, prune_at), like=trial, single=single).variance, usual
                     )
                     return variance
                 if is_capped:
                     break
                 # The error falls about as the square of the angle.
                 step = float(np.clip(excess**-0.5, 0.75, 0.88))
-                angle, slack = angle * step, max(slack * step**0.5, _TIGHT_SLACK)
+                angle, slack, prune_at = angle * step, max(slack * step**0.5, _TIGHT_SLACK), 2 * prune_at
         variance[order] = self._refine(growth, targets, trusted)
         return variance
 
@@ -253,7 +256,7 @@ class LocalVariance:
         variance, change = np.full(len(targets), np.inf), np.full(len(targets), np.inf)
         rows, counts = np.arange(len(targets)), np.zeros(len(targets))
         for angle in (_FIRST_ANGLE * 0.5 ** np.arange(_ROUNDS)).tolist():
-            finer = self._round(targets[rows], angle, _TIGHT_SLACK)
+            finer = self._round(targets[rows], angle, Effort(_TIGHT_SLACK))
             moved, is_exact = np.abs(_std_error(variance[rows], finer.variance)), finer.angle == 0
             # A step that the allowance cut short proves nothing.
             moved = np.where(is_exact, 0.0, np.where(finer.angle > 1.5 * angle, change[rows], moved))

@@ -108,30 +108,12 @@ def _level(queries: _Points, wanted: np.ndarray, among: _Points, out: np.ndarray
         r2 = 1.1 * needed if needed else r2
 
 
-@jit
-def _leaders(tree: Tree, wanted: np.ndarray) -> np.ndarray:
-    """For each place in the tree, the ``wanted`` one that is nearest the middle of its leaf."""
-    _, position, span, box = tree
-    leaders = np.empty(len(wanted), np.int64)
-    for leaf in range(len(span) // 2, len(span)):
-        best, least = span[leaf, 0], np.inf
-        for i in range(span[leaf, 0], span[leaf, 1]):
-            r2 = 0.0
-            for k in range(position.shape[1]):
-                r2 += (2 * position[i, k] - box[leaf, 0, k] - box[leaf, 1, k]) ** 2
-            if wanted[i] and r2 < least:
-                best, least = i, r2
-        leaders[span[leaf, 0] : span[leaf, 1]] = best
-    return leaders
-
-
 def earlier_neighbours(
-    position: np.ndarray, rank: np.ndarray, count: int, rows: int | None = None, coarse: int = 0, shared: bool = False
+    position: np.ndarray, rank: np.ndarray, count: int, rows: int | None = None, coarse: int = 0
 ) -> np.ndarray:
     """For each of the first ``rows`` points, the ``count`` nearest of lower ``rank``.
 
-    The last ``coarse`` of them are instead the nearest among much earlier points, which lie farther apart. If
-    those are ``shared``, a leaf of the tree searches for them once, which halves the time.
+    The last ``coarse`` of them are instead the nearest among much earlier points, which lie farther apart.
 
     Returns
     -------
@@ -149,9 +131,6 @@ def earlier_neighbours(
         wanted = (fine.rank >= middle) & (fine.rows < len(out))
         _level(fine, wanted, fine, out, 0, count - distant)
         if distant:
-            places = np.arange(len(wanted))
-            leaders, among = _leaders(fine.tree, wanted) if shared else places, members[is_coarse]
-            _level(fine, wanted & (leaders == places), _Points.of(position, rank, among), out, count - distant, distant)
-            out[fine.rows[wanted], -distant:] = out[fine.rows[leaders[wanted]], -distant:]
+            _level(fine, wanted, _Points.of(position, rank, members[is_coarse]), out, count - distant, distant)
         members = members[ranks < middle]
     return out

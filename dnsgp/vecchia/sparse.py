@@ -52,7 +52,7 @@ def build_factor(
 ) -> Factor:
     """The first ``rows`` rows of U; each site conditions on ``count`` sites of lower ``rank``."""
     own, coarse = np.arange(rows, dtype=np.int32)[:, None], round(count * coarse_share(profile, sites.shape[1] - 2))
-    lists = np.hstack([own, earlier_neighbours(sites[:, POSITION], rank, count, rows, coarse, shared=True)])
+    lists = np.hstack([own, earlier_neighbours(sites[:, POSITION], rank, count, rows, coarse)])
     # In units that single precision holds.
     unit = np.sqrt(np.max(sites[:, AMPLITUDE] ** 2 + noise))
     sites, noise = sites / np.append(np.full(sites.shape[1] - 1, sites[0, LENGTH]), unit), noise / unit**2

@@ -12,13 +12,13 @@ from typing import Any, Self
 import numpy as np
 
 from dnsgp.engine import progress
-from dnsgp.engine.graph import constant, task
+from dnsgp.engine.graph import task
 from dnsgp.engine.store import unique
 from dnsgp.errors import AccuracyError
 from dnsgp.inputs.shuffle import build_tiles
 from dnsgp.inputs.source import Source
 from dnsgp.inputs.tiles import Tiles, choose_splits, tile_count
-from dnsgp.product.exact_rows import choose_rows, exact_sums, rows_of, stored
+from dnsgp.product.exact_rows import choose_rows, exact_sums, rough_sums, rows_of, stored
 from dnsgp.product.predictor import DualPredictor
 from dnsgp.product.tiled import Product, workload
 from dnsgp.product.workload import Workload, row_norm
@@ -64,6 +64,11 @@ _REMEDY = "Raise noise_std or tol, average points that nearly coincide, or use s
 
 def _put_signs(tiles: Tiles, tile: int, name: str, seed: int, columns: int) -> None:
     tiles.put(name, tile, np.random.default_rng([seed, tile]).choice([-1.0, 1.0], (tiles.sizes[tile], columns)))
+
+
+def _stage(output: str) -> str | None:
+    """Only the fit itself can be resumed."""
+    return "solve" if output == WEIGHTS else None
 
 
 class IterativeSolution(DualSolution):
@@ -228,10 +233,11 @@ class IterativeSolution(DualSolution):
             self.tiles.workspace.remember(stage, state.to_json())
 
     def _at_probes(self, output: str) -> np.ndarray:
-        return self.tiles.workspace.compute([self._exact(output, constant(self.problem.probes[::4]))], "verify")[0][0]
+        """The means, for comparing with each other."""
+        return rough_sums(self.tiles, self.profile, self.problem.probes[::4], output)
 
     def _settle(
-        self, system: TiledSystem, state: SolveState, output: str, fields: int, tol: float, stage: str | None
+        self, system: TiledSystem, state: SolveState, output: str, fields: int, tol: float, is_field: bool
     ) -> tuple[float, np.ndarray | None] | None:
         """Iterate until ``output`` is within ``tol``. Returns its error and any means at the probes; or None, for
         negative curvature.
@@ -239,7 +245,7 @@ class IterativeSolution(DualSolution):
         The bound holds at the worst point, and often overstates the mean square a hundredfold. So where iterations are
         dear, the error is measured: by how far the mean moves at the probes while the bound falls many times.
         """
-        is_dear = self._is_large and output == WEIGHTS and not state.attempt
+        is_dear, stage = self._is_large and is_field and not state.attempt, _stage(output)
         aim, earlier = tol * (_FIRST_SLACK if is_dear else 1), list[tuple[np.ndarray, float]]()
         while self._iterate(system, state, fields, aim, stage):
             system.keep_solution(state.number, output)
@@ -311,9 +317,11 @@ class IterativeSolution(DualSolution):
         following = SolveState.first(state.attempt + 1, budget, loose, system.start(start))
         return dataclasses.replace(following, longest=state.longest, probed=state.probed)
 
-    def _converge(self, rhs: str, output: str, columns: int, fields: int, tol: float) -> SolveState:
+    def _converge(
+        self, rhs: str, output: str, columns: int, fields: int, tol: float, is_field: bool = True
+    ) -> SolveState:
         """Solve, check, and tighten the product until the mean is within ``tol``."""
-        workspace, stage = self.tiles.workspace, "solve" if output == WEIGHTS else None
+        workspace, stage = self.tiles.workspace, _stage(output)
 
         def system(attempt: int) -> TiledSystem:
             return TiledSystem(self._preconditioner, rhs, f"{output}-{attempt}", columns)
@@ -328,7 +336,7 @@ class IterativeSolution(DualSolution):
         while state.error is None:
             attempt, error, left = state.attempt, math.inf, 0.0
             # Later attempts are compared with each other, so their own errors must be small.
-            settled = self._settle(system(attempt), state, output, fields, tol / (8 if attempt else 2), stage)
+            settled = self._settle(system(attempt), state, output, fields, tol / (8 if attempt else 2), is_field)
             if settled is not None:
                 # The product's errors have nothing to do with what iterating leaves, so among many points they cancel.
                 left, probed = settled
@@ -341,8 +349,8 @@ class IterativeSolution(DualSolution):
             system(attempt).clear()
         return state
 
-    def _solve(self, rhs: str, output: str, columns: int, tol: float) -> DualPredictor:
-        state = self._converge(rhs, output, columns, columns, tol)
+    def _solve(self, rhs: str, output: str, columns: int, tol: float, is_field: bool) -> DualPredictor:
+        state = self._converge(rhs, output, columns, columns, tol, is_field)
         return self._prepare(self._predictor(output, state.sums.squares, columns, tol))
 
     @functools.cached_property

@@ -85,6 +85,11 @@ class Record:
     def _boxes(self) -> np.ndarray:
         return np.array([piece.box for piece in self.pieces])
 
+    @property
+    def pilot(self) -> np.ndarray:
+        """A sample of the coordinates, as the pieces hold them."""
+        return canonical(self.problem.scan.pilot.x, self.problem.design.frame.geometry)
+
     @functools.cached_property
     def _design(self) -> Design:
         """In a window each column is a field of its own, since the trend belongs to the whole record."""
@@ -159,8 +164,11 @@ class Record:
         return key, summary
 
     def means(self, core: Core, window: Window, x: np.ndarray) -> np.ndarray:
-        """Each column's mean at a few points, by direct sums."""
-        design, (rows, weights) = self._design, self.stored(core, window)
+        """Each column's mean at a few points, in a solved window."""
+        return self.direct_means(*self.stored(core, window), x)
+
+    def direct_means(self, rows: Rows, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+        design = self._design
         terms, total = (
             design.sum_terms or (Term(Component(design.kernel), design.frame),),
             np.zeros((len(x), design.width)),

@@ -57,17 +57,24 @@ def _window_share(counts: np.ndarray, relative_margins: np.ndarray) -> float:
     return float(np.prod(np.minimum(1 / counts + np.minimum(counts - 1, 2) * np.minimum(relative_margins, 1), 1)))
 
 
-def _counts(problem: Problem, relative_margins: np.ndarray) -> np.ndarray:
-    """The cores along each axis: long ones, but enough for the memory, and for the workers where that is cheap."""
+def _counts(problem: Problem, relative_margins: np.ndarray, share: float = 1.0) -> np.ndarray:
+    """The cores along each axis: long ones, but enough for the memory, and for the workers where that is cheap.
+
+    The margins are the first guess, of which the windows take a ``share``.
+    """
     count, slots, counts = problem.scan.count, problem.resources.slots, np.ones(len(relative_margins))
     longest = int(relative_margins.argmin())
     natural = min(1 / relative_margins[longest] / _CORE_MARGINS, max(count / _USEFUL_POINTS, 4))
+    relative_margins = share * relative_margins
     busy = min(slots * math.ceil(natural / slots), 1 / relative_margins[longest] / 2)
     counts[longest] = max(round(max(natural, busy)), 1)
     while count * _window_share(counts, relative_margins) > capacity(problem):
         if (room := 1 / (counts * relative_margins)).max() < 0.7:
             break
         counts[room.argmax()] = math.ceil(1.1 * counts[room.argmax()])
+    # A few windows more cost less than workers that wait for the last.
+    if counts.prod() == counts[longest] > slots:
+        counts[longest] = slots * math.ceil(counts[longest] / slots)
     return counts
 
 
@@ -75,12 +82,13 @@ def _relative(problem: Problem, margins: np.ndarray) -> np.ndarray:
     return np.minimum(margins / np.maximum(np.ptp(problem.scan.coordinates, axis=0), 1e-9), 1e9).clip(1e-12)
 
 
-def choose_cuts(problem: Problem) -> Cuts:
+def choose_cuts(problem: Problem, share: float = 1.0) -> Cuts:
+    """With that ``share`` of the first guess at the margins."""
     margins, edges = _margins(problem), []
-    for count, column in zip(_counts(problem, _relative(problem, margins)), problem.scan.pilot.x.T, strict=True):
+    for count, column in zip(_counts(problem, _relative(problem, margins), share), problem.scan.pilot.x.T, strict=True):
         edges.append(np.unique(np.quantile(column, np.arange(1, count) / count)))
     # An axis that is not cut needs no margin, but the arithmetic needs a finite one.
-    return Cuts(edges, np.where(np.isfinite(margins), margins, 1e100))
+    return Cuts(edges, np.where(np.isfinite(margins), share * margins, 1e100))
 
 
 def lengthened(cuts: Cuts, problem: Problem) -> Cuts:

@@ -4,6 +4,7 @@ Data far from a core hardly moves the mean in it. That is worst on a seam betwee
 what the other has. So their difference there measures the error, and where it is too large both margins are widened.
 """
 
+import dataclasses
 import functools
 import json
 import math
@@ -24,6 +25,7 @@ from dnsgp.solvers.problem import Problem, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.protocol import Saved
 from dnsgp.solvers.windowed.cuts import Core, Cuts, is_inside, overlap
 from dnsgp.solvers.windowed.functions import Windows
+from dnsgp.solvers.windowed.margins import PATCHES, WORTH_MEASURING, needed_share, patch_errors
 from dnsgp.solvers.windowed.record import SOLVE_SHARE, Piece, Record, Window, write_pieces
 from dnsgp.solvers.windowed.sizing import choose_cuts, estimate_windowed, lengthened, stored_size
 
@@ -80,6 +82,9 @@ class WindowedSolution:
         with workspace.discarded_on_error():
             cuts = Cuts.from_json(workspace.once("cuts", lambda: choose_cuts(problem).to_json()))
             self = cls(Record(problem, cuts, _write_pieces(problem, source, cuts, workspace)), workspace, {})
+            if problem.scan.count >= WORTH_MEASURING and max(cuts.shape) > 1:
+                cuts = choose_cuts(problem, workspace.once("margin", self._measured_share))
+                self.record = dataclasses.replace(self.record, cuts=cuts)
             self._solve_all(cuts.cores())
         return self
 
@@ -107,6 +112,11 @@ class WindowedSolution:
         shared = constant(owner)
         tasks = [task(stage, _alone, method, shared, *map(constant, arguments)) for arguments in calls]
         return self.workspace.compute(tasks, stage, watch=tasks)
+
+    def _measured_share(self) -> float:
+        """Along the axis with the most cuts. The seams check the others."""
+        calls = [(int(np.argmax(self.record.cuts.shape)), number) for number in range(PATCHES)]
+        return needed_share(self._map("margin", self.record, patch_errors, calls), _SEAM_SHARE * self.problem.tol)
 
     def _solve(self, widths: dict[Core, Widths], share: float) -> None:
         store, size = self.workspace.store, self.problem.design.width
