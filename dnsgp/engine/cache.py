@@ -37,9 +37,9 @@ class Cache:
         self._owner, self._budget = uuid.uuid4().hex, budget
         weakref.finalize(self, _forget, self._owner)
 
-    def has_room(self, size: float) -> bool:
-        """Whether an item of ``size`` bytes fits, once other jobs have made way."""
-        limit = self._budget * (_LARGE_SHARE if size > _LARGE_BYTES else 1)
+    def has_room(self, size: float, is_dear: bool = False) -> bool:
+        """Whether an item of ``size`` bytes fits, once other jobs have made way. A dear one counts as small."""
+        limit = self._budget * (_LARGE_SHARE if size > _LARGE_BYTES and not is_dear else 1)
         with _lock:
             for other in [owner for owner in _owners if owner != self._owner]:
                 if _bytes_held() + size > limit >= size:
@@ -50,14 +50,14 @@ class Cache:
         with _lock:
             return _owners.get(self._owner, {}).get(key, (None,))[0]
 
-    def offer(self, key: Hashable, value: Any, size: float) -> None:
+    def offer(self, key: Hashable, value: Any, size: float, is_dear: bool = False) -> None:
         with _lock:
             _owners.get(self._owner, {}).pop(key, None)
-            if self.has_room(size):
+            if self.has_room(size, is_dear):
                 _owners.setdefault(self._owner, {})[key] = value, size
                 _owners.move_to_end(self._owner)
 
-    def get(self, key: Hashable, make: Callable[[], Any], size: Callable[[Any], float]) -> Any:
+    def get(self, key: Hashable, make: Callable[[], Any], size: Callable[[Any], float], is_dear: bool = False) -> Any:
         """The kept item, or a new one that is kept if it fits."""
         with _lock:
             making = _making.setdefault((self._owner, key), threading.RLock())
@@ -66,7 +66,7 @@ class Cache:
             value = self.find(key)
             if value is None:
                 value = make()
-                self.offer(key, value, size(value))
+                self.offer(key, value, size(value), is_dear)
         return value
 
     def clear(self) -> None:

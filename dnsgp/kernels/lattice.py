@@ -17,6 +17,8 @@ _POLE = 1e-9
 _FIRST_LOOK = 2000
 # A lattice with more cells for each point is of no use.
 _EMPTIEST = 50
+# Sites at a time, so that they stay in cache.
+_BLOCK = 16_384
 
 
 def lattice_coordinates(sites: np.ndarray, frame: Frame) -> list[np.ndarray]:
@@ -25,7 +27,7 @@ def lattice_coordinates(sites: np.ndarray, frame: Frame) -> list[np.ndarray]:
     if frame.geometry != "sphere":
         return list(centred.T)
     x, y, z = (centred[:, :3] + frame.origin[:3]).T
-    ring = np.hypot(x, y)
+    ring = np.sqrt(x * x + y * y)
     return [np.where(ring > _POLE * EARTH_RADIUS_KM, np.arctan2(y, x), np.nan), np.arctan2(z, ring), *centred[:, 3:].T]
 
 
@@ -113,6 +115,9 @@ class Lattice:
 
     def cells(self, sites: np.ndarray) -> np.ndarray:
         """The flat index of each site's cell, or −1 if it is on none."""
+        return np.concatenate([self._cells(own) for own in np.array_split(sites, 1 + len(sites) // _BLOCK)])
+
+    def _cells(self, sites: np.ndarray) -> np.ndarray:
         cell, is_off = np.zeros(len(sites), dtype=np.intp), np.zeros(len(sites), dtype=bool)
         for axis, values in zip(self.axes, lattice_coordinates(sites, self.frame), strict=True):
             index = axis.place_of(values)

@@ -94,6 +94,10 @@ class Band(ABC):
         """How many grids one vector takes."""
         return self.basis.channels
 
+    def bytes_held(self, points: int) -> int:
+        """By a `transform`."""
+        return Transform.bytes_held(points, self.basis.channels)
+
     def suits(self, sites: np.ndarray) -> np.ndarray:
         """At which of ``sites`` the band can be evaluated."""
         return np.ones(len(sites), dtype=bool)

@@ -131,6 +131,9 @@ class LatticeBand(Band):
     lengths: np.ndarray
     matrices: np.ndarray
 
+    def bytes_held(self, points: int) -> int:
+        return 8 * points * (1 + self.basis.channels)
+
     def suits(self, sites: np.ndarray) -> np.ndarray:
         return self.lattice.cells(sites) >= 0
 

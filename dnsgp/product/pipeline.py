@@ -90,8 +90,8 @@ class Pipeline:
 
         if self._lasting:
             return make()
-        size = Transform.bytes_held(sum(self.tiles.sizes[tile] for tile in members), self.band.basis.channels)
-        return self.tiles.workspace.cache.get((self._name, group, slab), make, lambda _: size)
+        size = self.band.bytes_held(sum(self.tiles.sizes[tile] for tile in members))
+        return self.tiles.workspace.cache.get((self._name, group, slab), make, lambda _: size, self.band.is_whole)
 
     def _type1(self, vectors: list[np.ndarray], _gate: object, group: int, slab: int) -> np.ndarray:
         return self._transform(group, slab).spread(np.concatenate(vectors))

@@ -13,7 +13,7 @@ power asks, and weighted down, so that their sum is close to Gaussian too.
 import math
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
@@ -32,9 +32,9 @@ _LOG_STEP = 0.05
 # Multiples of these fill the unit cube evenly.
 _IRRATIONALS = np.sqrt([[1.25], [2.0], [3.0], [7.0]]) - [[0.5], [1.0], [1.0], [2.0]]
 _LARGEST_EXPONENT = 40.0
-_PLACES_AT_ONCE = 96
+_PLACES_AT_ONCE, _MANY_SITES = 48, 10_000
 # In the time of one site: the waves at a place, and each level's share of their product.
-_PLACE_COST, _LEVEL_COST = 3.0, 0.1
+_PLACE_COST, _LEVEL_COST = 2.0, 0.05
 
 
 def _power_series(function: Callable[[np.ndarray], np.ndarray], degree: int, end: float) -> tuple[float, ...]:
@@ -48,11 +48,10 @@ _ROOT_OF_EXP = _power_series(lambda x: np.exp(-x / 64), 6, _LARGEST_EXPONENT)
 
 
 @inline
-def _cosine(cycles: float) -> float:
-    """cos(2π cycles), to 1e-10."""
-    t = 0.25 - abs(cycles - np.rint(cycles))
-    c, u = _SINE, t * t
-    return t * (c[0] + u * (c[1] + u * (c[2] + u * (c[3] + u * (c[4] + u * c[5])))))
+def _sine(t: Any) -> Any:
+    """sin(2πt) within a quarter turn of zero, to 1e-10 or the precision of t."""
+    c, u, real = _SINE, t * t, type(t)
+    return t * (real(c[0]) + u * (real(c[1]) + u * (real(c[2]) + u * (real(c[3]) + u * (real(c[4]) + u * real(c[5]))))))
 
 
 @inline
@@ -72,16 +71,20 @@ class _Waves(NamedTuple):
 
 
 @inline
-def _at_site(sites: np.ndarray, i: int, waves: _Waves, height: np.ndarray, cycles: np.ndarray) -> None:
-    """Fill each wave's ``cycles``, and its ``height`` unless that of the site before holds."""
-    frequency, phase, q, weight = waves
+def _renew_heights(sites: np.ndarray, i: int, waves: _Waves, height: np.ndarray) -> None:
+    """Of each wave at a site, unless those of the site before still hold."""
     if i == 0 or sites[i, LENGTH] != sites[i - 1, LENGTH]:
-        rate = 0.5 * sites[i, LENGTH] ** 2
+        rate, q, weight = 0.5 * sites[i, LENGTH] ** 2, waves.q, waves.weight
         for j in range(len(q)):
             height[j] = weight[j] * _decay(rate * q[j])
-    for axis in range(len(frequency)):
-        at, before = sites[i, axis], cycles if axis else phase
-        for j in range(len(q)):
+
+
+@inline
+def _fill_cycles(sites: np.ndarray, i: int, axes: int, waves: _Waves, cycles: np.ndarray) -> None:
+    frequency = waves.frequency
+    for axis in range(axes):
+        at, before = sites[i, axis], cycles if axis else waves.phase
+        for j in range(len(cycles)):
             cycles[j] = before[j] + at * frequency[axis, j]
 
 
@@ -89,29 +92,34 @@ def _at_site(sites: np.ndarray, i: int, waves: _Waves, height: np.ndarray, cycle
 def _sum_waves(sites: np.ndarray, waves: _Waves, out: np.ndarray) -> None:
     height, cycles = np.empty(len(waves.q)), np.empty(len(waves.q))
     for i in range(len(sites)):
-        _at_site(sites, i, waves, height, cycles)
+        _renew_heights(sites, i, waves, height)
+        _fill_cycles(sites, i, len(waves.frequency), waves, cycles)
         total = 0.0
         for j in range(len(cycles)):
-            total += height[j] * _cosine(cycles[j])
+            total += height[j] * _sine(0.25 - abs(cycles[j] - np.rint(cycles[j])))
         out[i] = total
 
 
 @jit
-def _cosines_and_sines(sites: np.ndarray, waves: _Waves, out: np.ndarray) -> None:
-    height, cycles = np.empty(len(waves.q)), np.empty(len(waves.q))
-    for i in range(len(sites)):
-        _at_site(sites, i, waves, height, cycles)
-        for j in range(len(cycles)):
-            out[i, 0, j] = height[j] * _cosine(cycles[j])
-        for j in range(len(cycles)):
-            out[i, 1, j] = height[j] * _cosine(cycles[j] - 0.25)
+def _cosines_and_sines(places: np.ndarray, waves: _Waves, out: np.ndarray) -> None:
+    height, cycles, turns = np.empty_like(out[0, 0]), np.empty(len(waves.q)), np.empty_like(out[0, 0])
+    quarter, half = np.float32(0.25), np.float32(0.5)
+    for i in range(len(places)):
+        _renew_heights(places, i, waves, height)
+        _fill_cycles(places, i, len(waves.frequency) - 1, waves, cycles)
+        for j in range(len(turns)):
+            turns[j] = cycles[j] - np.rint(cycles[j])
+        for j in range(len(turns)):
+            out[i, 0, j] = height[j] * _sine(quarter - abs(turns[j]))
+        for j in range(len(turns)):
+            out[i, 1, j] = height[j] * _sine(max(min(turns[j], half - turns[j]), -half - turns[j]))
 
 
 def _on_levels(places: np.ndarray, levels: np.ndarray, waves: _Waves) -> np.ndarray:
-    """The sums ``(places, levels)``. A wave is a product of one in space and one in time, so they are a matrix product."""
-    turn = 2 * np.pi * (np.outer(waves.frequency[-1], levels) % 1)
+    """The sums ``(places, levels)``, to about 1e-6. Each wave is one in space times one in time."""
+    turn = (2 * np.pi * (np.outer(waves.frequency[-1], levels) % 1)).astype(np.float32)
     in_time, out = np.vstack([np.cos(turn), -np.sin(turn)]), np.empty((len(places), len(levels)))
-    in_space = np.empty((_PLACES_AT_ONCE, 2, len(waves.q)))
+    in_space = np.empty((_PLACES_AT_ONCE, 2, len(waves.q)), np.float32)
     for start in range(0, len(places), _PLACES_AT_ONCE):
         _cosines_and_sines(own := places[start : start + _PLACES_AT_ONCE], waves, in_space)
         out[start : start + len(own)] = in_space[: len(own)].reshape(len(own), -1) @ in_time
@@ -195,7 +203,8 @@ class PriorDraws:
         flat = scaled.copy()
         flat[:, self._dim - 1] = flat[:, AMPLITUDE] = 0
         places, levels = Groups(flat), Groups(scaled[:, self._dim - 1 : self._dim])
-        is_cube = (len(places.keys) + _PLACES_AT_ONCE) * (_PLACE_COST + _LEVEL_COST * len(levels.keys)) < len(sites)
+        work = len(places.keys) * (_PLACE_COST + _LEVEL_COST * len(levels.keys)) + 10 * len(levels.keys)
+        is_cube = self._dim > 2 and len(sites) > max(work, _MANY_SITES)
         for draw in range(self._n_samples if len(sites) else 0):
             waves = self._waves(self.first + draw)
             if is_cube:

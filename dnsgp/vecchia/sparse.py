@@ -100,8 +100,14 @@ def whiten_transposed(factor: Factor, vectors: np.ndarray, rows: int) -> np.ndar
                 for k in range(vectors.shape[1]):
                     row[k] += value * vectors[i, k]
             continue
-        for k in range(vectors.shape[1]):
-            given = vectors[i, k]
+        for k in range(0, vectors.shape[1] - 1, 2):
+            first, second = vectors[i, k], vectors[i, k + 1]
             for slot in range(columns.shape[1]):
-                out[columns[i, slot], np.uint64(k)] += values[i, slot] * given
+                at, value = columns[i, slot], values[i, slot]
+                out[at, np.uint64(k)] += value * first
+                out[at, np.uint64(k + 1)] += value * second
+        if vectors.shape[1] % 2:
+            last, first = np.uint64(vectors.shape[1] - 1), vectors[i, -1]
+            for slot in range(columns.shape[1]):
+                out[columns[i, slot], last] += values[i, slot] * first
     return out

@@ -30,11 +30,14 @@ from dnsgp.vecchia.sparse import build_factor
 # The most unknowns of the inner matrix, whose factor takes their cube. With fewer nodes than places, iterations rise
 # severalfold in benchmarks/sums.py.
 MOST_UNKNOWNS = 6000
-# Scattered places get a node for this many of them, and each is interpolated from that many nodes.
-_PLACES_PER_NODE, _FEWEST_NODES, _STENCIL = 40, 400, 10
+# Scattered places get a node for this many of them.
+_PLACES_PER_NODE, _FEWEST_NODES = 40, 400
+# The nodes that a place is interpolated from, and the neighbours in a row of U. The inner matrix costs the square of
+# both, which is half the fit of the casts in benchmarks/sums.py. So many scattered places take the second of each.
+_STENCIL, _NEIGHBOURS, _MANY_PLACES = (10, 4), (30, 20), 30_000
 # Shares of the prior variance that keep the nodes' matrix, and noise-free data, positive definite.
 _NODE_JITTER, _LEAST_NOISE = 1e-7, 1e-10
-_ROWS_AT_ONCE, _NEIGHBOURS = 8192, 30
+_ROWS_AT_ONCE = 8192
 
 
 class Nodes(NamedTuple):
@@ -60,7 +63,8 @@ def _choose_nodes(profile: Profile, places: np.ndarray, count: int) -> Nodes:
         return Nodes(places, np.arange(len(places))[:, None], np.ones((len(places), 1)), np.zeros(len(places)))
     order = build_tree(places[:, POSITION], leaf_size=2).order
     sites = places[order[((np.arange(count) + 0.5) * len(places) / count).astype(int)]]
-    near = KDTree(sites[:, POSITION]).query(places[:, POSITION], np.arange(min(_STENCIL, count)) + 1)[1]
+    stencil = max(_STENCIL[len(places) > _MANY_PLACES], places.shape[1])
+    near = KDTree(sites[:, POSITION]).query(places[:, POSITION], np.arange(min(stencil, count)) + 1)[1]
     members, joined = in_lanes(np.column_stack([near, count + np.arange(len(places))])), np.vstack([sites, places])
     width, noise = members.shape[1], _NODE_JITTER * joined[:, AMPLITUDE] ** 2 + 1e-200
     scratch, rows = np.empty((1, width * (width + 1) // 2, LANES)), np.empty(members.shape)
@@ -151,9 +155,9 @@ class Woodbury:
         if self.leading is None:
             self._factor = sparse.diags_array(noise**-0.5, format="csr")
         else:
-            own = build_factor(
-                products[self.leading].profile, located[self.leading].sites, noise, rank, count, _NEIGHBOURS
-            )
+            is_scattered = any(len(nodes.near) > max(_MANY_PLACES, count / 3) for nodes in self.nodes.values())
+            sites, width = located[self.leading].sites, _NEIGHBOURS[is_scattered]
+            own = build_factor(products[self.leading].profile, sites, noise, rank, count, width)
             entries = (
                 own.values.ravel().astype(float),
                 own.columns.ravel().view(np.int32),

@@ -18,7 +18,7 @@ from dnsgp.variance.local import LocalVariance
 # Error bars need only two digits, and so only this share of a window's margin.
 _VARIANCE_MARGIN = 0.6
 # What an opened window holds for each point.
-_BYTES_PER_POINT = 600
+_BYTES_PER_POINT, _BYTES_PER_TERM = 250, 200
 
 
 def as_sites(solution: Any, points: np.ndarray) -> np.ndarray:
@@ -51,12 +51,13 @@ class Windows:
             return (solution := self.opened(core)), build(solution)
 
         order, parts = [], []
+        each = _BYTES_PER_POINT + _BYTES_PER_TERM * len(self.record.problem.design.sum_terms)
         with synchronous():
             for core, rows in self.record.cuts.split(points):
                 solution, function = self.cache.get(
                     (name, core),
                     functools.partial(make, core),
-                    lambda own: _BYTES_PER_POINT * own[0].problem.scan.count,
+                    lambda own: each * own[0].problem.scan.count,
                 )
                 order.append(rows)
                 parts.append(function(as_sites(solution, points[rows])))

@@ -1,4 +1,4 @@
-"""Measuring the margins on a few small patches, before a large record is cut.
+"""Measuring the margins in time on a few small patches, before a large record is cut.
 
 How fast the data screens off what lies behind it depends on the size of its gaps, which a sample of points does not
 show. A first guess must allow for large ones, and on dense data is then three times too wide.
@@ -11,9 +11,7 @@ import numpy as np
 from dnsgp.solvers.windowed.record import Record
 from dnsgp.spatial.sites import POSITION
 
-# With fewer points in all, the patches cost more than they can save (benchmarks/record.py).
-WORTH_MEASURING = 2_000_000
-PATCHES, _PATCH_POINTS, _PROBES = 4, 40_000, 128
+PATCHES, _PATCH_POINTS, _PROBES = 4, 30_000, 128
 # The shares of the first guess that a patch is solved with. The last stands for no cut at all.
 _SHARES = 0.2, 0.4, 0.75
 # The error falls a little more slowly farther out, and a margin that proves too narrow costs a second solve.
@@ -21,9 +19,9 @@ _SPARE = 1.2
 _SOLVE_SHARE = 0.1
 
 
-def patch_errors(record: Record, axis: int, number: int) -> np.ndarray:
-    """How far cutting both sides of one patch along an ``axis`` moves the mean, for the first two shares."""
-    problem, margins = record.problem, record.cuts.margins
+def patch_errors(record: Record, number: int) -> np.ndarray:
+    """How far cutting one patch on both sides in time moves the mean, for the first two shares."""
+    problem, margins, axis = record.problem, record.cuts.margins, -1
     pilot = record.pilot[np.argsort(record.pilot[:, axis])]
     centre, extent = pilot[(number + 1) * len(pilot) // (PATCHES + 1)], 2 * margins
     extent[axis] = _SHARES[-1] * margins[axis]

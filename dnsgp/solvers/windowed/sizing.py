@@ -20,6 +20,8 @@ from dnsgp.spatial.sites import LENGTH
 # off the rest. Among dense data it is at most that many radii of the nearest points, for each factor e in tol. The
 # seams then widen it, which costs a second solve (benchmarks/record.py).
 _SCREENED, _RADII, _NEAREST = 0.52, 1.4, 40
+# With fewer points in all, measuring the margins costs more than it can save. It finds about this share of the guess.
+_WORTH_MEASURING, _USUAL_SHARE, _LEAST_SHARE_IN_SPACE = 2_000_000, 0.6, 0.8
 # A core is about this many margins long, unless it would then hold fewer points than are worth the planning.
 _CORE_MARGINS, _USEFUL_POINTS = 6.0, 150_000
 _KILOMETRES_PER_DEGREE = math.radians(EARTH_RADIUS_KM)
@@ -57,15 +59,20 @@ def _window_share(counts: np.ndarray, relative_margins: np.ndarray) -> float:
     return float(np.prod(np.minimum(1 / counts + np.minimum(counts - 1, 2) * np.minimum(relative_margins, 1), 1)))
 
 
+def _narrowed(margins: np.ndarray, share: float) -> np.ndarray:
+    """Margins in space narrow less, since before and after the record no data screens the mean."""
+    return margins * np.append(np.full(len(margins) - 1, max(share, _LEAST_SHARE_IN_SPACE)), share)
+
+
 def _counts(problem: Problem, relative_margins: np.ndarray, share: float = 1.0) -> np.ndarray:
     """The cores along each axis: long ones, but enough for the memory, and for the workers where that is cheap.
 
-    The margins are the first guess, of which the windows take a ``share``.
+    The margins are the first guess, of which the windows take a ``share`` along the last axis.
     """
     count, slots, counts = problem.scan.count, problem.resources.slots, np.ones(len(relative_margins))
+    guessed, relative_margins = relative_margins, _narrowed(relative_margins, share)
     longest = int(relative_margins.argmin())
-    natural = min(1 / relative_margins[longest] / _CORE_MARGINS, max(count / _USEFUL_POINTS, 4))
-    relative_margins = share * relative_margins
+    natural = min(1 / guessed[longest] / _CORE_MARGINS, max(count / _USEFUL_POINTS, 4))
     busy = min(slots * math.ceil(natural / slots), 1 / relative_margins[longest] / 2)
     counts[longest] = max(round(max(natural, busy)), 1)
     while count * _window_share(counts, relative_margins) > capacity(problem):
@@ -82,13 +89,19 @@ def _relative(problem: Problem, margins: np.ndarray) -> np.ndarray:
     return np.minimum(margins / np.maximum(np.ptp(problem.scan.coordinates, axis=0), 1e-9), 1e9).clip(1e-12)
 
 
+def is_worth_measuring(problem: Problem) -> bool:
+    """Whether the record is large, and long enough to be cut in time."""
+    relative = _relative(problem, _margins(problem))
+    return problem.scan.count >= _WORTH_MEASURING and len(relative) == 3 and bool(relative[-1] < 0.5)
+
+
 def choose_cuts(problem: Problem, share: float = 1.0) -> Cuts:
     """With that ``share`` of the first guess at the margins."""
     margins, edges = _margins(problem), []
     for count, column in zip(_counts(problem, _relative(problem, margins), share), problem.scan.pilot.x.T, strict=True):
         edges.append(np.unique(np.quantile(column, np.arange(1, count) / count)))
     # An axis that is not cut needs no margin, but the arithmetic needs a finite one.
-    return Cuts(edges, np.where(np.isfinite(margins), share * margins, 1e100))
+    return Cuts(edges, np.where(np.isfinite(margins), _narrowed(margins, share), 1e100))
 
 
 def lengthened(cuts: Cuts, problem: Problem) -> Cuts:
@@ -108,14 +121,15 @@ def stored_size(problem: Problem) -> float:
 def estimate_windowed(problem: Problem) -> Estimate:
     scan, resources, design = problem.scan, problem.resources, problem.design
     relative = _relative(problem, _margins(problem))
-    counts = _counts(problem, relative)
-    windows, points = int(counts.prod()), scan.count * _window_share(counts, relative)
+    share = _USUAL_SHARE if is_worth_measuring(problem) else 1.0
+    counts = _counts(problem, relative, share)
+    windows, points = int(counts.prod()), scan.count * _window_share(counts, _narrowed(relative, share))
     memory, refusal = resources.usable * points / capacity(problem), problem.disk_shortfall(stored_size(problem))
     if refusal is not None:
         refusal = f"its rows need {format_bytes(int(stored_size(problem)))} of storage, and {refusal}"
     if points > 1.5 * capacity(problem):
         refusal = f"its smallest windows hold {points:,.0f} points, and need {format_bytes(int(memory))}"
-    is_lattice = problem.lattice is not None and is_constant(scan.lengths)
+    is_lattice = problem.lattice is not None
     step = (
         costs.WINDOW_STEP[is_lattice]
         * design.width

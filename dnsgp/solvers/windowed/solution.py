@@ -25,9 +25,9 @@ from dnsgp.solvers.problem import Problem, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.protocol import Saved
 from dnsgp.solvers.windowed.cuts import Core, Cuts, is_inside, overlap
 from dnsgp.solvers.windowed.functions import Windows
-from dnsgp.solvers.windowed.margins import PATCHES, WORTH_MEASURING, needed_share, patch_errors
+from dnsgp.solvers.windowed.margins import PATCHES, needed_share, patch_errors
 from dnsgp.solvers.windowed.record import SOLVE_SHARE, Piece, Record, Window, write_pieces
-from dnsgp.solvers.windowed.sizing import choose_cuts, estimate_windowed, lengthened, stored_size
+from dnsgp.solvers.windowed.sizing import choose_cuts, estimate_windowed, is_worth_measuring, lengthened, stored_size
 
 # Shares of tol: the difference on a seam, and the error of the trend.
 _SEAM_SHARE, _TREND_SHARE = 0.9, 0.5
@@ -82,7 +82,7 @@ class WindowedSolution:
         with workspace.discarded_on_error():
             cuts = Cuts.from_json(workspace.once("cuts", lambda: choose_cuts(problem).to_json()))
             self = cls(Record(problem, cuts, _write_pieces(problem, source, cuts, workspace)), workspace, {})
-            if problem.scan.count >= WORTH_MEASURING and max(cuts.shape) > 1:
+            if is_worth_measuring(problem):
                 cuts = choose_cuts(problem, workspace.once("margin", self._measured_share))
                 self.record = dataclasses.replace(self.record, cuts=cuts)
             self._solve_all(cuts.cores())
@@ -114,8 +114,7 @@ class WindowedSolution:
         return self.workspace.compute(tasks, stage, watch=tasks)
 
     def _measured_share(self) -> float:
-        """Along the axis with the most cuts. The seams check the others."""
-        calls = [(int(np.argmax(self.record.cuts.shape)), number) for number in range(PATCHES)]
+        calls = [(number,) for number in range(PATCHES)]
         return needed_share(self._map("margin", self.record, patch_errors, calls), _SEAM_SHARE * self.problem.tol)
 
     def _solve(self, widths: dict[Core, Widths], share: float) -> None:
