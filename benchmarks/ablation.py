@@ -5,11 +5,10 @@ Usage: python benchmarks/ablation.py [NAME ...]
 
 import functools
 import sys
-import time
 from unittest import mock
 
 import numpy as np
-from measuring import distance, say
+from measuring import cpu_timed, distance, say
 
 import dnsgp
 
@@ -47,22 +46,19 @@ MECHANISMS = {
         lambda *_: None,
     ),
     "one round of std": (_STD, "dnsgp.variance.local._MANY_TARGETS", np.inf),
-    "single precision": (_STD, "dnsgp.variance.local._LEAST_SINGLE", 1.0),
+    "pruning": (_STD, "dnsgp.variance.local._PRUNE_AT", -1),
+    "single-precision factor": (_VARYING, "dnsgp.vecchia.sparse._LEAST_SINGLE", np.inf),
+    "single-precision std": (_STD, "dnsgp.variance.local._LEAST_SINGLE", 1.0),
 }
-
-
-def _cpu(call):
-    began = time.process_time()
-    return *call(), time.process_time() - began
 
 
 if __name__ == "__main__":
     _STD()
     for name in sys.argv[1:] or MECHANISMS:
         call, target, replacement = MECHANISMS[name]
-        found, y, report, seconds = min((_cpu(call) for _ in range(2)), key=lambda run: run[-1])
+        (found, y, report), seconds = min((cpu_timed(call) for _ in range(2)), key=lambda run: run[-1])
         with mock.patch(target, replacement):
-            other, _, without, slower = _cpu(call)
+            (other, _, without), slower = cpu_timed(call)
         say(
             f"{name}: {seconds:.1f} CPU s with it, {slower / seconds:.2f} times that without; {report.iterations} and "
             f"{without.iterations} iterations; answers {distance(found, other, y):.0e} apart"

@@ -1,8 +1,8 @@
-"""Gridded data: the product beside its bare FFTs, and a whole fill beside GPBoost.
+"""Gridded data: the product beside its bare FFTs, and a whole fill beside GPBoost and pyinterp.
 
 Usage: python benchmarks/lattice.py {product | fill}
 
-GPBoost is skipped if it is not installed.
+Either is skipped if it is not installed. pyinterp needs Python 3.12.
 """
 
 import importlib.util
@@ -39,6 +39,15 @@ def product():
             say(f"{shape}, {name}: {seconds:.3f} s, {seconds / bare:.1f} times the bare FFTs, error {error:.0e}")
 
 
+def with_pyinterp(x, y, targets, neighbours):
+    """Optimal interpolation from the nearest observations, which also gives an error."""
+    from pyinterp import OptimalInterpolation
+
+    given, wanted = (np.pad(own, ((0, 0), (0, 1))) for own in (x, targets))
+    analysis = OptimalInterpolation(given, y, np.full(len(y), 0.1**2), covariance="matern_12")
+    return analysis(wanted, lx=20.0, ly=20.0, lt=1.0, sigma=1.0, k=neighbours).value
+
+
 def fill():
     cells, clear = cloudy((500, 500))
     gp, random = dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=20), 0.1, trend=None), np.random.default_rng(2)
@@ -50,7 +59,9 @@ def fill():
     methods["dnsgp, mean only"] = lambda: gp.fit(x, y, tol=1e-3).predict(gaps)
     if importlib.util.find_spec("gpboost"):
         task = Task(x, y, gaps, 0.5, 20.0, 1.0, 0.1)
-        methods |= {f"GPBoost, {n} neighbours, mean only": lambda n=n: with_gpboost(task, n) for n in (20, 60)}
+        methods["GPBoost, 20 neighbours, mean only"] = lambda: with_gpboost(task, 20)
+    if importlib.util.find_spec("pyinterp"):
+        methods |= {f"pyinterp, {n} neighbours": lambda n=n: with_pyinterp(x, y, gaps, n) for n in (20, 60, 150)}
     for name, method in methods.items():
         mean, seconds = fastest(method, 2, 5)
         say(f"{name}: {seconds:.1f} s, distance {distance(mean, exact, y):.0e}")

@@ -16,6 +16,12 @@ def timed(call):
     return call(), time.perf_counter() - start
 
 
+def cpu_timed(call):
+    """The result of ``call()``, and its CPU seconds over all threads."""
+    start = time.process_time()
+    return call(), time.process_time() - start
+
+
 def fastest(call, repeats, budget=np.inf):
     """The result of ``call()`` and its least seconds, in ``repeats`` calls or until ``budget`` is spent."""
     times = []

@@ -16,7 +16,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 from cluster import workers
-from measuring import distance, say, timed
+from measuring import cpu_timed, distance, say, timed
 from scipy import ndimage
 
 import dnsgp
@@ -85,23 +85,18 @@ def fill(options):
                 say(f"  distance from a wider solve: {found:.1e}")
 
 
-def _cpu(call):
-    began = time.process_time()
-    return call(), time.process_time() - began
-
-
 def update(options):
     data = cloudy_record(options.step, options.days[0] + 1).compute()
     data[:12].dnsgp.fit(GP, coords=COORDS, tol=1e-3, solver="windowed")
-    model, whole = _cpu(lambda: data[:-1].dnsgp.fit(GP, coords=COORDS, tol=1e-3, solver="windowed"))
-    seconds = _cpu(lambda: model.update(data[-1]))[1]
+    model, whole = cpu_timed(lambda: data[:-1].dnsgp.fit(GP, coords=COORDS, tol=1e-3, solver="windowed"))
+    seconds = cpu_timed(lambda: model.update(data[-1]))[1]
     say(f"fit {whole:.1f} CPU s; one more day {seconds:.1f}, or {seconds / whole:.2f} of the fit")
 
 
 def ensemble(options):
     data = cloudy_record(options.step, options.days[0]).compute()
-    model, whole = _cpu(lambda: data.dnsgp.fit(GP, coords=COORDS, tol=1e-3))
-    members, seconds = _cpu(lambda: model.sample(100, seed=0))
+    model, whole = cpu_timed(lambda: data.dnsgp.fit(GP, coords=COORDS, tol=1e-3))
+    members, seconds = cpu_timed(lambda: model.sample(100, seed=0))
     spread = float(members.std("sample").where(data.isnull()).mean() / model.fill().v_std.where(data.isnull()).mean())
     say(
         f"fit {whole:.1f} CPU s; 100 members {seconds:.0f}, or {seconds / whole:.1f} fits; spread over std {spread:.3f}"

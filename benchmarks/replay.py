@@ -11,7 +11,6 @@ import argparse
 import contextlib
 import heapq
 import multiprocessing
-import os
 import tempfile
 import time
 from collections import defaultdict
@@ -202,9 +201,6 @@ def measure(job, count, workers):
     from distributed import Client
 
     options = {"threads_per_worker": 1, "memory_limit": MEMORY, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    # With Dask's own setting, workers fault in the pages of every array anew, which the replay does not model.
-    allocator = {"MALLOC_TRIM_THRESHOLD_": 2**26, "MALLOC_MMAP_THRESHOLD_": 2**24}
-    os.environ.update({name: os.environ.get(name, str(size)) for name, size in allocator.items()})
     with Client(n_workers=workers, **options) as client, tempfile.TemporaryDirectory() as folder:
         for number, worker in enumerate(client.nthreads()):
             client.submit(_warm_up, job, f"{folder}/{number}", workers=[worker]).result()

@@ -16,16 +16,11 @@ import pandas as pd
 import xarray as xr
 from cluster import workers
 from fields import peak_memory
-from measuring import distance, say
+from measuring import cpu_timed, distance, say
 from scipy import spatial, stats
 
 import dnsgp
 from dnsgp.kernels.geometry import embed
-
-
-def cpu(call):
-    start = time.process_time()
-    return call(), time.process_time() - start
 
 
 def report(name, truth, estimate, seconds):
@@ -80,7 +75,7 @@ def tracks(options):
         return found["mu"], np.sqrt(found["var"])
 
     for method in options.methods:
-        report(f"{options.run}, {method}", y[hidden], *cpu({"dnsgp": ours, "peer": peer}[method]))
+        report(f"{options.run}, {method}", y[hidden], *cpu_timed({"dnsgp": ours, "peer": peer}[method]))
 
 
 def alboran(options):
@@ -106,7 +101,7 @@ def alboran(options):
         return filled.transpose(*sst.dims).values[hidden], None
 
     for method in options.methods:
-        report(f"alboran, {method}", sst.values[hidden], *cpu({"dnsgp": ours, "peer": peer}[method]))
+        report(f"alboran, {method}", sst.values[hidden], *cpu_timed({"dnsgp": ours, "peer": peer}[method]))
 
 
 def levels(options):
@@ -115,7 +110,7 @@ def levels(options):
     for number in (3, 30, 300):
         x = np.column_stack([random.random((number * count, 2)), np.repeat(np.arange(number), count)])
         y = np.sin(9 * x[:, 0] + x[:, 2] / 3) * np.cos(7 * x[:, 1]) + random.normal(0, 0.1, len(x))
-        post, seconds = cpu(lambda x=x, y=y: gp.fit(x, y, tol=options.tol))
+        post, seconds = cpu_timed(lambda x=x, y=y: gp.fit(x, y, tol=options.tol))
         say(f"{number} levels: {seconds:.1f} CPU s, {post.report}")
 
 
@@ -149,7 +144,7 @@ def smooth(options):
     gp, targets, means = dnsgp.GaussianProcess(kernel, 0.3), np.random.default_rng(1).uniform(-1, 1, (500, 3)), []
     for tol in (options.tol, options.tol / 10)[: 1 + options.check]:
         with peak_memory() as peak:
-            post, seconds = cpu(lambda tol=tol: gp.fit(x, y, tol=tol, memory_limit="3GB"))
+            post, seconds = cpu_timed(lambda tol=tol: gp.fit(x, y, tol=tol, memory_limit="3GB"))
         means.append(post.predict(targets))
         say(f"tol={tol:g}: {seconds:.0f} CPU s, {peak.own:.1f} GB, {post.report}")
         del post

@@ -16,7 +16,7 @@ UTM = pyproj.CRS(32632)
 TO_DEGREES = pyproj.Transformer.from_crs(UTM, 4326, always_xy=True).transform
 DATES = pd.to_datetime(["2001-01-20", "2001-01-27", "2001-02-03"])
 DAYS = ((DATES - pd.Timestamp("1970")) / pd.Timedelta("1D")).to_numpy()
-ENTRIES = ["grid", "fit", "saved", "fill", "predict", "average", "update", "sample", "cross_validate"]
+ENTRIES = ["grid", "fit", "saved", "fill", "predict", "average", "update", "sample", "cross_validate", "variogram"]
 PLANE_NAMES = [("x", "y"), ("easting", "northing"), ("X", "Y"), ("a", "b")]
 SPHERE_NAMES = [("lon", "lat"), ("longitude", "latitude"), ("LON", "LAT"), ("a", "b")]
 
@@ -120,20 +120,32 @@ class Draw:
         steps = xr.DataArray(np.arange(len(DATES)), {"time": DATES}) if self.time else xr.DataArray(0)
         return [own.broadcast_like(array).transpose(*array.dims).values.ravel() for own in (array.u, array.v, steps)]
 
+    def forward(self, values):
+        return np.log(values) if self.log else values
+
+    def columns(self, array):
+        """Each cell's coordinates, covariate and transformed background, and the number of its fit."""
+        u, v, step = self.table(array)
+        x = np.column_stack([*self.placed(u, v), *[DAYS[step]] * (self.time == "cube")])
+        month = DATES.month.values[step] * (self.background == "months")
+        first = guess(u, v, month) if self.background in ("map", "months") else np.full(len(u), 5.0)
+        part = 2 * step * (self.time == "slices") + (u < 0.5) * self.regions
+        return x, height(u, v)[:, None], self.forward(first) * bool(self.background), part
+
+    def semivariance(self, data):
+        """Over all the pairs that share a fit and a time."""
+        (_, h, first, part), step, halves = self.columns(data), self.table(data)[2], []
+        y = self.forward(data.values.ravel()) - first
+        for rows in (np.flatnonzero((part == own) & np.isfinite(y)) for own in np.unique(part)):
+            basis = np.column_stack([np.ones(len(rows)), *[h[rows]] * self.covariate])
+            left = y[rows] - basis @ np.linalg.lstsq(basis, y[rows])[0]
+            halves += list((left[:, None] - left)[np.triu(step[rows, None] == step[rows], 1)] ** 2 / 2)
+        return np.mean(halves)
+
     def exact(self, data, noise, labels, targets):
         """The mean and the covariance at the targets, before any transform is undone."""
-        forward = np.log if self.log else np.asarray
-
-        def columns(array):
-            u, v, step = self.table(array)
-            x = np.column_stack([*self.placed(u, v), *[DAYS[step]] * (self.time == "cube")])
-            month = DATES.month.values[step] * (self.background == "months")
-            first = guess(u, v, month) if self.background in ("map", "months") else np.full(len(u), 5.0)
-            part = 2 * step * (self.time == "slices") + (u < 0.5) * self.regions
-            return x, height(u, v)[:, None], forward(first) * bool(self.background), part
-
-        (x, h, first, part), (z, hz, last, wanted) = columns(data), columns(targets)
-        y, mean, covariance = forward(data.values.ravel()) - first, last.copy(), np.zeros((len(z), len(z)))
+        (x, h, first, part), (z, hz, last, wanted) = self.columns(data), self.columns(targets)
+        y, mean, covariance = self.forward(data.values.ravel()) - first, last.copy(), np.zeros((len(z), len(z)))
         for own in np.unique(wanted):
             rows, at = (part == own) & np.isfinite(y), wanted == own
             both = (h[rows], hz[at]) if self.covariate else (None, None)
@@ -176,6 +188,9 @@ class Draw:
             )
             index, found = given.order.values[held], ((given - result.residuals).values[held], result.std.values[held])
             return self.compared(found, mean[index], covariance.diagonal()[index] + noise.ravel()[index] ** 2)
+        if self.entry == "variogram":
+            found = given.dnsgp.fit(gp, **options).variogram(bins=[0, 1e12]).semivariance.item()
+            return abs(found / self.semivariance(data) - 1) / 1e-4
         if self.entry == "fill":
             holder = given.to_dataset().assign(other=1.0) if self.maybe("dataset") else given
             result, gaps = holder.dnsgp.fill(gp, **options), given.isnull().values

@@ -74,13 +74,13 @@ def _best(score: np.ndarray) -> int:
 @jit
 def _promising(score: np.ndarray) -> np.ndarray:
     """The candidates whose ``score`` is above about the geometric mean, which their bits give without logarithms."""
-    total, counted = 0, 0
+    total, counted = np.int64(0), 0
     for j in range(len(score)):
         total, counted = total + np.float32(score[j]).view(np.int32), counted + (score[j] > 0)
     kept, count, least = np.empty(len(score), np.uint32), 0, total // max(counted, 1)
     for j in range(len(score)):
         kept[count] = j
-        count += np.float32(score[j]).view(np.int32) >= least
+        count += int(np.float32(score[j]).view(np.int32) >= least)
     return kept[:count]
 
 

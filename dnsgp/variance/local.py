@@ -41,9 +41,9 @@ _SLACK, _TIGHT_SLACK = 0.015, 0.003
 _GROUP_COST, _ENTRY_COST = 1e5, 25.0
 # The least share of the prior variance that single precision, which is twice as quick, is trusted with.
 _LEAST_SINGLE = 1e-3
-# The step at which that round first drops observations. It then takes about half the time; sooner, a target in a
-# thousand loses its own neighbours.
-_PRUNE_AT = 4
+# The step at which that round first drops observations, which saves a third of its time (benchmarks/ablation.py).
+# Sooner, or with ν of 1 or more, a target in a thousand loses data that it needs, and is 8 to 18% off.
+_PRUNE_AT = 6
 _BLOCK = 2**20
 # The sample that sets the one round, the fewest targets for which that pays, and the errors allowed in the sample.
 _SAMPLE, _MANY_TARGETS, _MEAN_ERROR, _WORST_ERROR = 96, 1000, 0.01, 0.035
@@ -228,7 +228,8 @@ class LocalVariance:
             quick, safe = (self._refine(growth, targets[sample], own) for own in (np.inf, _SAFE_ANGLE))
             trusted = np.inf if np.abs(_std_error(quick, safe)).max() < _WORST_ERROR else _SAFE_ANGLE
         elif len(targets) >= _MANY_TARGETS:
-            angle, slack, prune_at, trusted = _WIDEST_ONE_ROUND, _SLACK, _PRUNE_AT, _TRUSTED_ANGLE
+            angle, slack, trusted = _WIDEST_ONE_ROUND, _SLACK, _TRUSTED_ANGLE
+            prune_at = _PRUNE_AT if self._profile.smoothness < 1 else -1
             exact = self._refine(growth, targets[sample], trusted, 0.5)
             single = bool(np.quantile(exact, 0.2) > 2 * _LEAST_SINGLE)
             for _ in range(_ROUNDS):

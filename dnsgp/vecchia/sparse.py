@@ -38,7 +38,9 @@ def coarse_share(profile: Profile, dim: int) -> float:
     return 0.57 if profile.smoothness <= 1 else 0.35
 
 
-def _rows(profile: Profile, sites: np.ndarray, noise: np.ndarray, lists: np.ndarray, real: type) -> np.ndarray:
+def _rows(
+    profile: Profile, sites: np.ndarray, noise: np.ndarray, lists: np.ndarray, real: type[np.floating]
+) -> np.ndarray:
     """The values of U for ``lists`` of a site and then its neighbours."""
     members, width = in_lanes(lists[:, ::-1]), lists.shape[1]
     extra = quadratic_features(sites, noise, members) if needs_quadratic(profile, sites.shape[1] - 2) else NO_EXTRA

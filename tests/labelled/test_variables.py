@@ -111,6 +111,15 @@ def test_a_result_in_another_reference_system_is_drawn_over_the_data():
     np.testing.assert_allclose(dots.get_array(), exact("a").mean(dots.get_offsets()), atol=1e-5)
 
 
+def test_the_map_of_the_length_scale_shows_the_kernels_own_values():
+    kernel = dnsgp.Matern(1.5, length_scale=lambda p: 1 + p[:, 0] / 7, anisotropy=np.diag([9.0, 4.0]))
+    model = DATA.a.dnsgp.fit(dnsgp.GaussianProcess(kernel, 0.1))
+    pyplot.close(figure := model.plot(model.fill()))
+    drawn = next(axes for axes in figure.axes if axes.get_title() == "Length scale").collections[0]
+    assert drawn.get_clim() == pytest.approx((1, 2))
+    assert "× 2.45" in drawn.colorbar.ax.get_ylabel() + drawn.colorbar.ax.get_xlabel()
+
+
 def test_a_picture_shows_the_noise_and_the_anisotropy():
     kernel = dnsgp.Matern(1.5, length_scale=3, warp=lambda p: p @ np.array([[1, -1], [3, 3]]).T / 2)
     model = DATA.a.dnsgp.fit(dnsgp.GaussianProcess(kernel, noise))

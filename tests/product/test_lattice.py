@@ -1,6 +1,7 @@
 """The product on a lattice is exact, and is not taken for points that only nearly lie on one."""
 
 import dataclasses
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,6 +9,8 @@ from oracle import DenseGP, Spec, rms, varying
 from support import assert_within
 
 import dnsgp
+from dnsgp import costs
+from dnsgp.product import predictor
 from dnsgp.product.lattice import LatticeBand, OnLattice
 
 SHEAR = np.array([[1, 0.6, 0.2], [0.6, 0.8, 0.1], [0.2, 0.1, 2]])
@@ -84,3 +87,11 @@ def test_rounded_coordinates_keep_tol(tol, is_lattice, random):
     matrix, v = dnsgp.KernelOperator(spec.kernel(), x, tol=tol), random.normal(size=len(x))
     assert is_on_lattice(matrix._product) == is_lattice
     assert rms(matrix @ v - spec.matrix(x) @ v) <= tol * rms(spec.matrix(x) @ v)
+
+
+def test_targets_between_the_days_stay_on_a_lattice_that_crosses_the_date_line(random):
+    x = cells([np.arange(0, 300, 10.0), np.arange(-60, 61, 10.0), np.arange(8.0)], random)[0]
+    spec, y, targets = Spec(0.5, 3000, 1, GLOBE, "sphere"), random.normal(size=len(x)), x[x[:, 2] == 3] + [0, 0, 0.5]
+    post = dnsgp.GaussianProcess(spec.kernel(), 0.3, geometry="sphere").fit(x, y, solver="iterative")
+    with mock.patch.object(costs, "KERNEL_ENTRY", 1.0), mock.patch.object(predictor, "direct_product", None):
+        assert_within(post.predict(targets), DenseGP(spec, x, y, 0.3).mean(targets), y, 1e-4)

@@ -74,3 +74,9 @@ def test_units_do_not_matter():
 def test_a_bad_seed_is_named():
     with pytest.raises(InputError, match="seed must be an integer of at least 0; received -1"):
         PriorDraws(Spec().kernel().profile, 1, (1.0, 1.0), 1, seed=-1)
+
+
+def test_a_cube_gets_the_same_draws_as_its_points_one_level_at_a_time(random):
+    places, prior = random.random((1500, 2)), PriorDraws(Spec(0.5).kernel().profile, 3, (0.3, 0.6), 2, seed=1)
+    levels = [make_sites(np.column_stack([places, np.full(1500, t)]), 0.3 + 0.3 * places[:, 0], 2.0) for t in range(9)]
+    np.testing.assert_allclose(prior(np.vstack(levels)), np.vstack([prior(own) for own in levels]), atol=3e-5)

@@ -24,6 +24,15 @@ def test_rounding_in_a_summary_is_caught(seed):
     assert judge(make_problem(seed))["verdict"] in ("within", "refused")
 
 
+def test_pivots_do_not_trust_one_pass_in_the_holes_of_quiet_data():
+    assert judge(make_problem(21538))["verdict"] in ("within", "refused")
+
+
+@pytest.mark.parametrize("seed", [10360, 21461, 21722, 21800])
+def test_error_bars_do_not_stall_in_gaps_or_beyond_clumps(seed):
+    assert judge(make_problem(seed, tol=1e-3))["std"] == "within"
+
+
 def test_noisy_data_is_read_once_after_the_scan():
     random, reads = da.random.default_rng(0), []
     x = random.random((400_000, 2), chunks=(100_000, 2))

@@ -68,6 +68,15 @@ def test_a_long_gap_and_a_margin_that_starts_too_narrow(random, monkeypatch):
     assert max(window.widths[2] for window in post._solution.windows.values()) > 3
 
 
+def test_dense_data_gets_narrow_margins_that_keep_tol(random, monkeypatch):
+    monkeypatch.setattr(sizing, "_WORTH_MEASURING", 0)
+    x = np.indices((5, 5, 90), float).reshape(3, -1).T / [8, 8, 3]
+    y, targets = np.sin(4 * x[:, 0] + x[:, 2]) + random.normal(0, 0.2, len(x)), random.random((150, 3)) * x.max(axis=0)
+    post = fit(x, y)
+    assert post._solution.record.cuts.margins[2] < 0.8 * sizing.choose_cuts(post._solution.problem).margins[2]
+    assert_posterior(post, DenseGP(SPEC, x, y, 0.2), targets)
+
+
 def test_cuts_in_space_when_memory_is_short(random, monkeypatch):
     monkeypatch.setattr(sizing, "capacity", lambda problem: 500)
     x, targets, spec = random.random((2000, 2)), random.random((200, 2)), Spec(1.5, 0.02)

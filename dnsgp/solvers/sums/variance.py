@@ -30,29 +30,10 @@ _NEAREST, _NEAREST_OTHERWISE = 28, 8
 _THINNING, _LEVELS, _PER_LEVEL = 6, 3, 4
 # The nodes of a term around one target, and around a group.
 _NEAREST_NODES, _MOST_NODES, _JITTER = 16, 160, 1e-9
-# The most nodes in a thinned copy, which takes the square of their number to choose.
-_MOST_SPREAD = 500
 
 
 def _first_distinct(candidates: np.ndarray, count: int) -> np.ndarray:
     return candidates[np.sort(np.unique(candidates, return_index=True)[1])[:count]]
-
-
-def _spread_out(position: np.ndarray) -> list[tuple[KDTree, np.ndarray]]:
-    """Trees of all the nodes and of ever fewer, each with their numbers. The few lie far apart, even among clumps."""
-    order, gaps = [0], np.full(len(position), np.inf)
-    while len(order) < min(len(position) // _THINNING, _MOST_SPREAD):
-        gaps = np.minimum(gaps, np.sum((position - position[order[-1]]) ** 2, axis=1))
-        order.append(int(gaps.argmax()))
-    subsets = [np.arange(len(position)), np.array(order), np.array(order[: 1 + len(order) // _THINNING])]
-    return [(KDTree(position[own]), own) for own in subsets]
-
-
-def _nodes_around(searches: list[tuple[KDTree, np.ndarray]], position: np.ndarray) -> np.ndarray:
-    """The nearest nodes, then distant ones. Without those, a target beyond a clump would see that clump alone."""
-    counts = _NEAREST_NODES, *[2 * _PER_LEVEL] * (len(searches) - 1)
-    pairs = zip(searches, counts, strict=True)
-    return np.hstack([own[tree.query(position, np.arange(min(count, tree.n)) + 1)[1]] for (tree, own), count in pairs])
 
 
 class SumVariance:
@@ -78,7 +59,7 @@ class SumVariance:
                 if size >= count:
                     tree = KDTree(own.sites[shuffled[:size], POSITION], balanced_tree=False, compact_nodes=False)
                     self._searches.append((index, count, tree, shuffled[:size]))
-        self._node_searches = {index: _spread_out(nodes.sites[:, POSITION]) for index, nodes in self._nodes.items()}
+        self._node_trees = {index: KDTree(nodes.sites[:, POSITION]) for index, nodes in self._nodes.items()}
         if self._leading is not None:
             self._alone = LocalVariance(products[self._leading].profile, located[self._leading].sites, noise)
 
@@ -87,8 +68,8 @@ class SumVariance:
         found = [rows[tree.query(targets[i].sites[:, POSITION], count)[1]] for i, count, tree, rows in self._searches]
         near = np.hstack([np.zeros((len(points), 0), int), *found])
         nodes = {
-            index: _nodes_around(searches, targets[index].sites[:, POSITION])
-            for index, searches in self._node_searches.items()
+            index: tree.query(targets[index].sites[:, POSITION], np.arange(min(_NEAREST_NODES, tree.n)) + 1)[1]
+            for index, tree in self._node_trees.items()
         }
         order, _, span, _ = build_tree(targets[leading or 0].sites[:, POSITION], leaf_size=1)
         variance, nearby_alone = np.empty((2, len(points)))
@@ -132,6 +113,9 @@ class SumVariance:
             block = term_matrix(term, given, Located(*map(np.vstack, zip(given, targets[index], strict=True))))
             places = np.r_[:count, at : at + len(nodes.sites)]
             matrix[np.ix_(places, np.r_[places, size : matrix.shape[1]])] += block
+            if index in self._nodes:
+                # Their covariance holds this jitter too, which the large weights beyond a clump would magnify.
+                matrix[places[count:], places[count:]] += self._nodes[index].jitter
             at += len(nodes.sites)
             if index == self._leading:
                 alone = prior_variance([targets[index]]) - np.sum(self._whitened(block, rows)[1] ** 2, axis=0)

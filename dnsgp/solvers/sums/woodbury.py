@@ -57,6 +57,11 @@ class Nodes(NamedTuple):
     weights: np.ndarray
     missed: np.ndarray
 
+    @property
+    def jitter(self) -> float:
+        """The variance that is added at each node."""
+        return _NODE_JITTER * float(np.mean(self.sites[:, AMPLITUDE] ** 2)) + 1e-200
+
 
 def _choose_nodes(profile: Profile, places: np.ndarray, count: int) -> Nodes:
     if count >= len(places):
@@ -149,7 +154,7 @@ class Woodbury:
             entries = values.ravel(), columns.ravel(), values[0].size * np.arange(count + 1)
             blocks.append(sparse.csr_array(entries, shape=(count, len(nodes.sites) * waves.shape[1])))
             matrix = kernel_matrix(products[index].profile, nodes.sites)
-            matrix[np.diag_indices(len(matrix))] += _NODE_JITTER * matrix.diagonal().mean() + 1e-200
+            matrix[np.diag_indices(len(matrix))] += nodes.jitter
             self._roots.append(linalg.cholesky(matrix, lower=True, overwrite_a=True, check_finite=False))
         self._spread = sparse.hstack(blocks, format="csr")
         if self.leading is None:

@@ -24,6 +24,8 @@ _SCREENED, _RADII, _NEAREST = 0.52, 1.4, 40
 _WORTH_MEASURING, _USUAL_SHARE, _LEAST_SHARE_IN_SPACE = 2_000_000, 0.6, 0.8
 # A core is about this many margins long, unless it would then hold fewer points than are worth the planning.
 _CORE_MARGINS, _USEFUL_POINTS = 6.0, 150_000
+# In margins. Cutting a narrower core hardly shrinks its window.
+_NARROWEST_CORE = 0.7
 _KILOMETRES_PER_DEGREE = math.radians(EARTH_RADIUS_KM)
 # The iterative solver is about this much slower than its model when its vectors pass through a store.
 _STORE_SLOWDOWN = 2.5
@@ -76,9 +78,15 @@ def _counts(problem: Problem, relative_margins: np.ndarray, share: float = 1.0) 
     busy = min(slots * math.ceil(natural / slots), 1 / relative_margins[longest] / 2)
     counts[longest] = max(round(max(natural, busy)), 1)
     while count * _window_share(counts, relative_margins) > capacity(problem):
-        if (room := 1 / (counts * relative_margins)).max() < 0.7:
+        axes = np.flatnonzero(counts * relative_margins < _NARROWEST_CORE**-1)
+        if not len(axes):
             break
-        counts[room.argmax()] = math.ceil(1.1 * counts[room.argmax()])
+        # Cut the axis that shrinks a window most for the rows that it repeats.
+        finer = [np.where(np.arange(len(counts)) == axis, np.ceil(1.1 * counts), counts) for axis in axes]
+        shrinking = np.log(
+            [_window_share(counts, relative_margins) / _window_share(own, relative_margins) for own in finer]
+        )
+        counts = finer[int(np.argmax(shrinking / np.log([own.prod() / counts.prod() for own in finer])))]
     # A few windows more cost less than workers that wait for the last.
     if counts.prod() == counts[longest] > slots:
         counts[longest] = slots * math.ceil(counts[longest] / slots)

@@ -34,6 +34,8 @@ _SEAM_SHARE, _TREND_SHARE = 0.9, 0.5
 # The least and the greatest factor by which a margin grows at once.
 _WIDENING, _MOST_WIDENING, _MOST_ROUNDS = 1.3, 2.5, 14
 _PROBE_STRIDE = 6
+# Windows for each worker, with guessed margins and with measured ones.
+_ROUNDS_WORTH_A_TRIAL = 2, 8
 Widths = tuple[float, ...]
 
 
@@ -181,7 +183,9 @@ class WindowedSolution:
             widths, middle = (1.0,) * len(cuts.edges), tuple((count - 1) // 2 for count in cuts.shape)
             trial = {core for _, *pair in cuts.seams() if pair[0] == middle for core in pair}
             # On a wide cluster, waiting for them would cost as much as solving all the windows again.
-            if len(cores) > max(len(trial) + 1, 2 * self.problem.resources.slots):
+            # Measured margins seldom fail, so they are worth the wait only among many windows.
+            rounds = _ROUNDS_WORTH_A_TRIAL[is_worth_measuring(self.problem)]
+            if len(cores) > max(len(trial) + 1, rounds * self.problem.resources.slots):
                 self._solve(dict.fromkeys(sorted(trial), widths), share)
                 self._mend_seams(trial, share, errors)
                 widths, cores = self.windows[middle].widths, [core for core in cores if core not in trial]
