@@ -1,13 +1,13 @@
 """What a process keeps between products: things that a task can always make again."""
 
-import contextlib
-import ctypes
 import threading
 import uuid
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any
+
+from dnsgp.engine.allocator import return_freed_memory
 
 # Large items stop short of the budget, to leave room for small ones that save more for each byte.
 _LARGE_SHARE, _LARGE_BYTES = 0.85, 4e6
@@ -71,6 +71,4 @@ class Cache:
 
     def clear(self) -> None:
         _forget(self._owner)
-        # glibc keeps what threads have freed, which would count against the next stage's memory.
-        with contextlib.suppress(AttributeError, OSError, TypeError):
-            ctypes.CDLL(None).malloc_trim(0)
+        return_freed_memory()

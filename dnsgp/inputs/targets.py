@@ -7,6 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from dnsgp.engine.allocator import reusing_freed_memory
 from dnsgp.engine.graph import Node, constant, lazy_array, row_chunks, task
 from dnsgp.engine.runtime import Resources, compute, lasting_constant, synchronous
 from dnsgp.errors import InputError
@@ -43,7 +44,7 @@ def _evaluate(function: PointFunction, x: Any, covariates: Any, calendars: Calen
         block = slice(start, start + 2 * _BLOCK_ROWS)
         known = np.isfinite(points[block]).all(axis=1) & np.isfinite(extra[block]).all(axis=1)
         if known.any():
-            with synchronous():
+            with synchronous(), reusing_freed_memory():
                 out[block][known] = function(points[block][known], extra[block][known])
     return out
 

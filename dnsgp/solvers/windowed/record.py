@@ -129,7 +129,9 @@ class Record:
         )
         if scan.least_noise > 0:
             del arrays["rows"]
-        parts, void = (1, np.inf) if is_few else (tile_count(scan.count, resources, resident=True), problem.void)
+        # A lattice has one FFT however many tiles there are, and the arrays of small ones are reused, not mapped anew.
+        is_scattered = whole.lattice is None
+        parts, void = (1, np.inf) if is_few else (tile_count(scan.count, resources, is_scattered), problem.void)
         tiles = local_tiles(arrays, design.frame, resources, parts, void)
         solution: Any = (DenseSolution if is_few else IterativeSolution)(problem, tiles)
         if weights is None:

@@ -14,6 +14,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dnsgp.engine.allocator import reusing_freed_memory
 from dnsgp.engine.graph import Node, add, constant, task
 from dnsgp.engine.records import named
 from dnsgp.engine.runtime import synchronous
@@ -40,7 +41,7 @@ Widths = tuple[float, ...]
 
 
 def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
-    with synchronous():
+    with synchronous(), reusing_freed_memory():
         return function(*arguments)
 
 
