@@ -8,7 +8,7 @@ import numpy as np
 from dnsgp import checks
 from dnsgp.engine import progress as bars
 from dnsgp.engine.runtime import Resources, on_worker, on_workers, single_threaded_blas
-from dnsgp.errors import InputError
+from dnsgp.errors import InputError, warn
 from dnsgp.inputs.source import Rows, Source, open_array
 from dnsgp.kernels import transforms
 from dnsgp.kernels.coordinates import Calendars, check_calendars, check_point_shape
@@ -198,6 +198,12 @@ def learn_shared(
     wishes = Wishes.read(
         static, period, drawn[0], (calendars or drawn[0].calendars)[-1], geometry, fits_a_worker and not given
     )
+    is_anomaly = any(data.get("background") is not None for data, _ in slices)
+    if not (fits_a_worker or given or is_anomaly) and static is None and drawn[0].x.shape[1] == 3:
+        warn(
+            f"{max(counts):,} points are too many for a sum of kernels in one worker's memory, so no lasting map or "
+            "season was tried. If the data has one, give a climatology as the background. Otherwise pass static=False."
+        )
     if given and (wishes.static or wishes.cyclic):
         raise InputError(
             f"A given {min(given)} means one term, but static or period asks for another. Leave one of them out, or "

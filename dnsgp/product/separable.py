@@ -13,7 +13,7 @@ continuous, g_q is applied by its spectrum on a third axis of the grid.
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -122,24 +122,48 @@ class SphereTimeBand(SeparableBand):
         return np.ascontiguousarray(out.transpose(2, 1, 3, 4, 0))
 
 
+class LevelRun(NamedTuple):
+    """The lanes of a grid from the ``first`` on; the rest are zero.
+
+    A group of tiles holds few of a long record's levels. Whole grids would cost the square of its length.
+    """
+
+    first: int
+    values: np.ndarray
+
+    @property
+    def stop(self) -> int:
+        return self.first + self.values.shape[1]
+
+    def padded(self, first: int, stop: int) -> np.ndarray:
+        if (first, stop) == (self.first, self.stop):
+            return self.values
+        return np.pad(self.values, [(0, 0), (self.first - first, stop - self.stop), (0, 0), (0, 0)])
+
+    def __add__(self, other: "LevelRun") -> "LevelRun":  # type: ignore[override]
+        first, stop = min(self.first, other.first), max(self.stop, other.stop)
+        return LevelRun(first, self.padded(first, stop) + other.padded(first, stop))
+
+
 class LevelTransform:
-    """A `Transform` for the points of each level. Arrays have shape ``(k, levels × channels, *slab)``."""
+    """A `Transform` for the points of each level. Grids have shape ``(k, levels × channels, *slab)``."""
 
     def __init__(self, band: "LevelBand", grid: Grid, slab: Slab, sites: np.ndarray, ordered: bool) -> None:
         level, channels = np.searchsorted(band.levels, sites[:, -3]), band.basis.channels
         order, self._count = np.argsort(level, kind="stable"), len(sites)
         present, starts = np.unique(level[order], return_index=True)
-        self._shape = (len(band.levels) * channels, *grid.shape(slab))
+        self._shape = grid.shape(slab)
         self._parts = [
             (slice(one * channels, (one + 1) * channels), rows, Band.transform(band, grid, slab, sites[rows], ordered))
             for one, rows in zip(present, np.split(order, starts[1:]), strict=False)
         ]
 
-    def spread(self, vectors: np.ndarray) -> np.ndarray:
-        out = np.zeros((vectors.shape[1], *self._shape), dtype=complex)
+    def spread(self, vectors: np.ndarray) -> LevelRun:
+        first, stop = (self._parts[0][0].start, self._parts[-1][0].stop) if self._parts else (0, 0)
+        out = np.zeros((vectors.shape[1], stop - first, *self._shape), dtype=complex)
         for lanes, rows, transform in self._parts:
-            out[:, lanes] = transform.spread(vectors[rows])
-        return out
+            out[:, lanes.start - first : lanes.stop - first] = transform.spread(vectors[rows])
+        return LevelRun(int(first), out)
 
     def gather(self, coefficients: np.ndarray) -> np.ndarray:
         out = np.empty((self._count, len(coefficients)))
@@ -195,7 +219,8 @@ class LevelBand(SeparableBand):
         factors = np.exp(-0.5 * (lags[chosen, None, None] / widths) ** 2) * matrices.T
         return np.column_stack([target, source, lag]), factors.reshape(-1, len(widths))
 
-    def contract(self, grid: Grid, slab: Slab, spread: np.ndarray, onto: np.ndarray | None = None) -> np.ndarray:
+    def contract(self, grid: Grid, slab: Slab, spread: Any, onto: np.ndarray | None = None) -> np.ndarray:
+        spread = spread.padded(0, self.lanes)
         onto, channels, columns = self.levels if onto is None else onto, self.basis.channels, len(spread)
         (pairs, factors), widths = self._coupling(onto), self.gaussians.widths
 

@@ -44,6 +44,13 @@ def test_terms_can_be_forbidden_and_asked_for(random):
         dnsgp.learn(x[:, 0], y, static=True)
 
 
+def test_learning_says_when_a_record_is_too_large_for_a_sum(random):
+    x, _, y, _ = record([WEATHER, LASTING], random)
+    with pytest.warns(UserWarning, match="no lasting map or season was tried"):
+        gp = dnsgp.learn(x[:400], y[:400], stationary=True, memory_limit="500kB")
+    assert isinstance(gp.kernel, dnsgp.Matern)
+
+
 def test_the_offsets_of_groups_are_learned(random):
     x, groups = random.random((700, 2)), random.integers(60, size=700)
     y = np.sin(5 * x[:, 0]) + random.normal(0, 0.3, 60)[groups] + random.normal(0, 0.05, 700)

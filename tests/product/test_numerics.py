@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 
 from dnsgp.kernels.profiles import MaternProfile
 from dnsgp.product.grid import Grid
+from dnsgp.product.separable import LevelRun
 from dnsgp.product.transform import Transform
 from dnsgp.spatial.neighbour_count import measure_neighbour_count
 from dnsgp.spatial.sites import make_sites
@@ -82,3 +83,10 @@ def test_neighbour_count_from_a_sample_counts_neighbours(random, layout):
     radii = np.array([3e-4, 3e-3, 3e-2])
     exact = cKDTree(x[:500]).count_neighbors(cKDTree(x), radii) / 500
     assert np.abs(np.log(measure_neighbour_count(x[:8000], len(x))(radii) / exact)).max() < np.log(2)
+
+
+def test_runs_of_levels_add_up_to_the_whole_grid(random):
+    whole, runs = np.zeros((2, 9, 3, 4)), [LevelRun(first, random.normal(size=(2, 3, 3, 4))) for first in (4, 1, 2)]
+    for first, values in runs:
+        whole[:, first : first + 3] += values
+    np.testing.assert_allclose((runs[0] + runs[1] + runs[2]).padded(0, 9), whole)
