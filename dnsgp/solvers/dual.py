@@ -228,9 +228,8 @@ class DualSolution(OneKernel):
 
     def _batch(self) -> int:
         """How many right-hand sides to solve together; a solve holds about a dozen copies of each."""
-        room = self.tiles.workspace.resources.task_bytes / (
-            100 * (self.tiles.count if self.local else max(self.tiles.sizes))
-        )
+        held = self.tiles.count if self.local else max(self.tiles.sizes)
+        room = self.tiles.workspace.resources.task_bytes / (100 * held)
         return int(np.clip(room, 1, _COLUMNS_AT_ONCE))
 
     def covariance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -17,8 +17,8 @@ from dnsgp.variance.local import LocalVariance
 
 # Error bars need only two digits, and so only this share of a window's margin.
 _VARIANCE_MARGIN = 0.6
-# What an opened window holds for each point.
-_BYTES_PER_POINT, _BYTES_PER_TERM = 250, 200
+# What an opened window holds for each point; and further, for each term of a sum and for each draw.
+_BYTES_PER_POINT, _BYTES_PER_TERM, _BYTES_PER_DRAW = 250, 200, 30
 
 
 def as_sites(solution: Any, points: np.ndarray) -> np.ndarray:
@@ -42,16 +42,16 @@ class Windows:
             rows, weights = rows._replace(noise=np.full(1, 1e20 * self.record.problem.amplitude)), 0 * rows.y
         return self.record.solution(rows, weights)
 
-    def across(self, build: Callable[[Any], SiteFunction], name: str) -> SiteFunction:
+    def across(self, build: Callable[[Any], SiteFunction], name: str, draws: int = 0) -> SiteFunction:
         """The function that ``build`` makes of each window's solution. Processes keep it under its ``name``."""
-        return functools.partial(self._across, build=build, name=name)
+        each = _BYTES_PER_POINT + _BYTES_PER_TERM * len(self.record.problem.design.sum_terms) + _BYTES_PER_DRAW * draws
+        return functools.partial(self._across, build=build, name=name, each=each)
 
-    def _across(self, points: np.ndarray, build: Callable[[Any], SiteFunction], name: str) -> np.ndarray:
+    def _across(self, points: np.ndarray, build: Callable[[Any], SiteFunction], name: str, each: int) -> np.ndarray:
         def make(core: Core) -> tuple[Any, SiteFunction]:
             return (solution := self.opened(core)), build(solution)
 
         order, parts = [], []
-        each = _BYTES_PER_POINT + _BYTES_PER_TERM * len(self.record.problem.design.sum_terms)
         with synchronous():
             for core, rows in self.record.cuts.split(points):
                 solution, function = self.cache.get(

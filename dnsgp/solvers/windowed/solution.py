@@ -117,8 +117,12 @@ class WindowedSolution:
         return self.workspace.compute(tasks, stage, watch=tasks)
 
     def _measured_share(self) -> float:
-        calls = [(number,) for number in range(PATCHES)]
-        return needed_share(self._map("margin", self.record, patch_errors, calls), _SEAM_SHARE * self.problem.tol)
+        """Of the first guess at the margins. It stands if the patches cannot reach their tighter tolerance."""
+        try:
+            errors = self._map("margin", self.record, patch_errors, [(number,) for number in range(PATCHES)])
+        except AccuracyError:
+            return 1.0
+        return needed_share(errors, _SEAM_SHARE * self.problem.tol)
 
     def _solve(self, widths: dict[Core, Widths], share: float) -> None:
         store, size = self.workspace.store, self.problem.design.width
@@ -285,7 +289,7 @@ class WindowedSolution:
 
     def draws(self, count: int, seed: int) -> SiteFunction:
         """The prior draw and the noise of each row are the same in every window, so the draws have no seams."""
-        return self._solved.across(operator.methodcaller("draws", count, seed), f"draws-{count}-{seed}")
+        return self._solved.across(operator.methodcaller("draws", count, seed), f"draws-{count}-{seed}", count)
 
     def log_determinant(self) -> float:
         return sum(self._map("likelihood", self._solved, Windows.log_determinant, [(core,) for core in self.windows]))
