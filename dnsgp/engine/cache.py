@@ -46,6 +46,12 @@ class Cache:
                     _forget(other)
             return _bytes_held() + size <= limit
 
+    def make_room(self, size: float) -> None:
+        """Evict this job's own oldest items, for a job that moves through its data once."""
+        with _lock:
+            while not self.has_room(size) and (items := _owners.get(self._owner)):
+                del items[next(iter(items))]
+
     def find(self, key: Hashable) -> Any:
         with _lock:
             return _owners.get(self._owner, {}).get(key, (None,))[0]

@@ -1,5 +1,7 @@
 """Learning finds what lasts in a record, and only where it is there."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,10 +46,11 @@ def test_terms_can_be_forbidden_and_asked_for(random):
         dnsgp.learn(x[:, 0], y, static=True)
 
 
-def test_learning_says_when_a_record_is_too_large_for_a_sum(random):
+def test_learning_says_when_a_record_is_too_large_for_a_sum(random, monkeypatch):
+    monkeypatch.setattr(sys.modules[dnsgp.learn.__module__], "_SUM_BYTES", 1e12)
     x, _, y, _ = record([WEATHER, LASTING], random)
     with pytest.warns(UserWarning, match="no lasting map or season was tried"):
-        gp = dnsgp.learn(x[:400], y[:400], stationary=True, memory_limit="500kB")
+        gp = dnsgp.learn(x[:400], y[:400], stationary=True)
     assert isinstance(gp.kernel, dnsgp.Matern)
 
 

@@ -10,6 +10,7 @@ from support import assert_within
 
 import dnsgp
 from dnsgp.solvers.windowed import record, sizing
+from dnsgp.solvers.windowed.functions import Windows
 
 SPEC = Spec(0.5, 1.0, 1.0, np.diag([0.4, 0.4, 1.5]) ** 2)
 
@@ -75,6 +76,16 @@ def test_dense_data_gets_narrow_margins_that_keep_tol(random, monkeypatch):
     post = fit(x, y)
     assert post._solution.record.cuts.margins[2] < 0.8 * sizing.choose_cuts(post._solution.problem).margins[2]
     assert_posterior(post, DenseGP(SPEC, x, y, 0.2), targets)
+
+
+def test_blocks_of_targets_share_an_opened_window_though_the_cache_is_full(random, monkeypatch):
+    x, y, _ = days(random)
+    post, opened, real = fit(x, y), [], Windows.opened
+    monkeypatch.setattr(Windows, "opened", lambda self, core: opened.append(core) or real(self, core))
+    monkeypatch.setattr(post._solution.workspace.cache, "_budget", 150_000)
+    for day in range(0, 120, 5):
+        post.predict([[0.5, 0.5, day]])
+    assert opened == sorted(post._solution.windows)
 
 
 def test_cuts_in_space_when_memory_is_short(random, monkeypatch):

@@ -18,7 +18,7 @@ from dnsgp.variance.local import LocalVariance
 # Error bars need only two digits, and so only this share of a window's margin.
 _VARIANCE_MARGIN = 0.6
 # What an opened window holds for each point; and further, for each term of a sum and for each draw.
-_BYTES_PER_POINT, _BYTES_PER_TERM, _BYTES_PER_DRAW = 250, 200, 30
+_BYTES_PER_POINT, _BYTES_PER_TERM, _BYTES_PER_DRAW = 130, 260, 30
 
 
 def as_sites(solution: Any, points: np.ndarray) -> np.ndarray:
@@ -49,7 +49,12 @@ class Windows:
 
     def _across(self, points: np.ndarray, build: Callable[[Any], SiteFunction], name: str, each: int) -> np.ndarray:
         def make(core: Core) -> tuple[Any, SiteFunction]:
-            return (solution := self.opened(core)), build(solution)
+            function = build(solution := self.opened(core))
+            if not solution.takes_points:
+                # Targets need only the sites and the weights, and then a few neighbouring windows fit in the cache.
+                solution.tiles.workspace.delete("noise.", "columns.", "index.", "row.")
+            self.cache.make_room(each * solution.problem.scan.count)
+            return solution, function
 
         order, parts = [], []
         with synchronous():
