@@ -11,6 +11,7 @@ import json
 import signal
 import sys
 import time
+from concurrent.futures import InvalidStateError
 from pathlib import Path
 
 import dask
@@ -41,7 +42,8 @@ def run(seed, changes, seconds):
     except OutOfTime:
         outcome = {"verdict": "stopped"}
     except Exception as error:
-        outcome = {"verdict": "crashed", "message": repr(error)}
+        # The signal can leave Dask's own futures in a state that raises another error.
+        outcome = {"verdict": "stopped" if isinstance(error, InvalidStateError) else "crashed", "message": repr(error)}
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
     return {"seed": seed, **problem.settings, **outcome, "cpu": time.process_time() - start}

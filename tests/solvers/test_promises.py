@@ -24,8 +24,9 @@ def test_rounding_in_a_summary_is_caught(seed):
     assert judge(make_problem(seed))["verdict"] in ("within", "refused")
 
 
-def test_pivots_do_not_trust_one_pass_in_the_holes_of_quiet_data():
-    assert judge(make_problem(21538))["verdict"] in ("within", "refused")
+@pytest.mark.parametrize("seed", [21538, 40322])
+def test_pivots_do_not_trust_one_pass_in_holes(seed):
+    assert judge(make_problem(seed))["verdict"] in ("within", "refused")
 
 
 @pytest.mark.parametrize("seed", [10360, 21461, 21722, 21800])

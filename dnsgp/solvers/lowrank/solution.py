@@ -70,6 +70,11 @@ class _Summary:
             raise AccuracyError("The noise is too small for a summary on pivots. Use solver='iterative'.")
         return FeatureSums(root, upper, linalg.solve_triangular(upper, data, trans="T", check_finite=False))
 
+    @property
+    def missed(self) -> float:
+        """The factor by which the data is explained less well than the check assumes, as where ℓ jumps."""
+        return math.sqrt(max(np.divide(*self.sums["unexplained"]) / (3 * self.residual), 1.0))
+
     def solve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pivots' weights for each column, those that coarser skeletons give, and Yᵀ(K + D)⁻¹Y."""
         root, upper, half = self.posterior
@@ -152,7 +157,8 @@ class LowRankSolution(StreamingSolution):
         features = own.features(probes)
         unexplained = 1 - np.mean(np.sum(features[: PROBES_ON_DATA.start] ** 2, axis=1))
         in_box, on_data = map(np.mean, np.split(np.sum(own.doubt(features) ** 2, axis=0), [PROBES_ON_DATA.start]))
-        holes = min(in_box / (_HOLE_CONTRAST * on_data), _IN_HOLES**2)
+        # Pivots that miss some of the data miss far more in its holes, in spots too small for the probes to find.
+        holes = min(np.inf if own.missed > 1 else in_box / (_HOLE_CONTRAST * on_data), _IN_HOLES**2)
         return self.error * math.sqrt(max(unexplained / (_USUALLY_UNEXPLAINED * own.residual), holes, 1))
 
     @classmethod
@@ -161,12 +167,8 @@ class LowRankSolution(StreamingSolution):
         ((weights, coarser, gram),) = compute([task("solve", _Summary.solve, constant(summary))], "solve")
         change = weights - np.pad(coarser, ((0, len(weights) - len(coarser)), (0, 0)))
         moved = direct_product(summary.profile, problem.probes, summary.root, change)
-        # Points that the candidates missed, as where ℓ jumps, are explained less well than the check assumes.
-        missed = math.sqrt(max(np.divide(*summary.sums["unexplained"]) / (3 * summary.residual), 1.0))
-        error = (
-            max(probe_norm(moved @ detrending(gram, problem.design.fields)) / (_TRUSTED_GROWTH - 1), 0.05 * problem.tol)
-            * missed
-        )
+        seen = probe_norm(moved @ detrending(gram, problem.design.fields)) / (_TRUSTED_GROWTH - 1)
+        error = max(seen, 0.05 * problem.tol) * summary.missed
         if not error <= problem.tol:
             raise TooCoarseError(error, error / problem.tol)
         return cls(problem, gram, 0, error, summary, weights)
