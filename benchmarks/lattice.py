@@ -55,13 +55,14 @@ def fill():
     y = (np.cos(cells[clear] @ waves + random.uniform(0, 7, 200)).sum(axis=1) / 10) + random.normal(0, 0.1, clear.sum())
     x, gaps = cells[clear], cells[~clear]
     exact = gp.fit(x, y, tol=1e-7).predict(gaps)
+    gp.fit(x[:9000], y[:9000], solver="iterative").predict(gaps[:2000], return_std=True)  # Compiles.
     methods = {"dnsgp, with std": lambda: gp.fit(x, y, tol=1e-3).predict(gaps, return_std=True)[0]}
     methods["dnsgp, mean only"] = lambda: gp.fit(x, y, tol=1e-3).predict(gaps)
     if importlib.util.find_spec("gpboost"):
         task = Task(x, y, gaps, 0.5, 20.0, 1.0, 0.1)
         methods["GPBoost, 20 neighbours, mean only"] = lambda: with_gpboost(task, 20)
     if importlib.util.find_spec("pyinterp"):
-        methods |= {f"pyinterp, {n} neighbours": lambda n=n: with_pyinterp(x, y, gaps, n) for n in (20, 60, 150)}
+        methods |= {f"pyinterp, {n} neighbours": lambda n=n: with_pyinterp(x, y, gaps, n) for n in (20, 60)}
     for name, method in methods.items():
         mean, seconds = fastest(method, 2, 5)
         say(f"{name}: {seconds:.1f} s, distance {distance(mean, exact, y):.0e}")

@@ -47,7 +47,7 @@ from dnsgp.vecchia.preconditioner import Preconditioner
 
 # A solve fails after _MOST_ITERATIONS, or once its least error has stood for _PATIENCE. The shorter _FIRST_PATIENCE
 # applies if that least error came in the first steps and exceeds _FAR_OFF times tol.
-_MOST_ITERATIONS, _PATIENCE, _FIRST_PATIENCE, _FAR_OFF = 5000, 600, 150, 1e6
+_MOST_ITERATIONS, _PATIENCE, _FIRST_PATIENCE, _FAR_OFF = 5000, 600, 100, 1e6
 # Where the best product's error exceeds this share of a point's variance given its neighbours, the iteration stalls for
 # minutes. Fewer points than the second number are summed directly, and so more exactly, and get their chance.
 _HOPELESS, _HOPELESS_FROM = 0.3, 5000
