@@ -30,7 +30,7 @@ class Cache:
     """One job's share of the cache of whichever process a copy of this object is in.
 
     A job sweeps its tiles in turn, so evicting its oldest item would never score a hit: it keeps
-    what came first, and evicts only other jobs.
+    what came first, and evicts only other jobs, unless it asks to `make_room`.
     """
 
     def __init__(self, budget: float) -> None:

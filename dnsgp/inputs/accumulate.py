@@ -30,10 +30,11 @@ def accumulate(
     function: Callable[[Rows], Arrays],
     combine: Callable[[Sequence[Arrays]], Arrays] = add_arrays,
     label: str = "type1",
+    fan: int = 2,
 ) -> Arrays:
     """The sum of ``function`` over blocks of about ``rows``. A user's store keeps it under ``stage``.
 
-    ``combine`` takes the sum of several results, and ``label`` names the blocks' tasks on the dashboard.
+    ``combine`` takes the sum of up to ``fan`` results, and ``label`` names the blocks' tasks on the dashboard.
     """
     saved = workspace.recall(stage) or {"done": 0, "names": [], "rows": rows, "finished": False}
     if not saved["finished"]:
@@ -48,7 +49,7 @@ def accumulate(
         while start < len(blocks):
             width = _BLOCKS_PER_SLOT * (cluster_slots() or workspace.resources.slots)
             parts = map_nodes(label, function, blocks[start : start + width])
-            (summed,) = compute([tree_reduce(parts, combine)], "statistics", watch=parts, bar=bar)
+            (summed,) = compute([tree_reduce(parts, combine, fan)], "statistics", watch=parts, bar=bar)
             total, done = combine([total, summed]) if total else summed, start + len(parts)
             if workspace.resumable:
                 for name, array in total.items():

@@ -26,7 +26,7 @@ Splits = Any
 BYTES_PER_POINT = 900
 # Points in a tile: the fewest when memory is short, the fewest that are worth a task of their own, and the most.
 SMALLEST_TILE, _USEFUL_TILE, _LARGEST_TILE = 500, 8_000, 400_000
-_POINTS_PER_LEVEL, _MOST_LEVELS = 20, 20_000
+_POINTS_PER_LEVEL, _MOST_LEVELS, _PILOT = 20, 20_000, 100_000
 # A gap is worth a cut if it spans this share of its axis, down to this many cuts deep. Each island takes a plan.
 _VOID_SHARE, _VOID_DEPTH = 0.3, 6
 
@@ -220,7 +220,7 @@ def put_tile(store: Store, tile: int, arrays: dict[str, np.ndarray]) -> tuple[in
     """Store a tile's ``arrays`` in a spatial order; return its size and its box."""
     order = build_tree(arrays["sites"][:, POSITION]).order
     for name, array in arrays.items():
-        store.put(f"{name}.{tile}", array[order])
+        store.put(f"{name}.{tile}", array.take(order, axis=0))
     return len(order), bounds(arrays["sites"]).tolist()
 
 
@@ -229,7 +229,12 @@ def local_tiles(
 ) -> Tiles:
     """Points that this process holds already, as about ``count`` tiles in its memory. See `choose_splits`."""
     store, position = MemoryStore(), arrays["sites"][:, POSITION]
-    parts = partition(position, choose_splits(position, count, void=void, box=bounds(position))).values()
-    made = [put_tile(store, i, {name: a[rows] for name, a in arrays.items()}) for i, rows in enumerate(parts)]
+    pilot = (
+        position[np.random.default_rng(0).integers(len(position), size=_PILOT)] if len(position) > _PILOT else position
+    )
+    parts = partition(position, choose_splits(pilot, count, void=void, box=bounds(position))).values()
+    made = [
+        put_tile(store, i, {name: a.take(rows, axis=0) for name, a in arrays.items()}) for i, rows in enumerate(parts)
+    ]
     sizes, boxes = zip(*made, strict=True)
     return Tiles(Workspace(store, resources), frame, sizes, np.array(boxes))

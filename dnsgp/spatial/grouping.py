@@ -6,15 +6,21 @@ import numpy as np
 
 from dnsgp.compiled.jit import inline, jit
 
+_BUCKETS, _BATCH = 1024, 256
+
 
 @inline
-def _slot(slots: np.ndarray, known: np.ndarray, rows: np.ndarray, i: int) -> int:
-    """Where row ``i`` is among the ``known`` rows, or the free slot where it belongs."""
+def _home(slots: np.ndarray, rows: np.ndarray, i: int) -> int:
     state = np.uint64(0)
     for column in range(rows.shape[1]):
         state = (state ^ rows[i, column] ^ (rows[i, column] >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
         state ^= state >> np.uint64(32)
-    slot = np.int64(state >> np.uint64(1)) & (len(slots) - 1)
+    return int(np.int64(state >> np.uint64(1)) & (len(slots) - 1))
+
+
+@inline
+def _slot(slots: np.ndarray, known: np.ndarray, rows: np.ndarray, i: int, slot: int) -> int:
+    """From its home ``slot``: where row ``i`` is among the ``known`` rows, or the free slot where it belongs."""
     while slots[slot] >= 0:
         differ = np.uint64(0)
         for column in range(rows.shape[1]):
@@ -27,21 +33,28 @@ def _slot(slots: np.ndarray, known: np.ndarray, rows: np.ndarray, i: int) -> int
 
 @jit
 def _insert(slots: np.ndarray, known: np.ndarray, rows: np.ndarray, label: np.ndarray) -> int:
-    count = 0
-    for i in range(len(rows)):
-        slot = _slot(slots, known, rows, i)
-        if slots[slot] < 0:
-            for column in range(rows.shape[1]):
-                known[count, column] = rows[i, column]
-            slots[slot], count = count, count + 1
-        label[i] = slots[slot]
+    count, homes = 0, np.empty(_BATCH, np.intp)
+    for start in range(0, len(rows), _BATCH):
+        size = min(_BATCH, len(rows) - start)
+        for j in range(size):
+            homes[j] = _home(slots, rows, start + j)
+        # These loads do not wait for each other, so their cache misses overlap.
+        for j in range(size):
+            label[start + j] = slots[homes[j]]
+        for i in range(start, start + size):
+            slot = _slot(slots, known, rows, i, homes[i - start])
+            if slots[slot] < 0:
+                for column in range(rows.shape[1]):
+                    known[count, column] = rows[i, column]
+                slots[slot], count = count, count + 1
+            label[i] = slots[slot]
     return count
 
 
 @jit
 def _find(slots: np.ndarray, known: np.ndarray, rows: np.ndarray, label: np.ndarray) -> None:
     for i in range(len(rows)):
-        label[i] = slots[_slot(slots, known, rows, i)]
+        label[i] = slots[_slot(slots, known, rows, i, _home(slots, rows, i))]
 
 
 @jit
@@ -86,6 +99,28 @@ class Groups:
         starts, order = np.append(0, np.cumsum(self.total())), np.empty(len(self.label), np.intp)
         _counting_sort(self.label, starts.copy(), order)
         return order, starts
+
+
+@jit
+def _bucket(position: np.ndarray, scale: float, label: np.ndarray, sizes: np.ndarray) -> None:
+    for i in range(len(label)):
+        state = 0
+        for axis in range(position.shape[1]):
+            state = 37 * state + np.int64(math.floor(position[i, axis] * scale))
+        label[i] = state & (_BUCKETS - 1)
+        sizes[label[i] + 1] += 1
+
+
+def nearby_order(position: np.ndarray, side: float) -> np.ndarray:
+    """An order in which the rows within a cube of ``side`` follow each other, among those of few other cubes."""
+    label, sizes, order = (
+        np.empty(len(position), np.intp),
+        np.zeros(_BUCKETS + 1, np.intp),
+        np.empty(len(position), np.intp),
+    )
+    _bucket(position, 1 / side, label, sizes)
+    _counting_sort(label, np.cumsum(sizes), order)
+    return order
 
 
 def joined_ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:

@@ -88,6 +88,22 @@ def test_blocks_of_targets_share_an_opened_window_though_the_cache_is_full(rando
     assert opened == sorted(post._solution.windows)
 
 
+@pytest.mark.parametrize("spec", [SPEC, SumSpec([(SPEC, False, None), (Spec(1.5, 0.5), True, None)])])
+def test_the_gaps_of_a_grid_are_filled_without_opening_a_window(spec, random, monkeypatch):
+    cells = np.indices((90, 5, 5), float).reshape(3, -1).T / [3, 8, 3]
+    cells, seen = cells if isinstance(spec, SumSpec) else cells[:, ::-1] * [0.4, 1, 1], random.random(len(cells)) < 0.6
+    x, y = cells[seen], np.sin(cells[seen].sum(axis=1)) + random.normal(0, 0.2, seen.sum())
+    post, exact, opened, real = fit(x, y, spec), DenseGP(spec, x, y, 0.2), [], Windows.opened
+    monkeypatch.setattr(Windows, "opened", lambda self, core: opened.append(core) or real(self, core))
+    assert_within(post.predict(cells[~seen]), exact.mean(cells[~seen]), y, 1e-4)
+    assert len(post._solution.windows) > 1
+    assert not opened
+    mixed = cells[:200] + 0.01 * (np.arange(200) % 2)[:, None]
+    assert_within(post.predict(mixed), exact.mean(mixed), y, 1e-4)
+    parts = sum(post.predict(cells[:50], term=term) for term in range(len(post.gp.kernel.terms)))
+    assert np.ptp(post.predict(cells[:50]) - parts) < 1e-3
+
+
 def test_cuts_in_space_when_memory_is_short(random, monkeypatch):
     monkeypatch.setattr(sizing, "capacity", lambda problem: 500)
     x, targets, spec = random.random((2000, 2)), random.random((200, 2)), Spec(1.5, 0.02)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dnsgp.compiled.jit import jit
 from dnsgp.solvers.condensed.edges import lopsidedness
-from dnsgp.spatial.grouping import Groups
+from dnsgp.spatial.grouping import Groups, nearby_order
 from dnsgp.spatial.moments import reduce_groups
 from dnsgp.spatial.sites import AMPLITUDE, LENGTH
 
@@ -16,6 +17,9 @@ _NEGLIGIBLE = 0.01
 # Beyond one dimension, a third halving would cost the solve half as many iterations again.
 _HALVED_FROM = (0.3, 0.8, 1.4), (0.6, 1.2)
 _FINEST = 8
+# Rows are first gathered by cubes of this many cells a side. In random order, cache misses double the time of a pass
+# in benchmarks/streaming.py.
+_GATHERED = 16
 
 
 class Cells(NamedTuple):
@@ -53,6 +57,16 @@ class PseudoObservations(NamedTuple):
     log_noise: np.ndarray
 
 
+@jit
+def _coarsened(cell: np.ndarray, label: np.ndarray, scale: np.ndarray, shape: np.ndarray, joined: int) -> np.ndarray:
+    merged, dim = np.empty_like(cell), scale.shape[1]
+    for i in range(len(cell)):
+        for axis in range(dim):
+            merged[i, axis] = np.floor(np.floor(cell[i, axis] * scale[label[i], axis]) / joined)
+        merged[i, dim] = np.floor(cell[i, dim] / joined) + shape[label[i]]
+    return merged
+
+
 def _merged_cells(points: PseudoObservations, side: float, dim: int, joined: int) -> np.ndarray:
     """The cell of each point, as wide as its distance from an edge allows. A fraction in ℓ tells the shapes apart."""
     whole = Groups(np.floor(points.cell[:, :dim] / _FINEST))
@@ -61,12 +75,8 @@ def _merged_cells(points: PseudoObservations, side: float, dim: int, joined: int
         weight = points.sites[:, AMPLITUDE] ** 2 / points.noise[:, 0]
         offset = lopsidedness(whole, points.sites[:, :dim].T / side, weight, crowded)
         halvings[crowded] = np.searchsorted(_HALVED_FROM[dim > 1], offset)
-    merged = points.cell.copy()
-    for axis, column in enumerate(halvings.T):
-        merged[:, axis] = np.floor(merged[:, axis] * (2**column / _FINEST)[whole.label])
-    merged = np.floor(merged / joined)
-    merged[:, -1] += (halvings @ 4.0 ** -np.arange(1, dim + 1))[whole.label]
-    return merged
+    shape = halvings @ 4.0 ** -np.arange(1, dim + 1)
+    return _coarsened(points.cell, whole.label, np.exp2(halvings) / _FINEST, shape, joined)
 
 
 def _join(parts: Sequence[PseudoObservations]) -> PseudoObservations:
@@ -97,7 +107,8 @@ def from_observations(
     sites: np.ndarray, noise: np.ndarray, columns: np.ndarray, cells: Cells, dim: int
 ) -> PseudoObservations:
     """Condense observations with ``noise`` variances ``(n, 1)`` and right-hand sides ``(n, columns)``."""
-    nothing = np.zeros((columns.shape[1],) * 2)
+    nothing, order = np.zeros((columns.shape[1],) * 2), nearby_order(sites[:, :dim], _GATHERED * cells.side)
+    sites, noise, columns = (array.take(order, axis=0) for array in (sites, noise, columns))
     return condense(
         [PseudoObservations(cells.locate(sites), sites, noise, columns, nothing, np.log(noise).sum())], cells, dim
     )

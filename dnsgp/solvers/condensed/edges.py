@@ -8,6 +8,7 @@ import itertools
 
 import numpy as np
 
+from dnsgp.compiled.jit import jit
 from dnsgp.spatial.grouping import Groups
 
 # The surroundings are seen as blocks of this many cells a side, through a smooth window of this many blocks' radius.
@@ -18,6 +19,26 @@ _RADIUS = _BLOCK * _BLOCKS_AWAY
 def _centroids(groups: Groups, position: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     total = groups.total(weight)
     return np.array([groups.total(weight * axis) for axis in position]) / np.maximum(total, 1e-300), total
+
+
+@jit
+def _offsets(own: np.ndarray, block: np.ndarray, near: np.ndarray, around: np.ndarray, mass: np.ndarray) -> np.ndarray:
+    """From ``own`` centroids to the weighted mean of those ``around``. ``near`` lists blocks, with −1 for none."""
+    out, offset = np.zeros_like(own), np.empty(own.shape[1])
+    for cell in range(len(own)):
+        seen = 1e-300
+        for other in near[block[cell]]:
+            window = 1.0
+            for axis in range(len(offset)):
+                offset[axis] = around[other, axis] - own[cell, axis]
+                window -= (offset[axis] / _RADIUS) ** 2
+            share = mass[other] * max(window, 0.0) ** 2 * (other >= 0)
+            seen += share
+            for axis in range(len(offset)):
+                out[cell, axis] += share * offset[axis]
+        for axis in range(len(offset)):
+            out[cell, axis] = abs(out[cell, axis] / seen)
+    return out
 
 
 def lopsidedness(cells: Groups, position: np.ndarray, weight: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -33,15 +54,6 @@ def lopsidedness(cells: Groups, position: np.ndarray, weight: np.ndarray, chosen
     centroid, total = _centroids(cells, position, weight)
     blocks = Groups(np.floor(cells.keys / _BLOCK))
     around, mass = _centroids(blocks, centroid, total)
-    # A block that is not found has the index −1, and no mass.
-    own, block, mass = centroid[:, chosen], blocks.label[chosen], np.append(mass, 0.0)
-    moment, seen = np.zeros_like(own), np.full(len(chosen), 1e-300)
-    for shift in itertools.product(range(-_BLOCKS_AWAY, _BLOCKS_AWAY + 1), repeat=len(position)):
-        if sum(abs(step) == _BLOCKS_AWAY for step in shift) > 1:
-            continue
-        other = blocks.find(blocks.keys + shift)[block]
-        offset = around[:, other] - own
-        share = mass[other] * np.maximum(1 - np.einsum("ij,ij->j", offset, offset) / _RADIUS**2, 0) ** 2
-        moment += share * offset
-        seen += share
-    return np.abs(moment / seen).T
+    shifts = itertools.product(range(-_BLOCKS_AWAY, _BLOCKS_AWAY + 1), repeat=len(position))
+    near = [blocks.find(blocks.keys + shift) for shift in shifts if np.sum(np.abs(shift) == _BLOCKS_AWAY) <= 1]
+    return _offsets(centroid.T[chosen], blocks.label[chosen], np.column_stack(near), around.T.copy(), mass)

@@ -37,7 +37,9 @@ _QUICK_SMOOTHNESS = 3.5
 # Where ℓ varies, the mean around the data is often this much worse than modelled, so a second pass is expected.
 _CAUTION_IF_VARYING = 10.0
 _SAMPLE, _NEIGHBOURS, _WIDEST_STEP = 1000, 8, 0.25
-_FEWEST_ROWS, _MOST_ROWS = 250_000, 2_500_000
+_FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
+# Merging blocks in pairs costs nearly as much as condensing them (benchmarks/streaming.py).
+MERGED_AT_ONCE = 4
 
 
 class Coarseness:
@@ -193,7 +195,9 @@ def estimate_condensed(problem: Problem, caution: float = 1.0) -> Estimate:
         return Estimate("streaming", math.inf, math.inf, refusal)
     solve, rows = estimate_solve(in_one_process(problem, count)), block_rows(problem)
     busy = min(problem.resources.slots, math.ceil(scan.count / rows))
-    in_pass = _row_bytes(problem) * (min(busy, problem.resources.threads) * min(rows, scan.count) + 3 * count)
+    in_pass = _row_bytes(problem) * (
+        min(busy, problem.resources.threads) * min(rows, scan.count) + MERGED_AT_ONCE * count
+    )
     solving = solve.seconds * (1 + coarser / count)
     reading = scan.count * costs.CONDENSE_ROW / busy
     if caution == 1 and problem.design.frame.dim > 1 and not is_constant(scan.lengths):

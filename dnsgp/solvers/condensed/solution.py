@@ -17,6 +17,7 @@ from dnsgp.inputs.source import Rows, Source
 from dnsgp.inputs.tiles import Tiles, local_tiles, tile_count
 from dnsgp.solvers.condensed.cells import Cells, PseudoObservations, condense, from_observations, widen
 from dnsgp.solvers.condensed.sizing import (
+    MERGED_AT_ONCE,
     Coarseness,
     Room,
     block_rows,
@@ -108,7 +109,7 @@ def _merge(parts: Sequence[Arrays], cells: Cells, dim: int, room: Room) -> Array
 def _gather(problem: Problem, source: Source, cells: Cells, workspace: Workspace, stage: str) -> Arrays:
     gather = functools.partial(_block_pseudo_observations, design=problem.design, cells=cells)
     merge = functools.partial(_merge, cells=cells, dim=problem.design.frame.dim, room=Room.of(problem))
-    return accumulate(workspace, stage, source, block_rows(problem), gather, merge, "condense")
+    return accumulate(workspace, stage, source, block_rows(problem), gather, merge, "condense", MERGED_AT_ONCE)
 
 
 def _solve_for(problem: Problem, points: PseudoObservations) -> DualSolution:

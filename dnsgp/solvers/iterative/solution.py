@@ -7,7 +7,7 @@ checked against exact rows afterwards, and tightened until the mean keeps its pr
 import dataclasses
 import functools
 import math
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -263,9 +263,6 @@ class IterativeSolution(DualSolution):
                 self._note(stage, state)
         return None
 
-    def _exact(self, weights: str, targets: Any) -> Any:
-        return exact_sums(self.tiles, self.profile, targets, stored(self.tiles, weights))
-
     def _product_error(
         self, rhs: str, output: str, state: SolveState, fields: int, tol: float, probed: np.ndarray | None
     ) -> float:
@@ -277,7 +274,8 @@ class IterativeSolution(DualSolution):
 
         rows = choose_rows(self.tiles)
         sites, *chosen = (rows_of(rows, stored(self.tiles, name)) for name in ("sites", rhs, output, "noise"))
-        (exact, _), wanted, alpha, noise = compute([self._exact(output, sites), *chosen], "verify")
+        sums = exact_sums(self.tiles, self.profile, sites, stored(self.tiles, output))
+        (exact, _), wanted, alpha, noise = compute([sums, *chosen], "verify")
         residual = size((wanted - exact - noise * alpha) @ mixing)
         error = residual * self._lebesgue
         if error > tol and residual <= max(tol, self._solver_error(state, fields)):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,9 +10,11 @@ import numpy as np
 
 from dnsgp.engine.cache import Cache
 from dnsgp.engine.runtime import synchronous
+from dnsgp.kernels.terms import selector
 from dnsgp.solvers.problem import SiteFunction
 from dnsgp.solvers.windowed.cuts import Core
-from dnsgp.solvers.windowed.record import Record, Window
+from dnsgp.solvers.windowed.record import Record, Window, as_sites
+from dnsgp.solvers.windowed.table import MeanTable
 from dnsgp.spatial.sites import bounds
 from dnsgp.variance.local import LocalVariance
 
@@ -19,11 +22,6 @@ from dnsgp.variance.local import LocalVariance
 _VARIANCE_MARGIN = 0.6
 # What an opened window holds for each point; and further, for each term of a sum and for each draw.
 _BYTES_PER_POINT, _BYTES_PER_TERM, _BYTES_PER_DRAW = 130, 260, 30
-
-
-def as_sites(solution: Any, points: np.ndarray) -> np.ndarray:
-    """``points`` as a window's ``solution`` takes them."""
-    return points if solution.takes_points else solution.problem.design.sites(points[:, :-1])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,6 +66,20 @@ class Windows:
                 parts.append(function(as_sites(solution, points[rows])))
         out = np.empty_like(values := np.concatenate(parts))
         out[np.concatenate(order)] = values
+        return out
+
+    def mean(self, points: np.ndarray, mixing: np.ndarray) -> np.ndarray:
+        """From the windows' tables where those have the point, and otherwise from the windows themselves."""
+        out, is_pending = np.empty((len(points), mixing.shape[1])), np.ones(len(points), dtype=bool)
+        for core, rows in self.record.cuts.split(points) if self.record.problem.lattice else ():
+            window = self.windows[core]
+            if table := MeanTable.read(window.store, window.key, points.shape[1] - 1):
+                cells = table.cells(points[rows, :-1])
+                found = (cells >= 0) & (points[rows, -1] == selector(None))
+                out[rows[found]], is_pending[rows[found]] = table.means[cells[found]] @ mixing, False
+        if is_pending.any():
+            opened = self.across(operator.methodcaller("mean", mixing), "mean" + mixing.tobytes().hex())
+            out[is_pending] = opened(points[is_pending])
         return out
 
     def variance(self, points: np.ndarray) -> np.ndarray:

@@ -14,9 +14,9 @@ from dnsgp.errors import StoreError, TooLargeError
 from dnsgp.inputs.scan import scan_rows
 from dnsgp.inputs.source import Rows
 from dnsgp.inputs.tiles import local_tiles, tile_count
+from dnsgp.kernels.covariance import direct_product
 from dnsgp.kernels.geometry import canonical
-from dnsgp.kernels.kernel import Component
-from dnsgp.kernels.terms import Term, as_points, locate_all, sum_matrix
+from dnsgp.kernels.terms import as_points, locate_all, sum_matrix
 from dnsgp.solvers.dense import DenseSolution
 from dnsgp.solvers.dual import WEIGHTS, check_noise_free
 from dnsgp.solvers.iterative.solution import IterativeSolution
@@ -25,6 +25,7 @@ from dnsgp.solvers.sums.solution import DenseSum, IterativeSum
 from dnsgp.solvers.trend import Trend
 from dnsgp.solvers.windowed.cuts import Core, Cuts, is_inside, overlap
 from dnsgp.solvers.windowed.sizing import capacity
+from dnsgp.solvers.windowed.table import MeanTable
 from dnsgp.spatial.sites import AMPLITUDE, bounds
 
 # Up to this many points, a window takes a dense factor.
@@ -60,6 +61,11 @@ class Window(NamedTuple):
     gram: np.ndarray
     iterations: int
     error: float
+
+
+def as_sites(solution: Any, points: np.ndarray) -> np.ndarray:
+    """``points`` as a window's ``solution`` takes them."""
+    return points if solution.takes_points else solution.problem.design.sites(points[:, :-1])
 
 
 def write_pieces(rows: Rows, design: Design, cuts: Cuts, store: Store, block: int) -> list[tuple[str, list[Any]]]:
@@ -135,6 +141,7 @@ class Record:
         tiles = local_tiles(arrays, design.frame, resources, parts, void)
         solution: Any = (DenseSolution if is_few else IterativeSolution)(problem, tiles)
         if weights is None:
+            del arrays
             if scan.least_noise == 0:
                 tiles.map("check", check_noise_free, coordinates=rows.x.shape[1])
             solution.fit_weights()
@@ -159,22 +166,28 @@ class Record:
         if len(rows.x):
             with synchronous():
                 own = self.solution(rows, share=share)
+                self._tabulate(own, rows.x[is_inside(rows.x, self.cuts.box(core))], store, key)
             weights, iterations, error = own.weights_of(rows), own.iterations, own.error
         gram = (rows.y / self.problem.scale * self.cuts.shares(core, rows.x)[:, None]).T @ weights
         store.put_object(key, weights)
         store.put_object(f"{key}-summary", summary := np.r_[iterations, error, gram.ravel()])
         return key, summary
 
+    def _tabulate(self, solution: Any, x: np.ndarray, store: Store, key: str) -> None:
+        if self.problem.lattice is not None:
+            design, mean = self._design, solution.mean(np.eye(self._design.width))
+            if table := MeanTable.through(x, lambda cells: mean(as_sites(solution, design.points(cells)))):
+                table.write(store, key)
+
     def means(self, core: Core, window: Window, x: np.ndarray) -> np.ndarray:
         """Each column's mean at a few points, in a solved window."""
         return self.direct_means(*self.stored(core, window), x)
 
     def direct_means(self, rows: Rows, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
-        design = self._design
-        terms, total = (
-            design.sum_terms or (Term(Component(design.kernel), design.frame),),
-            np.zeros((len(x), design.width)),
-        )
+        design, total = self._design, np.zeros((len(x), self._design.width))
+        if not design.sum_terms:
+            return direct_product(design.kernel.profile, design.sites(x), design.sites(rows.x), weights)
+        terms = design.sum_terms
         targets = locate_all(terms, design.points(x))
         for start in range(0, len(rows.x), _STRIP):
             own = rows.take(slice(start, start + _STRIP))

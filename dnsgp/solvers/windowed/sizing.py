@@ -122,8 +122,9 @@ def lengthened(cuts: Cuts, problem: Problem) -> Cuts:
 
 
 def stored_size(problem: Problem) -> float:
-    """The bytes of the rows and of their weights."""
-    return 8.0 * problem.scan.count * (7 + problem.scan.pilot.covariates.shape[1] + 3 * problem.design.width)
+    """The bytes of the rows, their weights and, on a lattice, the means."""
+    copies = 3 if problem.lattice is None else 5
+    return 8.0 * problem.scan.count * (7 + problem.scan.pilot.covariates.shape[1] + copies * problem.design.width)
 
 
 def estimate_windowed(problem: Problem) -> Estimate:

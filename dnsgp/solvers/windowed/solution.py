@@ -254,7 +254,7 @@ class WindowedSolution:
         return Windows(self.record, self.windows, self.workspace.cache)
 
     def mean(self, mixing: np.ndarray) -> SiteFunction:
-        return self._solved.across(operator.methodcaller("mean", mixing), "mean" + mixing.tobytes().hex())
+        return functools.partial(self._solved.mean, mixing=mixing)
 
     def offsets(self, mixing: np.ndarray, count: int) -> np.ndarray:
         totals = self._map("offsets", self._solved, Windows.group_totals, [(core, count) for core in self.windows])
