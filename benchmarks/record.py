@@ -76,6 +76,7 @@ def fill(options):
                     gp = None if options.learn else GP
                     model = given.dnsgp.fit(gp, coords=COORDS, tol=1e-3, store=f"{folder}/work-{count}")
                     fitted = time.perf_counter() - began
+                    say(f"fitted after {fitted:.0f} s")
                     model.fill().to_zarr(f"{folder}/out.zarr", mode="w")
                     seconds = time.perf_counter() - began
                 say(f"{given.size:.2g} cells on {count} worker(s): {seconds:.0f} s, of which {fitted:.0f} s to fit")

@@ -34,6 +34,11 @@ def test_error_bars_do_not_stall_in_gaps_or_beyond_clumps(seed):
     assert judge(make_problem(seed, tol=1e-3))["std"] == "within"
 
 
+@pytest.mark.parametrize("seed", [40175, 41567])
+def test_a_grid_s_error_bars_hold_where_the_length_varies_or_features_are_few(seed):
+    assert judge(make_problem(seed))["std"] == "within"
+
+
 def test_noisy_data_is_read_once_after_the_scan():
     random, reads = da.random.default_rng(0), []
     x = random.random((400_000, 2), chunks=(100_000, 2))

@@ -50,6 +50,8 @@ _SOLVER_SHARE, _COLUMNS_AT_ONCE = 0.25, 16
 _LEAST_SHARE = 0.03
 # Up to this many unknowns, exact variances cost no more than local ones.
 _EXACT_VARIANCE = 2000
+# Features that suffice for the mean can leave a std 9% off (benchmarks/sweep.py), by about their share of its square.
+_MOST_LEFT_OUT = 0.03
 # Trend columns count as converged when what the data says about them changes by less than this.
 _INFORMATION_TOLERANCE = 0.01
 _STATISTICS = ("density", "data", "gram", "log_noise")
@@ -106,13 +108,18 @@ def _feature_rows(domain: Domain, features: FourierFeatures, sites: np.ndarray) 
     return rows.view(float)
 
 
-def _exact_variance(sites: np.ndarray, domain: Domain, features: FourierFeatures, whiten: SiteFunction) -> np.ndarray:
-    variance = sites[:, AMPLITUDE] ** 2
-    for start in range(0, len(sites), 1024):
-        rows = _feature_rows(domain, features, sites[start : start + 1024])
+def _exact_variance(
+    sites: np.ndarray, domain: Domain, features: FourierFeatures, whiten: SiteFunction, local: SiteFunction
+) -> np.ndarray:
+    """From the features, or the ``local`` one where those that were left out matter."""
+    variance, left_out = np.empty(len(sites)), sites[:, AMPLITUDE] ** 2
+    for part in (slice(start, start + 1024) for start in range(0, len(sites), 1024)):
+        rows = _feature_rows(domain, features, sites[part])
         whitened = whiten(rows)
-        left_out = np.maximum(variance[start : start + 1024] - np.vecdot(rows, rows), 0)
-        variance[start : start + 1024] = left_out + np.vecdot(whitened, whitened)
+        left_out[part] = np.maximum(left_out[part] - np.vecdot(rows, rows), 0)
+        variance[part] = left_out[part] + np.vecdot(whitened, whitened)
+    if (is_doubtful := (left_out > _MOST_LEFT_OUT * variance) & (_depth(domain, sites) < 1)).any():
+        variance[is_doubtful] = local(sites[is_doubtful])
     return variance
 
 
@@ -272,15 +279,16 @@ class FourierSolution(StreamingSolution):
 
     @functools.cached_property
     def _variance(self) -> SiteFunction:
+        local = LocalVariance(self.problem.design.kernel.profile, *cell_observations(self.sums))
         if (
             self.grid.size <= 2 * _EXACT_VARIANCE
             and 2 * len((system := self._system).features.index) <= _EXACT_VARIANCE
         ):
             whiten = system.preconditioner.whiten
             return functools.partial(
-                _exact_variance, domain=self.sizing.domain, features=system.features, whiten=whiten
+                _exact_variance, domain=self.sizing.domain, features=system.features, whiten=whiten, local=local
             )
-        return LocalVariance(self.problem.design.kernel.profile, *cell_observations(self.sums))
+        return local
 
     def variance(self) -> SiteFunction:
         return self._variance
