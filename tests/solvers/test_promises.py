@@ -39,6 +39,11 @@ def test_a_grid_s_error_bars_hold_where_the_length_varies_or_features_are_few(se
     assert judge(make_problem(seed))["std"] == "within"
 
 
+def test_pivots_warn_of_error_bars_that_they_do_not_resolve():
+    settings = {"route": "lowrank", "space": "plane", "shape": "se", "length field": "dip", "pattern": "hole"}
+    assert judge(make_problem(50044, length=0.44, **settings))["std"] == "warned"
+
+
 def test_noisy_data_is_read_once_after_the_scan():
     random, reads = da.random.default_rng(0), []
     x = random.random((400_000, 2), chunks=(100_000, 2))

@@ -26,7 +26,7 @@ from dnsgp.solvers.prior import PriorDraws
 from dnsgp.solvers.problem import PROBES_ON_DATA, Design, Problem, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.protocol import Saved
 from dnsgp.solvers.streaming import Earlier, StreamingSolution, TooCoarseError, refuse_outside
-from dnsgp.spatial.sites import AMPLITUDE
+from dnsgp.spatial.sites import AMPLITUDE, POSITION, bounds, distance_to_box
 
 # The solve that checks the skeletons lets them leave this many times the variance, and is trusted to be so much worse.
 _COARSER, _TRUSTED_GROWTH = 30.0, 6.0
@@ -107,16 +107,18 @@ class _Summary:
         return self.posterior.skeleton.features(self.profile, sites)
 
     def variance(self, sites: np.ndarray, least: float = 0.0) -> np.ndarray:
-        """What the pivots leave out counts as unknown. Below the variance ``least``, the data may tell it after all."""
+        """What the pivots leave out counts as unknown. Among them, or below the variance ``least``, it may not be."""
         variance, unexplained = sites[:, AMPLITUDE] ** 2, np.empty(len(sites))
         for start in range(0, len(sites), _TARGETS_AT_ONCE):
             rows = slice(start, start + _TARGETS_AT_ONCE)
             doubt = self.doubt(features := self.features(sites[rows])).T
             unexplained[rows] = np.maximum(variance[rows] - np.vecdot(features, features), 0)
             variance[rows] = unexplained[rows] + np.vecdot(doubt, doubt)
-        if np.any((variance < least) & (unexplained > 0.12 * variance)):
+        is_among = distance_to_box(sites, bounds(self.root[:, POSITION])) == 0
+        if np.any(((variance < least) | is_among) & (unexplained > 0.12 * variance)):
             warn(
-                "Some standard deviations are below tol · std(y), and may be more than 6% too high. Tighten tol.",
+                "Some standard deviations are finer than the pivots resolve, and may be more than 6% too high. "
+                "Tighten tol.",
                 RuntimeWarning,
             )
         return variance
