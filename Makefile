@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadfile
 
+# Without cached bytecode, every worker and subprocess of the tests would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-lowest lint docs pictures
 
 demo: .venv/all.stamp
@@ -15,7 +18,7 @@ test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	sed -n -E 's/^ *"([A-Za-z0-9-]+)(\[.*\])?>=(.*)",$$/\1==\3/p' pyproject.toml > .venv-lowest/floors.txt
 	.venv-lowest/bin/python -m pip install --quiet uv
-	.venv-lowest/bin/uv pip install --quiet --compile-bytecode --python .venv-lowest --constraint .venv-lowest/floors.txt --editable ".[dev]"
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --constraint .venv-lowest/floors.txt --editable ".[dev]"
 	$(PYTEST:$(BIN)/%=.venv-lowest/bin/%)
 
 lint: .venv/dev.stamp
@@ -34,5 +37,5 @@ pictures: .venv/dev.stamp
 .venv/%.stamp: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet uv
-	$(BIN)/uv pip install --quiet --compile-bytecode --python .venv --editable ".[$*]" || $(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/uv pip install --quiet --python .venv --editable ".[$*]" || $(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@

@@ -1,13 +1,14 @@
 """Years of daily, global, cloudy data, from Zarr to Zarr.
 
 Usage: python benchmarks/record.py fill [--step DEGREES] [--days N ...] [--workers W ...] [--learn] [--check]
-       python benchmarks/record.py {update | ensemble | plan} [--step DEGREES] [--days N]
+       python benchmarks/record.py {update | ensemble | normals | plan} [--step DEGREES] [--days N]
 
 The field has lengths of about 800 km and 3 days, half of it is under cloud, and the noise is 0.1.
 """
 
 import argparse
 import contextlib
+import functools
 import tempfile
 import time
 import warnings
@@ -104,6 +105,27 @@ def ensemble(options):
     )
 
 
+def normals(options):
+    """A lasting map and a season of growing size, with and without handing them over. Give a small --memory."""
+    weather, random = cloudy_record(options.step, options.days[0]).compute(), np.random.default_rng(0)
+    coast = ndimage.gaussian_filter(random.normal(size=weather.shape[1:]), 0.7, mode="wrap")
+    year = np.cos(2 * np.pi * weather.time.dt.dayofyear / 365.25 - 1) * np.sin(np.radians(weather.lat))
+    lasting = 3 * np.cos(np.radians(weather.lat)) + year + xr.DataArray(coast / coast.std() / 2, dims=["lat", "lon"])
+    hidden = weather.shift(time=17).isnull() & weather.shift(time=41).isnull() & weather.notnull()
+    for size in (0, 0.7, 5):
+        truth = (weather + size * lasting).rename("v")
+        for name, own in {"defaults": {}, "static=False": {"static": False}}.items():
+            with warnings.catch_warnings(record=True) as said:
+                warnings.simplefilter("always")
+                fill = functools.partial(truth.where(~hidden).dnsgp.fill, coords=COORDS, include_noise=True, tol=1e-3)
+                filled, seconds = cpu_timed(functools.partial(fill, memory_limit=options.memory, **own))
+            error, is_handed = (filled.v - truth).values[hidden], any("background" in str(w.message) for w in said)
+            say(
+                f"size {size}, {name}{', handed over' * is_handed}: {seconds:.0f} CPU s, RMSE {error.std():.3f}, "
+                f"coverage {np.mean(abs(error) < 1.96 * filled.v_std.values[hidden]):.3f}"
+            )
+
+
 def plan(options):
     """It reads the data once, so a month is repeated."""
     month = cloudy_record(options.step, 3 * CHUNK_DAYS).persist()
@@ -116,7 +138,7 @@ def plan(options):
 
 
 def main(arguments=None):
-    runs = {run.__name__: run for run in (fill, update, ensemble, plan)}
+    runs = {run.__name__: run for run in (fill, update, ensemble, normals, plan)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("run", choices=runs)
     parser.add_argument("--step", type=float, default=3.0)

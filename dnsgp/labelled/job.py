@@ -1,5 +1,6 @@
 """Filling, gridding and fitting a DataArray: what the accessor and the command line share."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,8 +16,10 @@ from dnsgp.kernels.kernel import Matern
 from dnsgp.labelled import angles, sharing
 from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.model import Model, fitting_for
+from dnsgp.labelled.normals import Normals, record_dimension
 from dnsgp.labelled.observations import Observations
 from dnsgp.labelled.targets import Targets
+from dnsgp.learning.learn import allows_a_sum
 from dnsgp.learning.scales import ScalePrior
 from dnsgp.model.process import GaussianProcess
 from dnsgp.options import STAGES, of_stage
@@ -125,10 +128,41 @@ class Job:
         """The targets that these arguments of ``grid`` mean."""
         return Targets.choose(self.labels, self.observed.layout.geometry, self.observed, like, spacing, region)
 
+    def _smoothed(self, values: xr.DataArray, errors: xr.DataArray) -> xr.DataArray:
+        options = {name: self.fit_options.get(name) for name in ("memory_limit", "progress")}
+        options |= {"noise_std": errors, "stationary": True, "tol": 1e-3, "circular": False}
+        # The user never saw these maps, and could do nothing about their odd cells.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            job = Job(values, None, list(self.observed.layout.variables)[:2], self.observed.layout.geometry, options)
+            return job.grid(job.targets(values, None, None), None, False)[job.labels.name]
+
+    def _hand_over_normals(self) -> None:
+        """Where a sum of kernels would be tried but for the record's size, take its normals as the background."""
+        observed, given, limit = self.observed, self.learn_options, self.fit_options.get("memory_limit")
+        is_open = not any(given.get(name) is not None for name in ("static", "length_scale", "amplitude", "anisotropy"))
+        if not is_open or given.get("period") or observed.layers or self.period:
+            return
+        if (dim := record_dimension(observed)) is None or allows_a_sum(observed.layout.size, limit):
+            return
+        normals = Normals.of(observed, dim, given.get("transform"), "period" not in given)
+        if allows_a_sum(normals.points, limit):
+            return
+        given["static"] = False
+        if normals.are_useful:
+            observed.set_background(normals.background(observed, dim, given.get("transform"), self._smoothed))
+            what = "lasting map and its season" if len(normals.maps) > 1 else "lasting map"
+            warn(
+                f"The record is too large for a sum of kernels, so its {what} ({normals.explained:.0%} of the "
+                "variance) became a fixed background. The std leaves out the error of that, and so is too small in "
+                "cells that are seldom or never seen. To choose otherwise, give a background, or pass static=False."
+            )
+
     def model(self, *, targets: Targets | None = None, gaps: Any = None) -> Model:
         """The model, not yet fitted. A learned one is validated for ``targets`` or ``gaps``."""
         gp, prior = self.gp, None
         if gp is None:
+            if gaps is not None:
+                self._hand_over_normals()
             hint = targets.sample() if targets else None
             gp, prior = sharing.learn_model(self.fitting(None), self.observed, self.learn_options, hint, gaps)
         return Model(self.fitting(gp, prior), self.labels, self.observed, layers=self.observed.layers)

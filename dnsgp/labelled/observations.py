@@ -14,7 +14,7 @@ from dnsgp.cf.layout import Axis, Layout, find_layout
 from dnsgp.errors import InputError, warn
 from dnsgp.kernels import transforms
 from dnsgp.labelled.decoding import screened
-from dnsgp.labelled.layers import Frontage, read_layers
+from dnsgp.labelled.layers import Frontage, Layer, read_layers
 from dnsgp.slices import coverage
 from dnsgp.slices import fitting as slices
 from dnsgp.slices.locations import Slices
@@ -76,6 +76,11 @@ class Observations:
         if isinstance(options.get("regions"), str) and options["regions"] == "connected":
             options = {**options, "regions": self._connected(options.get("where"))}
         self.layers = read_layers(options, data)
+        self.locations = self.frontage.locations(self.layers, self.points, self._lazy_chunks)
+
+    def set_background(self, array: xr.DataArray) -> None:
+        """Make an ``array`` on the data's own cells the only layer."""
+        self.layers = [Layer("normals", array, "background", self.data.attrs.get("units"))]
         self.locations = self.frontage.locations(self.layers, self.points, self._lazy_chunks)
 
     @property

@@ -158,6 +158,11 @@ def _search(posing: tuple[Any, ...], *options: Any) -> tuple[Learned, ScalePrior
     return learned, ScalePrior(max(2 * float(np.log(problem.scales).std()), LEAST_SPREAD), learned.widening)
 
 
+def allows_a_sum(count: float, memory_limit: Any) -> bool:
+    """Whether one worker could fit so many points with static and cyclic terms."""
+    return count * _SUM_BYTES < Resources.find(memory_limit).usable
+
+
 def learn_shared(
     slices: Sequence[tuple[Mapping[str, Any], Any]],
     *,
@@ -194,15 +199,16 @@ def learn_shared(
 
     with bars.showing(progress):
         drawn, counts = zip(*(draw(Source(**data, **cleaning), geometry, seed) for data, _ in slices), strict=True)
-    fits_a_worker = max(counts) * _SUM_BYTES < Resources.find(memory_limit).usable
+    fits_a_worker = allows_a_sum(max(counts), memory_limit)
     wishes = Wishes.read(
         static, period, drawn[0], (calendars or drawn[0].calendars)[-1], geometry, fits_a_worker and not given
     )
     is_anomaly = any(data.get("background") is not None for data, _ in slices)
     if not (fits_a_worker or given or is_anomaly) and static is None and drawn[0].x.shape[1] == 3:
         warn(
-            f"{max(counts):,} points are too many for a sum of kernels in one worker's memory, so no lasting map or "
-            "season was tried. If the data has one, give a climatology as the background. Otherwise pass static=False."
+            f"About {max(counts):.1e} points are too many for a sum of kernels in one worker's memory, so no lasting "
+            "map or season was tried. If the data has one, give a climatology as the background. Otherwise pass "
+            "static=False."
         )
     if given and (wishes.static or wishes.cyclic):
         raise InputError(

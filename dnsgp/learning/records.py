@@ -26,6 +26,11 @@ _WORTH_JUDGING, _LIKELIER = 4.0, 1.5
 _SMOOTHNESS = (0.5, 1.0, 1.5, 2.5)
 
 
+def year_length(calendar: str | None) -> float:
+    """In days."""
+    return _YEARS.get(str(calendar), 365.25)
+
+
 class Wishes(NamedTuple):
     """For a ``static`` and a ``cyclic`` term: True if it is asked for, False if forbidden, and None to try it."""
 
@@ -38,7 +43,7 @@ class Wishes(NamedTuple):
         cls, static: Any, period: Any, sample: Rows, calendar: str | None, geometry: str, may_try: bool
     ) -> "Wishes":
         """From the arguments of `learn`."""
-        dim, year = sample.x.shape[1], _YEARS.get(str(calendar), 365.25)
+        dim, year = sample.x.shape[1], year_length(calendar)
         has_time = dim > 2 * (geometry == "sphere")
         static = (None if may_try and dim == 3 else False) if static is None else checks.flag("static", static)
         if static and not (has_time and dim > 1):

@@ -13,7 +13,7 @@ continuous, g_q is applied by its spectrum on a third axis of the grid.
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -219,8 +219,10 @@ class LevelBand(SeparableBand):
         factors = np.exp(-0.5 * (lags[chosen, None, None] / widths) ** 2) * matrices.T
         return np.column_stack([target, source, lag]), factors.reshape(-1, len(widths))
 
-    def contract(self, grid: Grid, slab: Slab, spread: Any, onto: np.ndarray | None = None) -> np.ndarray:
-        spread = spread.padded(0, self.lanes)
+    def contract(
+        self, grid: Grid, slab: Slab, spread: np.ndarray | LevelRun, onto: np.ndarray | None = None
+    ) -> np.ndarray:
+        spread = spread.padded(0, self.lanes) if isinstance(spread, LevelRun) else spread
         onto, channels, columns = self.levels if onto is None else onto, self.basis.channels, len(spread)
         (pairs, factors), widths = self._coupling(onto), self.gaussians.widths
 

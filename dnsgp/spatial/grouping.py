@@ -106,7 +106,7 @@ def _bucket(position: np.ndarray, scale: float, label: np.ndarray, sizes: np.nda
     for i in range(len(label)):
         state = 0
         for axis in range(position.shape[1]):
-            state = 37 * state + np.int64(math.floor(position[i, axis] * scale))
+            state = 37 * state + math.floor(position[i, axis] * scale)
         label[i] = state & (_BUCKETS - 1)
         sizes[label[i] + 1] += 1
 
