@@ -126,13 +126,20 @@ def normals(options):
             )
 
 
+def _cells(days, lon, lat):
+    return np.stack(np.broadcast_arrays(lon, lat[:, None], days[:, None, None]), axis=-1).reshape(-1, 3)
+
+
 def plan(options):
     """It reads the data once, so a month is repeated."""
-    month = cloudy_record(options.step, 3 * CHUNK_DAYS).persist()
-    repeats = -(-options.days[0] // len(month))
-    y = da.concatenate([month.data] * repeats).reshape(-1)
-    axes = da.arange(repeats * len(month), chunks=CHUNK_DAYS), month.lat.values, month.lon.values
-    x = da.stack([axis.reshape(-1) for axis in da.meshgrid(*axes, indexing="ij")[::-1]], axis=1).rechunk({1: -1})
+    month = cloudy_record(options.step, 3 * CHUNK_DAYS).compute()
+    days, rows = da.arange(options.days[0], chunks=1), month[0].size
+    x = days.map_blocks(
+        _cells, lon=month.lon.values, lat=month.lat.values, chunks=(rows, 3), new_axis=1, meta=np.empty((0, 0))
+    )
+    y = days.map_blocks(
+        lambda day: month.values[day[0] % len(month)].ravel(), chunks=(rows,), meta=np.empty(0), name="v"
+    )
     found, seconds = timed(lambda: GP.plan(x, y, tol=1e-3, memory_limit=options.memory))
     say(f"{found}\nplanned in {seconds:.0f} s")
 

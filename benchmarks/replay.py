@@ -153,7 +153,7 @@ def simulate(job, count, workers):
 
     def shared_cache(budget):
         """Tiles stay with their workers, so one cache stands for all of theirs, as far as this machine allows."""
-        return cache.Cache(budget if recorder._depth else min(budget * workers, psutil.virtual_memory().total / 2))
+        return cache.Cache(budget if recorder._depth else min(budget * workers, 0.85 * psutil.virtual_memory().total))
 
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(scheduler="synchronous", num_workers=1))
