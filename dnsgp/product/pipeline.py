@@ -22,6 +22,8 @@ from dnsgp.product.transform import Transform
 # FINUFFT's fine grid is at least twice its kernel's width, however thin the slab.
 _THINNEST_FINE_GRID = 24
 _MOST_SLABS = 20_000
+# Adding such small grids in pairs would cost the scheduler more than the workers (benchmarks/replay.py).
+_SMALL_GRID_BYTES = 4e6
 
 
 class TaskLayout(NamedTuple):
@@ -78,7 +80,7 @@ class Pipeline:
         # A grid that outlasts its graph stays with the tiles, and out of the client's memory.
         stored = self.layout.stored or (lasting and not tiles.workspace.store.in_memory)
         self.disk = tiles.workspace.disk() if stored else None
-        self._lasting = lasting
+        self._lasting, self._fan = lasting, 8 if 16 * columns * band.lanes * grid.size < _SMALL_GRID_BYTES else 2
         self._name = unique("transform")
 
     def _transform(self, group: int, slab: int) -> Transform:
@@ -133,7 +135,8 @@ class Pipeline:
                 )
                 for group, members in enumerate(self.layout.groups)
             ]
-            done.append(task("contract", Pipeline._contract, node, tree_reduce(partial), slab, key=f"{name}.{slab}"))
+            summed = tree_reduce(partial, fan=self._fan)
+            done.append(task("contract", Pipeline._contract, node, summed, slab, key=f"{name}.{slab}"))
         return done
 
     def product(self, vectors: Sequence[Node]) -> tuple[list[Node], Node | None]:

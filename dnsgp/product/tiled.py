@@ -99,16 +99,17 @@ class _ShortRange:
             if cache.has_room(self._pair_bytes * len(own)):
                 strips = list(strips)
                 cache.offer(key, strips, sum(array.nbytes for strip in strips for array in strip))
-        total = multiply(strips or (), vectors, len(own))
+        result = multiply(strips or (), vectors, len(own))
         box = self._tiles.extent(tile)
         for band in self._bands:
             close = distance_to_box(sources, box) <= band.reach
-            total += band.product(band.surrounding_grid(box), targets, sources[close], vectors[close], ordered=True)
-        return total
+            result += band.product(band.surrounding_grid(box), targets, sources[close], vectors[close], ordered=True)
+        return result
 
 
-def _total(parts: list[np.ndarray], _cleanups: list[None]) -> np.ndarray:
-    return add(parts)
+def total(terms: list[np.ndarray | None]) -> np.ndarray:
+    """Of one tile's `Product.terms`."""
+    return add([own for own in terms if own is not None])
 
 
 class IslandProduct:
@@ -135,8 +136,8 @@ class IslandProduct:
             ]
         return self._pipelines[columns]
 
-    def __call__(self, vectors: Sequence[Node], columns: int) -> list[Node]:
-        """K times the ``(size, columns)`` arrays of each tile, split in the same way."""
+    def terms(self, vectors: Sequence[Node], columns: int) -> list[list[Node]]:
+        """See `Product.terms`."""
         results = [pipeline.product(vectors) for pipeline in self.pipelines(columns)]
         terms = [shares for shares, _ in results]
         cleanups = [cleanup for _, cleanup in results if cleanup is not None]
@@ -145,9 +146,7 @@ class IslandProduct:
             halos = [[vectors[j] for j in self._short.neighbours(tile)] for tile in range(len(vectors))]
             near = [task("near-field", _ShortRange.apply, node, i, v, halos[i]) for i, v in enumerate(vectors)]
             terms.append([own.beside(i, len(near)) for i, own in enumerate(near)])
-        if len(terms) == 1 and not cleanups:
-            return terms[0]
-        return [task("reduce", _total, list(parts), cleanups) for parts in zip(*terms, strict=True)]
+        return [[*parts, *cleanups] for parts in zip(*terms, strict=True)]
 
 
 class Product:
@@ -164,5 +163,9 @@ class Product:
 
     def __call__(self, vectors: Sequence[Node], columns: int) -> list[Node]:
         """K times the ``(size, columns)`` arrays of each tile, split in the same way."""
-        parts = (own(vectors[own.tiles.first :][: len(own.tiles)], columns) for own in self.islands)
+        return [task("reduce", total, own) if len(own) > 1 else own[0] for own in self.terms(vectors, columns)]
+
+    def terms(self, vectors: Sequence[Node], columns: int) -> list[list[Node]]:
+        """For each tile, what adds up to that. Tasks that only clear the store give None."""
+        parts = (own.terms(vectors[own.tiles.first :][: len(own.tiles)], columns) for own in self.islands)
         return list(itertools.chain.from_iterable(parts))

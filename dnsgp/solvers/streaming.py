@@ -18,13 +18,15 @@ from dnsgp.errors import AccuracyError, InputError
 from dnsgp.inputs.source import Source
 from dnsgp.solvers.problem import Problem, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.protocol import Estimate, OneKernel
+from dnsgp.spatial.grouping import Groups
+from dnsgp.spatial.sites import POSITION
 
 _STAGES = ("", "finer-", "finest-")
 # A confirming summary aims at an error this many times smaller, or at the next that fits in memory.
 _CONFIRMING = (20.0, 5.0, 2.0)
 # Two means agree if they differ by less than this share of tol. Where rounding rules, both are about that far off.
 _AGREEMENT = 0.7
-# Summaries are sized for data that follows the model. Beyond this χ² for each point, it clearly does not.
+# Summaries are sized for data that follows the model. Beyond this χ² for each place, it clearly does not.
 _MISFIT = 2.0
 _UNCHANGED = "Fit again on all the data; this posterior is unchanged."
 
@@ -116,9 +118,12 @@ class StreamingSolution(OneKernel, ABC):
     def has_margin(self) -> bool:
         """Whether the answer may stand without a second summary."""
         problem, mixing = self.problem, detrending(self.gram, self.problem.design.fields)
-        misfit = np.sum(mixing * (self.gram @ mixing), axis=0) * problem.design.trend.scale**2 / problem.scan.count
-        unseen = self.unseen_error()
-        return unseen == 0 or bool(unseen <= problem.tol and misfit.max() < _MISFIT)
+        count, unseen = problem.scan.count, self.unseen_error()
+        misfit = np.max(np.sum(mixing * (self.gram @ mixing), axis=0) * problem.design.trend.scale**2)
+        # Repeats at one place fit any field, and would hide the misfit between the places.
+        places = count * len(Groups(problem.pilot[:, POSITION]).keys) / len(problem.pilot)
+        excess = (misfit - count - 3 * math.sqrt(2 * (count - places))) / places
+        return unseen == 0 or bool(unseen <= problem.tol and 1 + excess < _MISFIT)
 
     @classmethod
     def fit(cls, problem: Problem, source: Source) -> Self:

@@ -39,6 +39,11 @@ def test_a_grid_s_error_bars_hold_where_the_length_varies_or_features_are_few(se
     assert judge(make_problem(seed))["std"] == "within"
 
 
+@pytest.mark.parametrize("seed", [60722, 60807])
+def test_rounding_on_pivots_and_a_misfit_among_repeats_keep_tol(seed):
+    assert judge(make_problem(seed))["verdict"] == "within"
+
+
 def test_pivots_warn_of_error_bars_that_they_do_not_resolve():
     settings = {"route": "lowrank", "space": "plane", "shape": "se", "length field": "dip", "pattern": "hole"}
     assert judge(make_problem(50044, length=0.44, **settings))["std"] == "warned"

@@ -11,7 +11,7 @@ import numpy as np
 
 from dnsgp.engine.graph import Node, constant, task, tree_reduce
 from dnsgp.product.exact_rows import stored
-from dnsgp.product.tiled import Product
+from dnsgp.product.tiled import Product, total
 from dnsgp.solvers.recurrence import step_length
 from dnsgp.spatial.sites import AMPLITUDE
 from dnsgp.vecchia.preconditioner import Preconditioner
@@ -76,6 +76,9 @@ class TiledSystem:
     def _with_noise(self, tile: int, vector: np.ndarray, product: np.ndarray) -> np.ndarray:
         return product + self.tiles.kept("noise", tile) * vector
 
+    def _image(self, tile: int, vector: np.ndarray, terms: list[np.ndarray | None]) -> np.ndarray:
+        return self._with_noise(tile, vector, total(terms))
+
     def _begin(self, tile: int, x: np.ndarray | None, own: np.ndarray, others: list[np.ndarray] | None) -> Sums:
         factor = self.preconditioner.factor(tile)
         t = own if others is None else self.preconditioner.whiten(tile, factor, own, others)
@@ -133,8 +136,8 @@ class TiledSystem:
             for i in tiles
         ]
         q = [
-            task("update", TiledSystem._with_noise, node, i, p[i], kp).beside(i, len(tiles))
-            for i, kp in enumerate(product(p, len(residual)))
+            task("update", TiledSystem._image, node, i, p[i], terms).beside(i, len(tiles))
+            for i, terms in enumerate(product.terms(p, len(residual)))
         ]
         curvature = tree_reduce([task("update", _dots, p[i], q[i]) for i in tiles], fan=_FANOUT)
         step = task("update", step_length, curvature, residual=residual)
@@ -144,8 +147,8 @@ class TiledSystem:
             )
             for i, near in enumerate(self.preconditioner.neighbours)
         ]
-        lengths, total = self.tiles.workspace.compute([step, tree_reduce(sums, _add_sums, _FANOUT)], "solve")
-        return lengths, total
+        lengths, summed = self.tiles.workspace.compute([step, tree_reduce(sums, _add_sums, _FANOUT)], "solve")
+        return lengths, summed
 
     def _mixed(self, tile: int, number: int, mixing: np.ndarray) -> np.ndarray:
         return self._load("state", number, tile)[0] @ mixing

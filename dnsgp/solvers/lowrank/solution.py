@@ -77,20 +77,25 @@ class _Summary:
 
     def solve(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pivots' weights for each column, those that coarser skeletons give, and Yᵀ(K + D)⁻¹Y."""
-        root, upper, half = self.posterior
-        weights = root.weights(linalg.solve_triangular(upper, half, check_finite=False))
-        return weights, self._coarser_weights(), self.sums["squares"] - half.T @ half
+        root, _, half = self.posterior
+        children = list(self.cells.coarsest(self.profile, self.sums))
+        coarser = self._weights(
+            self.posterior.first(root.rank_at(_COARSER * np.diag(root.factor).min() ** 2)),
+            [child.first(child.skeleton.rank_at(_COARSER * self.residual)) for child in children],
+        )
+        return self._weights(self.posterior, children), coarser, self.sums["squares"] - half.T @ half
 
-    def _coarser_weights(self) -> np.ndarray:
-        """With every skeleton cut short. Its matrix is so near the leading part of RᵀR that refinement solves it."""
-        whole = self.posterior.skeleton
-        root, upper, half = self.posterior.first(whole.rank_at(_COARSER * np.diag(whole.factor).min() ** 2))
-        upper, children = np.asfortranarray(upper), self.cells.coarsest(self.profile, self.sums)
-        cut = [child.first(child.skeleton.rank_at(_COARSER * self.residual)) for child in children]
+    def _weights(self, posterior: FeatureSums, children: list[FeatureSums]) -> np.ndarray:
+        """Refined against the ``children``, since rounding in RᵀR alone can exceed a tight tol.
+
+        With skeletons cut short, the matrix is so near the leading part of RᵀR that the same steps solve it.
+        """
+        root, upper, half = posterior
+        upper = np.asfortranarray(upper)
         beta = linalg.solve_triangular(upper, half, check_finite=False)
         for _ in range(_REFINEMENTS):
             weights, pull = root.weights(beta), np.zeros_like(beta)
-            for own, gram, data in cut:
+            for own, gram, data in children:
                 cross = kernel_matrix(self.profile, own.pivots, root.pivots)
                 pull += cross.T @ own.weights(data - linalg.blas.dsymm(1.0, gram, own.whiten(cross @ weights)))
             beta += linalg.cho_solve((upper, False), root.whiten(pull) - beta, check_finite=False)
