@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -150,3 +151,14 @@ def test_a_stopped_fit_goes_on_from_its_store(random, tmp_path, monkeypatch):
     solves[:] = [None] * 3
     assert fit(*data, store=tmp_path / "work").report.passes == 1
     assert len(solves) == 3
+
+
+def test_a_fit_with_measured_margins_goes_on_with_other_workers(random, tmp_path, monkeypatch):
+    monkeypatch.setattr(sizing, "_WORTH_MEASURING", 0)
+    x = np.indices((5, 5, 90), float).reshape(3, -1).T / [8, 8, 3]
+    y, targets = np.sin(4 * x[:, 0] + x[:, 2]) + random.normal(0, 0.2, len(x)), random.random((150, 3)) * x.max(axis=0)
+    first = fit(x, y, store=tmp_path / "work")
+    with dask.config.set(num_workers=5):
+        again = fit(x, y, store=tmp_path / "work")
+    assert again._solution.record.cuts.to_json() == first._solution.record.cuts.to_json()
+    assert_posterior(again, DenseGP(SPEC, x, y, 0.2), targets)

@@ -86,7 +86,11 @@ class WindowedSolution:
             cuts = Cuts.from_json(workspace.once("cuts", lambda: choose_cuts(problem).to_json()))
             self = cls(Record(problem, cuts, _write_pieces(problem, source, cuts, workspace)), workspace, {})
             if is_worth_measuring(problem):
-                cuts = choose_cuts(problem, workspace.once("margin", self._measured_share))
+                # Cuts follow the workers, and a fit that goes on with others must keep those of its stored windows.
+                measured = workspace.once(
+                    "measured-cuts", lambda: choose_cuts(problem, self._measured_share()).to_json()
+                )
+                cuts = Cuts.from_json(measured)
                 self.record = dataclasses.replace(self.record, cuts=cuts)
             self._solve_all(cuts.cores())
         return self
@@ -122,7 +126,9 @@ class WindowedSolution:
             errors = self._map("margin", self.record, patch_errors, [(number,) for number in range(PATCHES)])
         except AccuracyError:
             return 1.0
-        return needed_share(errors, _SEAM_SHARE * self.problem.tol)
+        # A wide cluster has no time for a trial, and would all wait for a seam that fails (benchmarks/replay.py).
+        spare = _WIDENING if self.problem.resources.wide_slots > 1 else 1.0
+        return spare * needed_share(errors, _SEAM_SHARE * self.problem.tol)
 
     def _solve(self, widths: dict[Core, Widths], share: float) -> None:
         store, size = self.workspace.store, self.problem.design.width
