@@ -39,8 +39,8 @@ def test_a_grid_s_error_bars_hold_where_the_length_varies_or_features_are_few(se
     assert judge(make_problem(seed))["std"] == "within"
 
 
-@pytest.mark.parametrize("seed", [60722, 60807])
-def test_rounding_on_pivots_and_a_misfit_among_repeats_keep_tol(seed):
+@pytest.mark.parametrize("seed", [60722, 60807, 70514, 70882])
+def test_rounding_on_pivots_a_misfit_among_repeats_and_the_end_of_a_line_keep_tol(seed):
     assert judge(make_problem(seed))["verdict"] == "within"
 
 

@@ -32,6 +32,8 @@ _SAFE_SMOOTHNESS = 1.75
 # Beyond an edge the mean extrapolates slopes. From this many points in a length scale, its error there outgrows the
 # model as this power of their number. Without the allowance, noisy data takes a second pass in benchmarks/streaming.py.
 _CROWDED, _CROWDING_POWER = 3000, 0.17
+# On a line finer cells are cheap, and a single cell at an end can hold all the error (benchmarks/sweep.py).
+_ON_A_LINE = 10.0
 # Beyond this ν, except in 1-D, the solve takes hundreds of iterations. Its cost grows as (ν / _QUICK_SMOOTHNESS)³.
 _QUICK_SMOOTHNESS = 3.5
 # Where ℓ varies, the mean around the data is often this much worse than modelled, so a second pass is expected.
@@ -108,7 +110,8 @@ class Coarseness:
         than a constant ℓ gives it.
         """
         crowding = float(self._problem.neighbour_count(self._problem.scan.lengths[1])) / _CROWDED
-        beyond_edges = crowding**_CROWDING_POWER if self._dim > 1 and self.smoothness() > 1 else 1.0
+        beyond_edges = crowding**_CROWDING_POWER if self._dim > 1 else _ON_A_LINE
+        beyond_edges = beyond_edges if self.smoothness() > 1 else 1.0
         return max(1.0, beyond_edges, self.smoothness() / _SAFE_SMOOTHNESS) * min(1 + 2 * self._warp, 2.0)
 
     def side(self, error: float) -> float:
