@@ -140,7 +140,8 @@ def plan(options):
     y = days.map_blocks(
         lambda day: month.values[day[0] % len(month)].ravel(), chunks=(rows,), meta=np.empty(0), name="v"
     )
-    found, seconds = timed(lambda: GP.plan(x, y, tol=1e-3, memory_limit=options.memory))
+    # A plan writes nothing, but would refuse a disk that is too small for the fit.
+    found, seconds = timed(lambda: GP.plan(x, y, tol=1e-3, memory_limit=options.memory, store="memory://elsewhere"))
     say(f"{found}\nplanned in {seconds:.0f} s")
 
 
