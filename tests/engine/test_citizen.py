@@ -18,7 +18,7 @@ GP = dnsgp.GaussianProcess(dnsgp.Matern(2.5, length_scale=0.3), 0.1)
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "processes": False, "protocol": "tcp://"}
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False, "protocol": "tcp://"}
     with Client(n_workers=2, threads_per_worker=1, **options) as client:
         yield client
 
