@@ -22,6 +22,11 @@ _FEWEST_STEPS = 3
 _FEWEST_CANDIDATES, _CANDIDATES_PER_TARGET = 60, 5
 
 
+# Noisy observations of a smooth field nearly all matter. Once an eighth of them are taken, LAPACK is ten times as quick
+# with all. It needs this much noise, and for the largest problems a quarter of a gigabyte.
+_WHOLE_FROM, _WHOLE_NOISE = 48, 1e-8
+
+
 class Effort(NamedTuple):
     """How hard `explain` tries.
 
@@ -95,6 +100,25 @@ def _narrowed(matrix: np.ndarray, rows: int, kept: np.ndarray) -> np.ndarray:
 
 
 @jit
+def _from_all(tables: Tables, sites: np.ndarray, noise: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """As `explain`, from a whole factor in which the targets come last."""
+    count, group = len(noise), len(targets)
+    rows = np.empty((count + group, len(sites)))
+    for i in range(len(rows)):
+        for k in range(len(sites)):
+            rows[i, k] = sites[k, i] if i < count else targets[i - count, k]
+    matrix, variance = np.empty((len(rows), len(rows))), np.ones(group)
+    fill_matrix(tables.double, rows, rows.T.copy(), False, matrix)
+    for i in range(len(rows)):
+        matrix[i, i] += noise[i] if i < count else 1.0
+    factor = np.linalg.cholesky(matrix)
+    for t in range(group):
+        for j in range(count):
+            variance[t] -= factor[count + t, j] ** 2
+    return variance
+
+
+@jit
 def explain(
     tables: Tables,
     sites: np.ndarray,
@@ -122,7 +146,11 @@ def explain(
     for t in range(group):
         for j in range(count):
             score[j] += cross[t, j] ** 2
+    may_take_all = space.itemsize == 8 and prune_at < 0 and np.all(noise > _WHOLE_NOISE)
     for rank in range(most):
+        if may_take_all and rank > max(_WHOLE_FROM, count // 8):
+            variance = _from_all(tables, sites, noise, targets)
+            break
         for j in range(count):
             score[j] /= left[j]
         if rank == prune_at and count > _FEWEST_CANDIDATES + _CANDIDATES_PER_TARGET * group:
