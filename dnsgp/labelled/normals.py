@@ -18,7 +18,8 @@ from dnsgp.learning.records import year_length
 
 # With fewer times, a cell's own mean is mostly weather.
 _FEWEST_TIMES = 100
-# Normals that explain less of the variance add more error than they remove (benchmarks/record.py normals).
+# Normals bring their own sampling error, about 2% of the RMSE in benchmarks/record.py normals, so they must explain
+# this share of the variance.
 _LEAST_EXPLAINED = 0.3
 _HARMONICS, _TIMES_AT_ONCE = 2, 64
 # In observations: the weight of the whole record's variance in a cell's, and of the prior that a wave is absent.

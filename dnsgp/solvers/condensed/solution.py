@@ -238,13 +238,12 @@ class CondensedSolution(StreamingSolution):
                 condensing = _extrapolate(means - earlier.means, model.error(side) / modelled)
             if math.hypot(error, condensing) > problem.tol:
                 roughly = dataclasses.replace(problem, tol=_CHECK_TOLERANCE * problem.tol)
-                dim, condensing = problem.design.frame.dim, 0.0
+                dim, condensing, growth = problem.design.frame.dim, 0.0, model.error(2 * cells.side) / modelled
                 # At the end of a line the error is one random number, which a single comparison can miss by chance.
                 for joined in (4, 3, 2) if dim == 1 else (2,):
                     doubled = condense([points], cells, dim, joined)
                     coarse = _solve_for(roughly, doubled)
                     moved = means - means_at_probes(problem, coarse.gram, coarse.mean)
-                    growth = model.error(2 * cells.side) / modelled
                     condensing = max(condensing, _extrapolate(moved, growth) * 2 / joined)
                 # On a lattice, or in tight clumps, doubled cells may hold the same points, and then show nothing.
                 is_blind = len(doubled.sites) > _CLEARLY_FEWER * len(points.sites)
