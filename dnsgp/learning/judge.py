@@ -71,6 +71,12 @@ class Candidates:
         return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
 
+def _losses(scores: np.ndarray) -> np.ndarray:
+    """One number ``(candidates, regions)`` from `Judge.scores`, in which the relative CRPS and RMSE count alike."""
+    relative = scores / np.maximum(scores.mean(axis=2, keepdims=True).min(axis=0), 1e-300)
+    return (relative[:, 0] + relative[:, 1] / 2) / 2
+
+
 class Judge:
     """Scores predictions of the rows ``probed``. Close row numbers are close in space; ``unit()`` scales the table."""
 
@@ -88,12 +94,15 @@ class Judge:
             self._region, self._weights
         )
 
+    def is_worse(self, first: Candidate, second: Candidate) -> bool:
+        """Whether the ``first`` scores worse, however slightly."""
+        losses = _losses(np.array([self.scores(first.prediction), self.scores(second.prediction)])).mean(axis=1)
+        return bool(losses[0] > losses[1])
+
     def choose(self, question: str, candidates: Sequence[Candidate]) -> Candidate:
         """The cheapest among those that are not clearly worse than the best."""
         scores = np.array([self.scores(candidate.prediction) for candidate in candidates])
-        relative = scores / np.maximum(scores.mean(axis=2, keepdims=True).min(axis=0), 1e-300)
-        # The relative CRPS and RMSE count alike.
-        losses = (relative[:, 0] + relative[:, 1] / 2) / 2 + np.array([[candidate.toll] for candidate in candidates])
+        losses = _losses(scores) + np.array([[candidate.toll] for candidate in candidates])
         means = losses.mean(axis=1)
         behind = [advantage(losses[means.argmin()], own) for own in losses]
         winner = min(

@@ -42,7 +42,8 @@ _SHARES = (1.0, 0.65, 0.35)
 # The judge sees fields from half the data, which are noisier than the final ones and so gain more from a lower power.
 _TEMPER_TOLL = 0.004
 # The likelihood sees the finest features, which fade soonest. A gap is filled from broad ones, which last longer.
-# So the longest that is not clearly worse is taken.
+# So the longest is taken that is not clearly worse than the best, and no worse at all than the likeliest. On noisy data
+# the probes show only a fraction of the harm (benchmarks/space_time.py, airs).
 _TIME_FACTORS = (2, 3, 5)
 # A field that outlasts its record may not change at all (benchmarks/league.py, unchanging_map).
 _TIMELESS = 30
@@ -276,12 +277,13 @@ class Search:
         outlasts = bool(model.whole.scalars[LOG_LENGTHS][problem.lengths - 1] > 0)
         if not (factors := _TIME_FACTORS * (len(problem.x) > _SMOOTHNESS_TERMS) + (_TIMELESS,) * outlasts):
             return model
-        longer = (model.changed(functools.partial(_longer_in_time, problem=problem, factor=own)) for own in factors)
-        candidates = [
-            self._candidate(f"{own} times as long", one, 1 if own == _TIMELESS else -own)
-            for own, one in zip(factors, longer, strict=True)
-        ]
-        return self._judge.choose("third length", [self._candidate("the likeliest", model), *candidates]).model
+        candidates = [likeliest := self._candidate("the likeliest", model)]
+        for factor in factors:
+            longer = model.changed(functools.partial(_longer_in_time, problem=problem, factor=factor))
+            own = self._candidate(f"{factor} times as long", longer)
+            is_doubtful = factor == _TIMELESS or self._judge.is_worse(own, likeliest)
+            candidates.append(own._replace(cost=1 if is_doubtful else -factor))
+        return self._judge.choose("third length", candidates).model
 
     def _terms(self, model: _Plain, stationary: Parameters) -> Recipe | None:
         """A sum, if one is asked for or wins. ``stationary`` has no warp."""

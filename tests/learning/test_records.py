@@ -76,3 +76,15 @@ def test_a_blocks_gradient_matches_finite_differences(varying, random):
         [recipe.at(recipe.flat() + sign * step).block_loss(*block)[0] for step in 1e-6 * np.eye(7)] for sign in (1, -1)
     ]
     np.testing.assert_allclose(recipe.block_loss(*block)[1], np.subtract(*losses) / 2e-6, rtol=1e-4, atol=1e-3)
+
+
+def test_noisy_data_keeps_its_likeliest_length_in_time():
+    # Few neighbours hardly tell one length from another here, but a fit on all the points does.
+    random, lengths = np.random.default_rng(1), np.array([0.3, 0.3, 3])
+    x = np.column_stack([random.random((6000, 2)), random.integers(12, size=6000)])
+    waves = random.normal(size=(3, 300)) / np.abs(random.normal(size=300))
+    y = np.cos(x / lengths @ waves + random.uniform(0, 2 * np.pi, 300)).sum(axis=1) / 150**0.5
+    gp = dnsgp.learn(x, y + random.normal(0, 2, len(x)), nu=0.5, stationary=True, static=False)
+    likeliest, *longer = (row for row in gp.candidates.rows if row.question == "third length")
+    assert any(row.outcome == "not clearly better" for row in longer)
+    assert likeliest.outcome.startswith("chosen")
