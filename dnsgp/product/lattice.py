@@ -32,6 +32,7 @@ from dnsgp.product.rings import (
     Coupling,
     Offsets,
     apply_coupling,
+    apply_on_map,
     level_blocks,
     on_circles,
     on_planes,
@@ -112,6 +113,22 @@ def _transformed(lattice: Lattice) -> int:
     return 1 if lattice.frame.sphere else len(lattice.axes) - lattice.has_levels
 
 
+def _padded_fft(values: np.ndarray, padded: list[tuple[int, int]]) -> np.ndarray:
+    """A real FFT over these axes and lengths. Axis by axis, it skips the rows that are all padding."""
+    spectrum = fft.rfft(values, padded[0][1], padded[0][0])
+    for axis, length in padded[1:]:
+        spectrum = fft.fft(spectrum, length, axis, overwrite_x=True)
+    return spectrum
+
+
+def _cropped_ifft(spectrum: np.ndarray, padded: list[tuple[int, int]], shape: tuple[int, ...]) -> np.ndarray:
+    """The inverse of `_padded_fft`, within the ``shape`` before the padding."""
+    for axis, length in padded[::-1]:
+        inverse = fft.irfft if axis == padded[0][0] else fft.ifft
+        spectrum = inverse(spectrum, length, axis, overwrite_x=True)[(slice(None),) * axis + (slice(shape[axis]),)]
+    return spectrum
+
+
 @dataclass(frozen=True, eq=False)
 class LatticeBand(Band):
     """A ``profile`` between the cells of a ``lattice``. Its grid holds their values.
@@ -182,17 +199,21 @@ class LatticeBand(Band):
 
     def _convolved(self, values: np.ndarray) -> np.ndarray:
         """The kernel times ``values`` ``(k, *lattice, channels)``."""
-        lattice, shape = self.lattice, periods(self.lattice, self.reach)
+        lattice, padded = self.lattice, list(enumerate(periods(self.lattice, self.reach), start=1))
         if lattice.is_periodic and len(self.lengths) == 1:
-            spectrum = fft.rfftn(values[..., 0], shape)
+            spectrum = _padded_fft(values[..., 0], padded[::-1])
             spectrum *= self._spectrum
-            return fft.irfftn(spectrum, shape, overwrite_x=True)[(slice(None), *map(slice, lattice.shape), None)]
-        dim = _transformed(lattice)
-        axes = {"s": shape[:dim][::-1], "axes": range(dim, 0, -1)}
-        spectrum = np.ascontiguousarray(fft.rfftn(values, **axes))
+            return _cropped_ifft(spectrum, padded[::-1], values.shape)[..., None]
+        (coupling, blocks), padded = self._coupling, padded[: _transformed(lattice)]
+        spectrum = np.ascontiguousarray(_padded_fft(values, padded))
         levels = lattice.shape[2] if lattice.has_levels else 1
-        apply_coupling(*self._coupling, spectrum.reshape(*spectrum.shape[:2], -1, levels, values.shape[-1]))
-        return fft.irfftn(spectrum, overwrite_x=True, **axes)[(slice(None), *map(slice, lattice.shape))]
+        by_row = spectrum.reshape(*spectrum.shape[:2], -1, levels, values.shape[-1])
+        if lattice.frame.sphere or lattice.has_levels:
+            apply_coupling(coupling, blocks, by_row)
+        else:
+            terms = blocks[0].matrices.reshape(len(blocks[0].matrices), -1).T.copy()
+            apply_on_map(coupling, terms, by_row.reshape(*by_row.shape[:3], -1))
+        return _cropped_ifft(spectrum, padded, values.shape)
 
     def contract(self, grid: Grid, slab: Slab, spread: np.ndarray) -> np.ndarray:
         values, out = spread.reshape(len(spread), *self.lattice.shape, -1), np.empty(spread.shape)
@@ -272,8 +293,12 @@ class OnLattice(Kind):
             near, coupled = min(rows, 8 + 0.08 * rows), min(levels, LEVELS_AT_ONCE + 2 * len(_lags(lattice, far)))
             entries, short = terms * near * size / levels / 2, _ROW_VALUES / (levels * work.columns * channels)
             mixing = terms * (near * (1 + short) * costs.RING_COUPLING + 2 * coupled * channels * costs.FLOP)
+            if not (lattice.frame.sphere or lattice.has_levels):
+                mixing = (terms / work.columns + 2) * channels * costs.FLOP
             once = terms * rows * size / levels * costs.RING_ENTRY + costs.PLAN * channels
-        each = work.columns * channels * (fft_seconds(size) + size * (costs.LATTICE_CELL + mixing))
+        # Padding costs only in the later passes of an FFT, which is about half as much.
+        each = work.columns * channels * (fft_seconds(size) + size * costs.LATTICE_CELL) * (1 + lattice.size / size) / 2
+        each += work.columns * channels * size * mixing
         each *= 0.5 if accuracy >= SINGLE_DOWN_TO / 2 else 1
         # Rounded coordinates move each entry by about this share. The errors are independent, unlike those of bands.
         is_accurate = lattice.defect < 3 * accuracy * work.lengths[0]

@@ -199,3 +199,36 @@ def apply_coupling(coupling: Coupling, blocks: list[Block], spectrum: np.ndarray
             mixed = (given[:, :, :, near].reshape(2 * columns * rows, -1) @ matrices).reshape(len(matrices) * rows, -1)
             _couple(coupling, order, mixed, result := np.empty_like(mixed[:rows]))
             parts[order, :, :, :, wanted] = result.reshape(rows, columns, 2, -1, channels)
+
+
+@jit
+def apply_on_map(coupling: Coupling, terms: np.ndarray, spectrum: np.ndarray) -> None:
+    """As `apply_coupling`, in the plane with one level, for ``terms`` ``(channels², Q)``.
+
+    No row couples to another there, so the terms add up to one matrix for all the columns, which saves most of the
+    work. The ``spectrum`` is ``(k, orders, rows, channels)``.
+    """
+    starts, columns, values = coupling
+    rows, channels = spectrum.shape[2:]
+    # The rows come last in these, so that the loops over them are vectorised.
+    radial, given = np.empty(terms.shape[1] * rows, terms.dtype), np.empty((2, channels, rows), terms.dtype)
+    matrices, total = np.empty((len(terms), rows), terms.dtype), np.empty((2, rows), terms.dtype)
+    for order in range(spectrum.shape[1]):
+        radial[:] = 0.0
+        for i in range(rows):
+            for entry in range(starts[i, order], starts[i, order + 1]):
+                radial[columns[entry]] = values[entry]
+        np.dot(terms, radial.reshape(-1, rows), matrices)
+        for k in range(len(spectrum)):
+            own = spectrum[k, order]
+            for i in range(rows):
+                for c in range(channels):
+                    given[0, c, i], given[1, c, i] = own[i, c].real, own[i, c].imag
+            for c in range(channels):
+                total[:] = 0.0
+                for n in range(channels):
+                    for part in range(2):
+                        for i in range(rows):
+                            total[part, i] += matrices[n * channels + c, i] * given[part, n, i]
+                for i in range(rows):
+                    own[i, c] = complex(total[0, i], total[1, i])
