@@ -23,7 +23,8 @@ from dnsgp import checks
 from dnsgp.engine import progress
 from dnsgp.engine.graph import Node, ancestors, constant, fuse_reads, graph_of, layer_annotations, task
 from dnsgp.engine.store import unique
-from dnsgp.errors import InputError, warn
+from dnsgp.engine.waiting import wait_for_a_worker, watching_for_workers
+from dnsgp.errors import InputError
 
 # What an idle worker holds once NumPy, numba and FINUFFT are loaded.
 _IDLE_BYTES = 250e6
@@ -107,7 +108,7 @@ class Resources:
         sharing = getattr(_thread, "sharing", 1)
         if client is not None:
             if memory_limit is None and not client.nthreads():
-                _wait_for_a_worker(client)
+                wait_for_a_worker(client)
             known = client.scheduler_info(n_workers=-1)["workers"].values()
             threads, workers = max((w["nthreads"] for w in known), default=1), max(len(known), 1)
             limits = [w["memory_limit"] for w in known if w["memory_limit"]]
@@ -147,15 +148,6 @@ class Resources:
     def cache_bytes(self) -> float:
         """What one worker may keep between products."""
         return 0.3 * self.usable
-
-
-def _wait_for_a_worker(client: Any) -> None:
-    warn(
-        "The cluster has no workers yet. Waiting for the first, whose memory sizes the job. "
-        "To plan without waiting, pass memory_limit."
-    )
-    # An adaptive cluster starts a worker only for a task.
-    client.submit(_nothing, None, pure=False).result()
 
 
 def cluster_slots() -> int:
@@ -331,7 +323,7 @@ def compute(
         result = task("gather", list, [*outputs, *ticks])
         graph, annotations = _flat_graph(result)
         if client is not None:
-            with dask.annotate(**_annotations(client, outputs, annotations)):
+            with dask.annotate(**_annotations(client, outputs, annotations)), watching_for_workers(client):
                 return _compute_on_cluster(client, graph, outputs, ticks, stage, bar)
         options: dict[str, Any] = {}
         if _is_synchronous():

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import threading
+import time
 
 import dask
 import dask.array as da
@@ -14,6 +15,7 @@ from oracle import DenseGP, Spec, rms, varying
 from support import SOLVERS, DieOnce, assert_within, condensed_only, holed_data, local_client
 
 import dnsgp
+from dnsgp.engine import waiting
 from dnsgp.errors import StoreError
 from dnsgp.inputs import tiles
 from dnsgp.solvers.condensed import solution as condensed
@@ -169,6 +171,20 @@ def test_learning_and_filling_survive_a_killed_worker(client, tmp_path, random):
     with dask.config.set(scheduler="threads"):
         assert gp.noise_std == pytest.approx(dnsgp.learn(x, y, nu=1.5, stationary=True).noise_std)
         xr.testing.assert_allclose(filled, cube.dnsgp.fill(gp))
+
+
+def test_a_job_says_that_its_workers_are_gone_and_goes_on_when_one_returns(monkeypatch):
+    (x, y, targets), spec, messages = holed_data(300), Spec(0.5, 0.05), []
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **loopback) as cluster, Client(cluster):
+        post = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(x, y, solver="iterative", tol=1e-3)
+        cluster.scale(0)
+        while cluster.workers:
+            time.sleep(0.02)
+        monkeypatch.setattr(waiting, "PATIENCE", 0.1)
+        monkeypatch.setattr(waiting, "warn", lambda message, _: (messages.append(message), cluster.scale(1)))
+        assert_within(post.predict(targets), DenseGP(spec, x, y, 0.1).mean(targets), y, 1e-3)
+    assert "has had no worker" in messages[0]
 
 
 @pytest.mark.parametrize("adaptive", [False, True])

@@ -1,0 +1,52 @@
+"""Saying why a job stands still. Dask waits for workers in silence, and for ever."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from dnsgp.errors import warn
+
+# Seconds between two looks at the cluster. A nanny replaces a killed worker well within one such spell.
+PATIENCE = 20.0
+
+
+def _nothing() -> None:
+    return None
+
+
+def wait_for_a_worker(client: Any) -> None:
+    warn(
+        "The cluster has no workers yet. Waiting for the first, whose memory sizes the job. "
+        "To plan without waiting, pass memory_limit."
+    )
+    # An adaptive cluster starts a worker only for a task.
+    client.submit(_nothing, pure=False).result()
+
+
+def _watch(client: Any, done: threading.Event) -> None:
+    looks = 0
+    while looks < 2:
+        if done.wait(PATIENCE) or client.status != "running":
+            return
+        try:
+            looks = 0 if client.nthreads() else looks + 1
+        except OSError:
+            return
+    warn(
+        f"The cluster has had no worker for {PATIENCE:g} seconds or more, and the job is waiting for one. It goes on "
+        "as soon as one joins. If none is queued, scale the cluster up from elsewhere, or interrupt and start a new "
+        "one; a fit with a store resumes.",
+        RuntimeWarning,
+    )
+
+
+@contextlib.contextmanager
+def watching_for_workers(client: Any) -> Iterator[None]:
+    """Warn if the workers are gone while this waits. It is no error, since a batch queue may send more in hours."""
+    done = threading.Event()
+    threading.Thread(target=_watch, args=(client, done), name="dnsgp-watch", daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
