@@ -16,7 +16,7 @@ from scipy import sparse
 from dnsgp.errors import AccuracyError
 from dnsgp.kernels import transforms
 from dnsgp.kernels.profiles import reach
-from dnsgp.solvers.problem import Design, SiteFunction, detrending
+from dnsgp.solvers.problem import Design, SiteFunction, detrending, misfit
 from dnsgp.solvers.protocol import Solution
 from dnsgp.spatial.sites import LENGTH, POSITION, bounds
 
@@ -156,19 +156,13 @@ def sample_function(solution: Solution, seed: int, normal: np.ndarray, scales: n
     return functools.partial(predictor.samples, normal=normal, scales=scales)
 
 
-def misfit(solution: Solution) -> np.ndarray:
-    """rᵀC⁻¹r for each field, where r is what its fitted trend leaves."""
-    design = solution.problem.design
-    mixing = detrending(solution.gram, design.fields) * design.trend.scale
-    return np.sum(mixing * (solution.gram @ mixing), axis=0)
-
-
 def log_likelihood(solution: Solution, scales: np.ndarray) -> float:
     """The restricted log likelihood, summed over the fields (Rasmussen and Williams, equation 2.45)."""
     design = solution.problem.design
     trend_volume = 2 * (np.log(np.diag(_trend_factor(solution, design.fields))).sum() + design.trend.log_volume)
     constant = (solution.problem.scan.count - design.terms) * np.log(2 * math.pi * scales**2)
-    return -0.5 * float(np.sum(misfit(solution) / scales**2 + solution.log_determinant() + trend_volume + constant))
+    squares = misfit(solution.gram, design) / scales**2
+    return -0.5 * float(np.sum(squares + solution.log_determinant() + trend_volume + constant))
 
 
 def joint_covariance(solution: Solution, *sets: tuple[np.ndarray, np.ndarray]) -> np.ndarray:

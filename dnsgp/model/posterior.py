@@ -1,6 +1,5 @@
 """The fitted model."""
 
-import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any, cast
@@ -11,11 +10,9 @@ from scipy import special
 
 from dnsgp import checks
 from dnsgp.engine.records import named
-from dnsgp.engine.runtime import Resources
-from dnsgp.engine.store import MemoryStore, unique
+from dnsgp.engine.store import MemoryStore
 from dnsgp.errors import InputError, TooLargeError
 from dnsgp.inputs.groups import labels_from_json, labels_to_json
-from dnsgp.inputs.scan import merge_scans, scan_source
 from dnsgp.inputs.source import Source, in_order, is_lazy, open_array
 from dnsgp.inputs.targets import TargetPoints
 from dnsgp.kernels import transforms
@@ -28,18 +25,17 @@ from dnsgp.model.kriging import (
     joint_samples,
     log_likelihood,
     mean_function,
-    misfit,
     sample_function,
     uncertain_function,
     weighted_averages,
 )
-from dnsgp.model.posing import Prior, open_source, pose
+from dnsgp.model.posing import open_source
 from dnsgp.model.summary import Report, html_table
+from dnsgp.model.updating import with_more
 from dnsgp.solvers.choice import solve
-from dnsgp.solvers.problem import Problem
+from dnsgp.solvers.problem import Problem, misfit
 from dnsgp.solvers.protocol import Solution
 from dnsgp.solvers.remote import Placement
-from dnsgp.solvers.trend import field_scales
 from dnsgp.spatial.sites import bounds
 from dnsgp.storage import archive, models
 
@@ -159,7 +155,7 @@ class Posterior:
         Where the model is right, the first is about the second.
         """
         problem = self._solution.problem
-        return misfit(self._solution), problem.scan.count - problem.design.terms
+        return misfit(self._solution.gram, problem.design), problem.scan.count - problem.design.terms
 
     def predict(
         self,
@@ -440,38 +436,10 @@ class Posterior:
         more = {"groups": groups, "background": background, "labels": self._labels}
         x_more = in_order(x_more, self._columns)
         source, noise = open_source(self.gp, x_more, y_more, noise_std, covariates, old.design.noise_std, **more)
-        for name, before in (("y", old.scan.pilot.y), ("covariates", old.scan.pilot.covariates)):
-            shape = source.shape(name)
-            if (columns := 0 if shape is None else int(np.prod(shape))) != before.shape[1]:
-                raise InputError(
-                    f"The new {name} has {columns} column(s), but the model was fitted with {before.shape[1]}."
-                )
-        earlier = solution.rows()
-        source.follow(old.scan.count + old.scan.dropped, self.calendars, noise, earlier)
-        resources = Resources.find(old.resources.memory)
-        store = None if old.store is None else f"{old.store}/{unique('update')}"
-        if not earlier:
-            scan = merge_scans([old.scan, scan_source(source, old.design.kernel, self.gp.geometry)])
-            if scan.least_noise == 0 and solution.name == "streaming":
-                raise InputError("A streaming update needs a positive noise_std at every point; received zero.")
-            # The columns keep the scale of the first fit, so tol is restated in it.
-            before_and_after = [min(1.0, (field_scales(s) / old.design.trend.scale).min()) for s in (old.scan, scan)]
-            tol = float(old.tol * before_and_after[1] / before_and_after[0])
-            problem = dataclasses.replace(old, scan=scan, tol=tol, resources=resources, store=store)
-            updated = solution.updated(problem, source)
-            posterior = Posterior(self.gp, updated, _report(updated, source.passes), self._flat, self._solver)._given(
-                source
-            )
-        else:
-            prior = Prior.of(self.gp, old.design.noise_std, source)
-            posterior = condition(
-                self.gp,
-                pose(prior, source, old.tol, resources, store, regional=old.design.frame.dim < 4),
-                source,
-                self._solver,
-            )
-        posterior._flat, posterior.attrs, posterior.scales = self._flat, dict(self.attrs), self.scales
-        posterior._columns = self._columns
+        solution = with_more(self.gp, solution, source, noise, self.calendars, self._solver)
+        posterior = Posterior(self.gp, solution, _report(solution, source.passes), self._flat, self._solver, self.attrs)
+        posterior._given(source)
+        posterior.scales, posterior._columns = self.scales, self._columns
         return posterior.with_calendars(self.calendars)
 
     def _record(self, store: Any, attrs: Mapping[str, Any]) -> dict[str, Any]:

@@ -127,6 +127,12 @@ def detrending(gram: np.ndarray, fields: int) -> np.ndarray:
     return np.vstack([np.eye(fields), -coefficients])
 
 
+def misfit(gram: np.ndarray, design: Design) -> np.ndarray:
+    """rᵀ(K + D)⁻¹r for each field, where r is what its fitted trend leaves."""
+    mixing = detrending(gram, design.fields) * design.trend.scale
+    return np.sum(mixing * (gram @ mixing), axis=0)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A regression to solve.

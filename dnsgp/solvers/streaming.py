@@ -16,7 +16,7 @@ from dnsgp.engine.graph import Node
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import AccuracyError, InputError
 from dnsgp.inputs.source import Source
-from dnsgp.solvers.problem import Problem, SiteFunction, detrending, probe_norm
+from dnsgp.solvers.problem import Problem, SiteFunction, detrending, misfit, probe_norm
 from dnsgp.solvers.protocol import Estimate, OneKernel
 from dnsgp.spatial.grouping import Groups
 from dnsgp.spatial.sites import POSITION
@@ -117,12 +117,10 @@ class StreamingSolution(OneKernel, ABC):
 
     def has_margin(self) -> bool:
         """Whether the answer may stand without a second summary."""
-        problem, mixing = self.problem, detrending(self.gram, self.problem.design.fields)
-        count, unseen = problem.scan.count, self.unseen_error()
-        misfit = np.max(np.sum(mixing * (self.gram @ mixing), axis=0) * problem.design.trend.scale**2)
+        problem, count, unseen = self.problem, self.problem.scan.count, self.unseen_error()
         # Repeats at one place fit any field, and would hide the misfit between the places.
         places = count * len(Groups(problem.pilot[:, POSITION]).keys) / len(problem.pilot)
-        excess = (misfit - count - 3 * math.sqrt(2 * (count - places))) / places
+        excess = (misfit(self.gram, problem.design).max() - count - 3 * math.sqrt(2 * (count - places))) / places
         return unseen == 0 or bool(unseen <= problem.tol and 1 + excess < _MISFIT)
 
     @classmethod

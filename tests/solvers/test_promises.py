@@ -34,7 +34,7 @@ def test_error_bars_do_not_stall_in_gaps_or_beyond_clumps(seed):
     assert judge(make_problem(seed, tol=1e-3))["std"] == "within"
 
 
-@pytest.mark.parametrize("seed", [40175, 41567])
+@pytest.mark.parametrize("seed", [40175, 41567, 71279])
 def test_a_grid_s_error_bars_hold_where_the_length_varies_or_features_are_few(seed):
     assert judge(make_problem(seed))["std"] == "within"
 
@@ -47,6 +47,7 @@ def test_rounding_on_pivots_a_misfit_among_repeats_and_the_end_of_a_line_keep_to
 def test_pivots_warn_of_error_bars_that_they_do_not_resolve():
     settings = {"route": "lowrank", "space": "plane", "shape": "se", "length field": "dip", "pattern": "hole"}
     assert judge(make_problem(50044, length=0.44, **settings))["std"] == "warned"
+    assert judge(make_problem(70338))["std"] == "warned"
 
 
 def test_noisy_data_is_read_once_after_the_scan():

@@ -120,7 +120,7 @@ class _Summary:
             unexplained[rows] = np.maximum(variance[rows] - np.vecdot(features, features), 0)
             variance[rows] = unexplained[rows] + np.vecdot(doubt, doubt)
         is_among = distance_to_box(sites, bounds(self.root[:, POSITION])) == 0
-        if np.any(((variance < least) | is_among) & (unexplained > 0.12 * variance)):
+        if np.any(((variance < least) | is_among) & (variance > 1.06**2 * (variance - unexplained))):
             warn(
                 "Some standard deviations are finer than the pivots resolve, and may be more than 6% too high. "
                 "Tighten tol.",
