@@ -44,6 +44,13 @@ def test_rounding_on_pivots_a_misfit_among_repeats_and_the_end_of_a_line_keep_to
     assert judge(make_problem(seed))["verdict"] == "within"
 
 
+@pytest.mark.parametrize("seed", [90132, 90086])
+def test_a_grid_resolves_the_slope_at_the_crowded_end_of_a_line(seed):
+    quiet = {"route": "grid", "space": "line", "shape": 1.5, "tol": 0.01, "noise": 0.004, "terms": (), "groups": 0}
+    outcome = judge(make_problem(seed, **quiet))
+    assert (outcome["verdict"], outcome["std"]) == ("within", "within")
+
+
 def test_pivots_warn_of_error_bars_that_they_do_not_resolve():
     settings = {"route": "lowrank", "space": "plane", "shape": "se", "length field": "dip", "pattern": "hole"}
     assert judge(make_problem(50044, length=0.44, **settings))["std"] == "warned"

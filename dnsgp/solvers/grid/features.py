@@ -135,6 +135,10 @@ class Truncation:
     The weights α are close to white noise of size 1/``innovation_std``. A dropped feature would have answered
     them in proportion to its strength, until the data overrules its prior. ``shares`` says how much
     of the region has each of the ``nodes`` as its length scale.
+
+    Beyond the end of a line, the mean extrapolates the last slope. By Wiener's prediction filter, a dropped frequency ω
+    that the data resolves adds a variance of a² dω / (π ℓ ω²) there. That is one random number, which a comparison of
+    two solves too often misses (benchmarks/sweep.py), so it is modelled.
     """
 
     def __init__(
@@ -161,12 +165,20 @@ class Truncation:
         # The points that a period would hold at the density seen at each scale.
         self._points = (neighbour_count(nearby) - 1) / (ball_volume(dim) * nearby**dim) * period.prod()
         self._gain, self._size = (amplitude / innovation_std) ** 2, amplitude**2 / innovation_std
+        self._at_ends = np.zeros(len(inner))
+        if dim == 1:
+            # Repeats at one place give no slope.
+            apart = (neighbour_count(nearby) - neighbour_count(nearby / 2)) / nearby * period[0]
+            signal = self._gain * apart * self._strength[0]
+            widths = (self._radii - inner) / self._radii**2
+            self._at_ends = amplitude**2 / (2 * np.pi**2 * nodes.min()) * signal / (1 + signal) * widths
 
     def error(self, threshold: float) -> float:
         """The root-mean-square change of the mean, in the units of the observations."""
         dropped = np.where(self._strength <= threshold, self._typical, 0.0).sum(axis=0)
         damped = dropped / np.sqrt(1 + self._gain * self._points * dropped)
-        return self._size * math.sqrt((self._modes @ damped) ** 2 + self._modes @ (self._points * damped**2))
+        inside = self._size**2 * ((self._modes @ damped) ** 2 + self._modes @ (self._points * damped**2))
+        return math.sqrt(inside + self._at_ends[self._strength[0] <= threshold].sum())
 
     def threshold(self, error: float) -> float:
         """The highest threshold whose error is within ``error``."""

@@ -46,8 +46,6 @@ _SHELL_SLOWDOWN = 5.0
 # Beyond this many waves in a length scale, the mean around the box extrapolates slopes that the model of the truncation
 # misses, and a second, finer pass is likely. benchmarks/streaming.py counts the passes.
 _FINE_DETAIL = 10.0
-# On a line, finer cells for variances cost little. Without them, a std in quiet data is 7% off (benchmarks/sweep.py).
-_FINER_ON_A_LINE = 4
 _FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
 
 
@@ -205,8 +203,7 @@ def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
         threshold = threshold_for(problem, model, 0.9 * FIRST_SHARE / caution)
     cutoff = model.cutoff(threshold)
     domain = Domain(Grid.around(box, gap, cutoff), box, lengths, len(nodes), precision)
-    side = min(0.25 / cutoff, lengths[0] / 16) / (_FINER_ON_A_LINE if box.shape[1] == 1 else 1)
-    return Sizing(domain, threshold, cell_shape(box, side))
+    return Sizing(domain, threshold, cell_shape(box, min(0.25 / cutoff, lengths[0] / 16)))
 
 
 def _bytes_per_row(problem: Problem, domain: Domain) -> float:
