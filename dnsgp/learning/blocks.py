@@ -4,6 +4,7 @@ A point's nearest neighbours cannot tell a lasting map from the weather. A block
 several times, and some blocks are thinned, so that together they see every distance that a prediction crosses.
 """
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -29,6 +30,14 @@ _MEAN_VARIANCE = 4.0
 _PRIOR_STD = 2.5
 
 
+@functools.lru_cache(maxsize=8)
+def _sheared(dim: int, *shears: float) -> tuple[np.ndarray, np.ndarray]:
+    """The unit lower triangle of ``shears``, and the inverse of its normalised rows. Every block asks for them."""
+    matrix = np.eye(dim)
+    matrix[np.tril_indices(dim if shears else 0, -1)] = shears
+    return matrix, np.linalg.inv(matrix) * np.linalg.norm(matrix, axis=1)
+
+
 class Ingredient(NamedTuple):
     """A term with its free parameters.
 
@@ -37,8 +46,8 @@ class Ingredient(NamedTuple):
     position, waves : ndarray of shapes (n, e) and (n, j)
     axis : ndarray of int, shape (e,)
         Which of its lengths divides each coordinate; empty if they are fixed.
-    mixing : ndarray of shape (e, e)
-        Applied after that.
+    shears : ndarray
+        As in `Parameters`; empty if the axes are not correlated.
     logs : ndarray
         Of its amplitude, and then its lengths.
     length : ndarray of shape (n,) or None
@@ -50,13 +59,26 @@ class Ingredient(NamedTuple):
     position: np.ndarray
     waves: np.ndarray
     axis: np.ndarray
-    mixing: np.ndarray
+    shears: np.ndarray
     logs: np.ndarray
     length: np.ndarray | None = None
     has_free_amplitude: bool = True
 
     def scaled(self, rows: np.ndarray) -> np.ndarray:
         return self.position[rows] * np.exp(-self.logs[1:][self.axis]) if len(self.axis) else self.position[rows]
+
+    @property
+    def mixing(self) -> np.ndarray:
+        """Makes the term isotropic in its `scaled` coordinates."""
+        return _sheared(self.position.shape[1], *self.shears.tolist())[1]
+
+    def by_shears(self, by_mixing: np.ndarray) -> np.ndarray:
+        """The gradient in the shears, from that in the `mixing`."""
+        sheared, mixing = _sheared(self.position.shape[1], *self.shears.tolist())
+        squares = np.sum(sheared**2, axis=1)
+        by_norms = np.sum(by_mixing * mixing, axis=0) / squares
+        gradient = by_norms[:, None] * sheared - (mixing / np.sqrt(squares)).T @ by_mixing @ mixing.T
+        return gradient[np.tril_indices(len(sheared), -1)]
 
     def add_to(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Add its covariance among ``rows`` to the lower triangle. Returns that, and its slope in r², both packed."""
@@ -124,12 +146,15 @@ class Recipe:
     layers: Mapping[str, list[np.ndarray]] = field(default_factory=dict)
 
     def flat(self) -> np.ndarray:
-        return np.concatenate([[max(self.log_noise, -30.0)], *(own.logs for own in self.ingredients)])
+        """The noise, each ingredient's logarithms, and the first one's shears."""
+        logs = (own.logs for own in self.ingredients)
+        return np.concatenate([[max(self.log_noise, -30.0)], *logs, self.ingredients[0].shears])
 
     def at(self, vector: np.ndarray) -> "Recipe":
-        parts = np.split(vector[1:], np.cumsum([len(own.logs) for own in self.ingredients])[:-1])
-        ingredients = [own._replace(logs=logs) for own, logs in zip(self.ingredients, parts, strict=True)]
-        return replace(self, ingredients=ingredients, log_noise=vector[0] if np.isfinite(self.log_noise) else -np.inf)
+        *parts, shears = np.split(vector[1:], np.cumsum([len(own.logs) for own in self.ingredients]))
+        first, *others = (own._replace(logs=logs) for own, logs in zip(self.ingredients, parts, strict=True))
+        log_noise = vector[0] if np.isfinite(self.log_noise) else -np.inf
+        return replace(self, ingredients=[first._replace(shears=shears), *others], log_noise=log_noise)
 
     def noise(self, rows: np.ndarray) -> np.ndarray:
         return (
@@ -154,27 +179,25 @@ class Recipe:
         loss = fields * np.log(upper.diagonal()).sum() + np.sum(weights * values[rows]) / 2
         inverse = linalg.lapack.dpotri(upper, overwrite_c=True)[0]
         pull = linalg.blas.dsyrk(-1.0, weights, beta=fields, c=inverse, overwrite_c=True).T
-        gradient = [np.trace(pull) * np.exp(2 * self.log_noise)]
+        gradient, by_shears = [np.trace(pull) * np.exp(2 * self.log_noise)], []
         for own, packed in zip(self.ingredients, parts, strict=True):
             scaled = (own.scaled(rows) - own.scaled(rows[:1])).T
             by_amplitude, by_place = _pulled(pull, packed, own.mixing @ scaled)
             gradient.append(by_amplitude)
             if len(own.axis):
                 gradient.extend(np.bincount(own.axis, -np.sum(own.mixing.T @ by_place * scaled, axis=1)))
-        return float(loss), np.array(gradient)
+            if len(own.shears):
+                by_shears.extend(own.by_shears(by_place @ scaled.T))
+        return float(loss), np.array(gradient + by_shears)
 
     def optimise(self, problem: LearningProblem, blocks: Sequence[np.ndarray], evaluations: int) -> "Recipe":
         origin, points = self.flat(), sum(map(len, blocks)) * problem.values.shape[1]
-        is_length = np.concatenate([[False], *(np.arange(len(own.logs)) > 0 for own in self.ingredients)])
-        free = np.concatenate(
-            [
-                [np.isfinite(self.log_noise)],
-                *((np.arange(len(o.logs)) > 0) | o.has_free_amplitude for o in self.ingredients),
-            ]
-        )
+        length, size = np.log([min(problem.spacing, 1.0) / 30, 3 * LONGEST]), np.log([1e-4, 100.0])
+        ranges = [(*size, np.isfinite(self.log_noise))]
+        for own in self.ingredients:
+            ranges += [(*size, own.has_free_amplitude), *[(*length, True)] * (len(own.logs) - 1)]
+        low, high, free = np.transpose(ranges + [(-np.inf, np.inf, True)] * len(self.ingredients[0].shears))
         step, mean_variance = free * 4 / np.sqrt(points), _MEAN_VARIANCE * bool(problem.basis.size)
-        low = np.where(is_length, np.log(min(problem.spacing, 1.0) / 30), np.log(1e-4))
-        high = np.where(is_length, np.log(3 * LONGEST), np.log(100.0))
         origin = np.where(free, origin.clip(low, high), origin)
 
         def function(point: np.ndarray) -> tuple[float, np.ndarray]:

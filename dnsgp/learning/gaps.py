@@ -53,32 +53,24 @@ def _move(pattern: np.ndarray, old: np.ndarray, new: np.ndarray, centre: np.ndar
 
 
 def _other_times(
-    problem: LearningProblem,
-    rows: np.ndarray,
+    places: Groups,
+    tree: KDTree,
     probed: np.ndarray,
-    wanted: np.ndarray,
-    visited: np.ndarray,
+    clearance: np.ndarray,
     random: np.random.Generator,
 ) -> np.ndarray:
-    """For each ``probed`` one of the ``rows``, some from the nearest places at any time, and those ``visited``.
-
-    A place counts only if it lies as far off as the data does from the probe's ``wanted`` target.
-    """
-    places = Groups(problem.position[rows, :-1])
-    (order, starts), tree, each = places.runs(), _tree(places.keys), len(rows) / len(places.keys)
+    """For each ``probed`` row, some at any time from the nearest ``places`` beyond its ``clearance``."""
+    (order, starts), each = places.runs(), len(places.label) / len(places.keys)
     # The nearest places give several times each, if they have them.
     ranks = (
         (np.arange(_OTHER_TIMES) / _OTHER_TIMES) ** (2 if each > 4 else 1)
         * np.clip(_OTHER_TIMES / each, 8, _OTHER_TIMES)
     ).astype(int)
     distance, near = tree.query(places.keys[places.label[probed]], np.arange(min(2 * _OTHER_TIMES, tree.n)) + 1)
-    clearance = _CLEARANCE * tree.query(wanted[:, :-1])[0][:, None] - 1e-9
     ranks = ranks + np.sum(distance < clearance, axis=1)[:, None]
     place = np.take_along_axis(near, ranks.clip(max=near.shape[1] - 1), axis=1)
     chosen = order[starts[place] + (random.random(place.shape) * np.diff(starts)[place]).astype(int)]
-    apart = np.linalg.norm(places.keys[places.label[visited]] - places.keys[places.label[probed], None], axis=2)
-    usable = np.hstack([ranks < near.shape[1], apart >= clearance])
-    return np.where(usable, np.hstack([chosen, visited]), probed[:, None])
+    return np.where(ranks < near.shape[1], chosen, probed[:, None])
 
 
 def _slice_probes(
@@ -107,13 +99,19 @@ def _slice_probes(
             pattern.append(thinned[_tree(thinned).query(wanted, _PER_LEVEL)[1]])
     probed = shuffled[np.arange(count) % len(points)]
     members = tree.query(_move(np.hstack(pattern), wanted, points[probed], centre))[1]
-    if lasting:
-        # What lasts at a place shows in its contrast with its neighbours at the same time.
-        visits = np.repeat(problem.untied[rows[probed], None], _VISITS, axis=1)
-        visits[..., -1] = problem.untied[random.choice(rows, (count, _VISITS)), -1]
-        visited = tree.query(visits @ whitening.T, min(_SURROUNDING, len(points)))[1].reshape(count, -1)
-        unwhitened = wanted @ np.linalg.inv(whitening).T
-        members = np.hstack([members, _other_times(problem, rows, probed, unwhitened, visited, random)])
+    if lasting or problem.x.shape[1] == 3:
+        places = Groups(problem.position[rows, :-1])
+        on_map = _tree(places.keys)
+        clearance = _CLEARANCE * on_map.query((wanted @ np.linalg.inv(whitening).T)[:, :-1])[0][:, None] - 1e-9
+        if lasting:
+            # What lasts at a place shows in its contrast with its neighbours at the same time.
+            visits = np.repeat(problem.untied[rows[probed], None], _VISITS, axis=1)
+            visits[..., -1] = problem.untied[random.choice(rows, (count, _VISITS)), -1]
+            visited = tree.query(visits @ whitening.T, min(_SURROUNDING, len(points)))[1].reshape(count, -1)
+            members = np.hstack([members, visited, _other_times(places, on_map, probed, clearance, random)])
+        # Where the target is a new place, the probe must not see its own place at other times.
+        apart = np.linalg.norm(places.keys[places.label[members]] - places.keys[places.label[probed], None], axis=2)
+        members = np.where(apart >= clearance, members, probed[:, None])
     members = rows[np.sort(members, axis=1)]
     offsets = (problem.position[members] - problem.position[rows[probed]][:, None]) @ whitening.T
     unusable = np.linalg.norm(offsets, axis=2) <= _CLEARANCE * distance[:, :1]

@@ -13,7 +13,7 @@ from dnsgp.kernels.coordinates import as_days
 from dnsgp.kernels.geometry import embed
 from dnsgp.kernels.kernel import Component, Kernel, Matern
 from dnsgp.learning.blocks import Ingredient, Recipe, choose_blocks
-from dnsgp.learning.estimate import LOG_AMPLITUDE, LOG_LENGTHS, LOG_NOISE, NOISE_FLOOR, Parameters, to_model
+from dnsgp.learning.estimate import LOG_AMPLITUDE, LOG_LENGTHS, LOG_NOISE, NOISE_FLOOR, SHEARS, Parameters, to_model
 from dnsgp.learning.objective import free_scalars
 from dnsgp.learning.problem import LearningProblem
 from dnsgp.learning.splines import Splines
@@ -75,7 +75,6 @@ def _weather(problem: LearningProblem, estimate: Parameters) -> Recipe:
         free_scalars(problem),
     )
     axis = problem.length_of_axis[: problem.dim * bool(problem.lengths)]
-    mixing = estimate.whitening(problem) * estimate.axis_lengths(problem)
     length = None if problem.lengths else problem.length
     own = Ingredient(
         "weather",
@@ -83,7 +82,7 @@ def _weather(problem: LearningProblem, estimate: Parameters) -> Recipe:
         problem.position,
         problem.amplitude[:, None],
         axis,
-        mixing,
+        estimate.scalars[SHEARS][: problem.shears],
         logs,
         length,
         free[LOG_AMPLITUDE],
@@ -106,12 +105,12 @@ def _lasting(problem: LearningProblem, period: float | None, share: float) -> In
     axis = np.arange(len(extent)) * (problem.geometry != "sphere")
     waves = Component(problem.kernel, cycles=((1, period),) if period else ()).waves(problem.x)
     logs = np.log([share, *[2.0 if problem.x.shape[1] == 1 else 0.3] * (axis.max() + 1)])
-    return Ingredient(repr(period), 1.0, (places - places[0]) / extent, waves, axis, np.eye(len(axis)), logs)
+    return Ingredient(repr(period), 1.0, (places - places[0]) / extent, waves, axis, np.zeros(0), logs)
 
 
 def _offsets(problem: LearningProblem) -> Ingredient:
     groups, ones = 1e3 * cast(np.ndarray, problem.groups)[:, None], np.ones((len(problem.x), 1))
-    return Ingredient("groups", 0.5, groups, ones, np.zeros(0, int), np.eye(1), np.log([0.3]))
+    return Ingredient("groups", 0.5, groups, ones, np.zeros(0, int), np.zeros(0), np.log([0.3]))
 
 
 def _with(recipe: Recipe, ingredient: Ingredient) -> Recipe:
@@ -200,6 +199,7 @@ def _blocks(problem: LearningProblem, recipe: Recipe, estimate: Parameters) -> l
 def _as_parameters(problem: LearningProblem, recipe: Recipe, like: Parameters) -> Parameters:
     scalars, weather = like.scalars.copy(), recipe.ingredients[0]
     scalars[LOG_AMPLITUDE], scalars[LOG_LENGTHS][: problem.lengths] = weather.logs[0], weather.logs[1:]
+    scalars[SHEARS][: problem.shears] = weather.shears
     scalars[LOG_NOISE] = recipe.log_noise if problem.noise_variance is None else 0.0
     return Parameters(weather.nu, scalars, dict(recipe.layers))
 

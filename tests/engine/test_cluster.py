@@ -176,7 +176,10 @@ def test_learning_and_filling_survive_a_killed_worker(client, tmp_path, random):
 def test_a_job_says_that_its_workers_are_gone_and_goes_on_when_one_returns(monkeypatch):
     (x, y, targets), spec, messages = holed_data(300), Spec(0.5, 0.05), []
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **loopback) as cluster, Client(cluster):
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **loopback) as cluster,
+        Client(cluster),
+    ):
         post = dnsgp.GaussianProcess(spec.kernel(), 0.1).fit(x, y, solver="iterative", tol=1e-3)
         cluster.scale(0)
         while cluster.workers:

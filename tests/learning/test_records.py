@@ -63,17 +63,17 @@ def test_the_offsets_of_groups_are_learned(random):
 
 @pytest.mark.parametrize("varying", [False, True])
 def test_a_blocks_gradient_matches_finite_differences(varying, random):
-    mixing, length = np.eye(3) + np.tril(random.random((3, 3))), random.uniform(0.5, 2, 40) if varying else None
+    shears, length = random.normal(size=3), random.uniform(0.5, 2, 40) if varying else None
     first = Ingredient(
-        "a", 1.0, random.random((40, 3)), np.ones((40, 1)), np.array([0, 0, 1]), mixing, -random.random(3)
+        "a", 1.0, random.random((40, 3)), np.ones((40, 1)), np.array([0, 0, 1]), shears, -random.random(3)
     )
     second = Ingredient(
-        "b", 2.5, random.random((40, 2)), random.random((40, 2)), np.arange(2), np.eye(2), -random.random(3)
+        "b", 2.5, random.random((40, 2)), random.random((40, 2)), np.arange(2), np.zeros(0), -random.random(3)
     )
     recipe = Recipe([first._replace(length=length), second], -1.0, np.zeros(40))
     block = np.arange(40), random.normal(size=(40, 2)), 4.0
     losses = [
-        [recipe.at(recipe.flat() + sign * step).block_loss(*block)[0] for step in 1e-6 * np.eye(7)] for sign in (1, -1)
+        [recipe.at(recipe.flat() + sign * step).block_loss(*block)[0] for step in 1e-6 * np.eye(10)] for sign in (1, -1)
     ]
     np.testing.assert_allclose(recipe.block_loss(*block)[1], np.subtract(*losses) / 2e-6, rtol=1e-4, atol=1e-3)
 
@@ -88,3 +88,13 @@ def test_noisy_data_keeps_its_likeliest_length_in_time():
     likeliest, *longer = (row for row in gp.candidates.rows if row.question == "third length")
     assert any(row.outcome == "not clearly better" for row in longer)
     assert likeliest.outcome.startswith("chosen")
+
+
+def test_the_offsets_of_known_stations_do_not_help_at_new_ones():
+    random, days = np.random.default_rng(0), np.arange(30.0)
+    x = np.column_stack([np.tile(random.random((40, 2)), (30, 1)), np.repeat(days, 40)])
+    y = 3 * np.repeat(random.normal(size=30), 40) + np.tile(random.normal(size=40), 30) + random.normal(0, 0.05, len(x))
+    targets = np.column_stack([random.random((200, 2)), random.choice(days, 200)])
+    rows = dnsgp.learn(x, y, nu=0.5, stationary=True, targets=targets).candidates.rows
+    alone, with_static = (row.rmse for row in rows if row.question == "terms")
+    assert with_static > 0.99 * alone
