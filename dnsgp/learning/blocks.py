@@ -179,7 +179,7 @@ class Recipe:
         loss = fields * np.log(upper.diagonal()).sum() + np.sum(weights * values[rows]) / 2
         inverse = linalg.lapack.dpotri(upper, overwrite_c=True)[0]
         pull = linalg.blas.dsyrk(-1.0, weights, beta=fields, c=inverse, overwrite_c=True).T
-        gradient, by_shears = [np.trace(pull) * np.exp(2 * self.log_noise)], []
+        gradient, by_shears = [np.trace(pull) * np.exp(2 * self.log_noise)], list[float]()
         for own, packed in zip(self.ingredients, parts, strict=True):
             scaled = (own.scaled(rows) - own.scaled(rows[:1])).T
             by_amplitude, by_place = _pulled(pull, packed, own.mixing @ scaled)
