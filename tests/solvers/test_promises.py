@@ -51,6 +51,10 @@ def test_a_grid_resolves_the_slope_at_the_crowded_end_of_a_line(seed):
     assert (outcome["verdict"], outcome["std"]) == ("within", "within")
 
 
+def test_a_grid_leaves_room_for_chance_on_a_map_of_few_length_scales():
+    assert judge(make_problem(100927))["error"] < 0.7
+
+
 def test_pivots_warn_of_error_bars_that_they_do_not_resolve():
     settings = {"route": "lowrank", "space": "plane", "shape": "se", "length field": "dip", "pattern": "hole"}
     assert judge(make_problem(50044, length=0.44, **settings))["std"] == "warned"

@@ -46,6 +46,8 @@ _SHELL_SLOWDOWN = 5.0
 # Beyond this many waves in a length scale, the mean around the box extrapolates slopes that the model of the truncation
 # misses, and a second, finer pass is likely. benchmarks/streaming.py counts the passes.
 _FINE_DETAIL = 10.0
+# Of `chance`. Without it, benchmarks/sweep.py finds twice the measured error on maps of a few length scales.
+_CHANCE, _MOST_CHANCE = 7.0, 4.0
 _FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
 
 
@@ -177,8 +179,14 @@ def interpolation_errors(problem: Problem, lengths: tuple[float, float]) -> np.n
 
 
 def chance(problem: Problem) -> float:
-    """The factor by which a measured error can fall short. On a line, one hole can hold it all, and be lucky."""
-    return 4.0 if problem.design.frame.dim == 1 else 1.0
+    """The factor by which a measured error can fall short.
+
+    Most of the error lies around the box, with one random number for each length scale of its surface. A line has only
+    two, and an amplitude that grows beyond the data leaves all to one corner.
+    """
+    sides = np.maximum(np.ptp(problem.box, axis=0) / problem.scan.lengths[1], 1)
+    patches, growth = 2 * np.sum(sides.prod() / sides), problem.amplitude / (problem.scan.amplitude or 1.0)
+    return float(np.clip(_CHANCE * max(growth, 1) / math.sqrt(patches), 1, _MOST_CHANCE))
 
 
 def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
