@@ -35,8 +35,9 @@ _MEAN_CHANGE, _WORST_CHANGE, _ALARMING_CHANGE = 0.035, 0.05, 0.15
 _SMALL_PROBLEM, _LARGEST_GROUP = 150, 32
 # The share of the prior variance that rounding may leave.
 _ROUNDING = 1e-11
-# The `explain` slack of the one round for many targets, and of refinement.
-_SLACK, _TIGHT_SLACK = 0.015, 0.003
+# The `explain` slack of the one round for many targets, of refinement, and of that under a smooth kernel, where many
+# small gains can add up to 7% (benchmarks/sweep.py).
+_SLACK, _TIGHT_SLACK, _SMOOTH_SLACK = 0.015, 0.003, 0.001
 # In multiply-adds: the set-up of a group, and one entry of the kernel matrix.
 _GROUP_COST, _ENTRY_COST = 1e5, 25.0
 # The least share of the prior variance that single precision, which is twice as quick, is trusted with.
@@ -257,7 +258,7 @@ class LocalVariance:
         variance, change = np.full(len(targets), np.inf), np.full(len(targets), np.inf)
         rows, counts = np.arange(len(targets)), np.zeros(len(targets))
         for angle in (_FIRST_ANGLE * 0.5 ** np.arange(_ROUNDS)).tolist():
-            finer = self._round(targets[rows], angle, Effort(_TIGHT_SLACK))
+            finer = self._round(targets[rows], angle, Effort(_SMOOTH_SLACK if growth else _TIGHT_SLACK))
             moved, is_exact = np.abs(_std_error(variance[rows], finer.variance)), finer.angle == 0
             # A step that the allowance cut short proves nothing.
             moved = np.where(is_exact, 0.0, np.where(finer.angle > 1.5 * angle, change[rows], moved))

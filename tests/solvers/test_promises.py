@@ -55,6 +55,26 @@ def test_a_grid_leaves_room_for_chance_on_a_map_of_few_length_scales():
     assert judge(make_problem(100927))["error"] < 0.7
 
 
+def test_a_data_point_on_a_seam_does_not_hide_its_error():
+    assert judge(make_problem(101614))["error"] < 0.7
+
+
+@pytest.mark.parametrize("seed", [93137, 93382])
+def test_smooth_windows_keep_tol_in_gaps_and_beyond_the_ends(seed):
+    assert judge(make_problem(seed, route="windowed", space="line", length=0.03, repeats=6))["error"] < 0.7
+
+
+@pytest.mark.parametrize(
+    ("seed", "space", "shape", "length"),
+    [(94237, "plane", "se", 0.04), (96325, "line", 1.5, 0.03), (95156, "levels", "se", 0.07)],
+)
+def test_smooth_windows_keep_the_trend_and_the_error_bars(seed, space, shape, length):
+    plain = {"route": "windowed", "shape": shape, "repeats": 1, "terms": (), "groups": 0}
+    outcome = judge(make_problem(seed, space=space, length=length, **plain))
+    assert outcome["error"] < 0.7
+    assert outcome["std"] == "within"
+
+
 def test_pivots_warn_of_error_bars_that_they_do_not_resolve():
     settings = {"route": "lowrank", "space": "plane", "shape": "se", "length field": "dip", "pattern": "hole"}
     assert judge(make_problem(50044, length=0.44, **settings))["std"] == "warned"

@@ -18,8 +18,9 @@ from dnsgp.solvers.windowed.table import MeanTable
 from dnsgp.spatial.sites import bounds
 from dnsgp.variance.local import LocalVariance
 
-# Error bars need only two digits, and so only this share of a window's margin.
-_VARIANCE_MARGIN = 0.6
+# Error bars need only two digits, and so only the rows within this many margins of the targets. Where the field has a
+# slope, the first leaves them 7% off among sparse data (benchmarks/sweep.py).
+_VARIANCE_MARGIN, _SMOOTH_VARIANCE_MARGIN = 0.6, 1.5
 # What an opened window holds for each point; and further, for each term of a sum and for each draw.
 _BYTES_PER_POINT, _BYTES_PER_TERM, _BYTES_PER_DRAW = 130, 260, 30
 
@@ -85,10 +86,11 @@ class Windows:
     def variance(self, points: np.ndarray) -> np.ndarray:
         """For one kernel it needs no weights, and only the rows around the targets."""
         design, cuts, out = self.record.problem.design, self.record.cuts, np.empty(len(points))
+        share = _SMOOTH_VARIANCE_MARGIN if design.kernel.profile.smoothness > 1 else _VARIANCE_MARGIN
         for core, own in cuts.split(points):
             widths, wanted = self.windows[core].widths, bounds(points[own, :-1])
             extent, is_cut = cuts.box(core, widths), np.array(cuts.shape) > 1
-            near = wanted + np.outer([-1, 1], _VARIANCE_MARGIN * cuts.margins * widths)
+            near = wanted + np.outer([-1, 1], share * cuts.margins * widths)
             rows = self.record.rows(np.where(is_cut, near.clip(*extent), extent))
             # In a long gap, or beyond the end, the data that matters lies farther off.
             found = bounds(rows.x) + np.outer([-1, 1], 0.2 * cuts.margins)

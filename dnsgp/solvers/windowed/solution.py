@@ -32,6 +32,8 @@ from dnsgp.solvers.windowed.sizing import choose_cuts, estimate_windowed, is_wor
 
 # Shares of tol: the difference on a seam, and the error of the trend.
 _SEAM_SHARE, _TREND_SHARE = 0.9, 0.5
+# The trend's check is one random number. Under a smooth kernel, benchmarks/sweep.py finds it about this much too low.
+_TREND_CHANCE = 8.0
 # The least and the greatest factor by which a margin grows at once.
 _WIDENING, _MOST_WIDENING, _MOST_ROUNDS = 1.3, 2.5, 14
 _PROBE_STRIDE = 6
@@ -43,6 +45,17 @@ Widths = tuple[float, ...]
 def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
     with synchronous(), reusing_freed_memory():
         return function(*arguments)
+
+
+def _magnification(problem: Problem) -> float:
+    """A smooth mean magnifies its errors in gaps and beyond the data, by up to the signal over the noise."""
+    is_smooth = problem.design.kernel.profile.smoothness >= 2
+    return max(problem.amplitude / problem.innovation_std(), 1.0) if is_smooth else 1.0
+
+
+def _seam_allowance(problem: Problem) -> float:
+    """A seam on a line shows none of the `_magnification`. A longer one crosses gaps, and shows most of it."""
+    return _SEAM_SHARE * problem.tol / _magnification(problem) ** (1 if problem.design.frame.dim == 1 else 0.25)
 
 
 def _write_pieces(problem: Problem, source: Source, cuts: Cuts, workspace: Workspace) -> list[Piece]:
@@ -128,7 +141,7 @@ class WindowedSolution:
             return 1.0
         # A wide cluster has no time for a trial, and would all wait for a seam that fails (benchmarks/replay.py).
         spare = _WIDENING if self.problem.resources.wide_slots > 1 else 1.0
-        return spare * needed_share(errors, _SEAM_SHARE * self.problem.tol)
+        return spare * needed_share(errors, _seam_allowance(self.problem))
 
     def _solve(self, widths: dict[Core, Widths], share: float) -> None:
         store, size = self.workspace.store, self.problem.design.width
@@ -160,7 +173,7 @@ class WindowedSolution:
 
     def _mend_seams(self, changed: Iterable[Core], share: float, errors: dict[Any, float]) -> None:
         """Widen the windows on both sides of each seam of the ``changed`` ones, until all agree."""
-        allowed, changed = _SEAM_SHARE * self.problem.tol, set(changed)
+        allowed, changed = _seam_allowance(self.problem), set(changed)
         for left in reversed(range(_MOST_ROUNDS)):
             seams = [
                 own for own in self.record.cuts.seams() if changed & {*own[1:]} and {*own[1:]} <= self.windows.keys()
@@ -207,7 +220,7 @@ class WindowedSolution:
             # Hᵀα for the values and yᵀα for the trend's terms are equal, but for the errors of the weights.
             shift = self._asymmetry[fields:] @ detrending(self.gram, fields)
             trend = float(np.linalg.norm(np.linalg.lstsq(self.gram[fields:, fields:], shift)[0], axis=0).max())
-            if trend <= _TREND_SHARE * self.problem.tol:
+            if trend * min(_magnification(self.problem), _TREND_CHANCE) <= _TREND_SHARE * self.problem.tol:
                 within = max(window.error for window in self.windows.values())
                 self.error = min(math.hypot(within, max(errors.values(), default=0.0) / 2, trend), self.problem.tol)
                 self.iterations = max(window.iterations for window in self.windows.values())
@@ -217,7 +230,8 @@ class WindowedSolution:
                 core: tuple(round(_WIDENING * own, 2) for own in window.widths) for core, window in self.windows.items()
             }
         raise AccuracyError(
-            f"The windows leave the trend {trend:.1e} off, above tol={self.problem.tol:g}. Use solver='iterative'."
+            f"The windows leave the trend about {trend:.1e} off, which does not confirm tol={self.problem.tol:g}. "
+            "Use solver='iterative'."
         )
 
     def write(self, store: Store) -> tuple[dict[str, Any], dict[str, Any]]:
