@@ -17,6 +17,7 @@ from pathlib import Path
 import dask
 import numpy as np
 from measuring import say
+from numba.core.compiler_lock import global_compiler_lock
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from problems import judge, make_problem
@@ -27,7 +28,9 @@ class OutOfTime(BaseException):
 
 
 def stop(*_):
-    raise OutOfTime
+    # An interrupted compilation would break every later problem. The timer fires again in a second.
+    if not global_compiler_lock.is_locked():
+        raise OutOfTime
 
 
 def run(seed, changes, seconds):
