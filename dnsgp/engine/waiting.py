@@ -31,7 +31,8 @@ def _watch(client: Any, done: threading.Event) -> None:
             return
         try:
             looks = 0 if client.nthreads() else looks + 1
-        except OSError:
+        except Exception:
+            # The client has closed or lost its scheduler, which the job itself will report.
             return
     warn(
         f"The cluster has had no worker for {PATIENCE:g} seconds or more, and the job is waiting for one. It goes on "

@@ -18,7 +18,7 @@ from dnsgp.solvers.trend import field_scales
 
 
 def with_more(gp: Any, solution: Solution, source: Source, noise: float, calendars: Calendars, solver: str) -> Solution:
-    """The solution for the rows of ``source`` too. One that hands over its rows is fitted again by ``solver``."""
+    """The solution for the rows of ``source`` too. A dense or iterative one is fitted again, by ``solver``."""
     old = solution.problem
     for name, before in (("y", old.scan.pilot.y), ("covariates", old.scan.pilot.covariates)):
         shape = source.shape(name)

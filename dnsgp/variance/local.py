@@ -35,8 +35,8 @@ _MEAN_CHANGE, _WORST_CHANGE, _ALARMING_CHANGE = 0.035, 0.05, 0.15
 _SMALL_PROBLEM, _LARGEST_GROUP = 150, 32
 # The share of the prior variance that rounding may leave.
 _ROUNDING = 1e-11
-# The `explain` slack of the one round for many targets, of refinement, and of that under a smooth kernel, where many
-# small gains can add up to 7% (benchmarks/sweep.py).
+# The `explain` slack for the one round of many targets, for refinement, and for refinement with a smooth kernel.
+# There many small gains can add up to 7% (benchmarks/sweep.py).
 _SLACK, _TIGHT_SLACK, _SMOOTH_SLACK = 0.015, 0.003, 0.001
 # In multiply-adds: the set-up of a group, and one entry of the kernel matrix.
 _GROUP_COST, _ENTRY_COST = 1e5, 25.0

@@ -137,8 +137,8 @@ class Truncation:
     of the region has each of the ``nodes`` as its length scale.
 
     Beyond the end of a line, the mean extrapolates the last slope. By Wiener's prediction filter, a dropped frequency ω
-    that the data resolves adds a variance of a² dω / (π ℓ ω²) there. That is one random number, which a comparison of
-    two solves too often misses (benchmarks/sweep.py), so it is modelled.
+    that the data resolves adds a variance of a² dω / (π ℓ ω²) there. Two solves too often agree on that slope by luck
+    (benchmarks/sweep.py), so it is modelled.
     """
 
     def __init__(

@@ -46,7 +46,8 @@ _SHELL_SLOWDOWN = 5.0
 # Beyond this many waves in a length scale, the mean around the box extrapolates slopes that the model of the truncation
 # misses, and a second, finer pass is likely. benchmarks/streaming.py counts the passes.
 _FINE_DETAIL = 10.0
-# Of `chance`. Without it, benchmarks/sweep.py finds twice the measured error on maps of a few length scales.
+# `chance` is the first over the root of the patches, up to the second. Without it, benchmarks/sweep.py finds twice the
+# measured error on maps of a few length scales.
 _CHANCE, _MOST_CHANCE = 7.0, 4.0
 _FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
 
@@ -181,8 +182,8 @@ def interpolation_errors(problem: Problem, lengths: tuple[float, float]) -> np.n
 def chance(problem: Problem) -> float:
     """The factor by which a measured error can fall short.
 
-    Most of the error lies around the box, with one random number for each length scale of its surface. A line has only
-    two, and an amplitude that grows beyond the data leaves all to one corner.
+    Most of the error lies around the box, in independent patches a length scale wide. A few can all be small by luck.
+    A line has only two, and an amplitude that grows beyond the data leaves all to one corner.
     """
     sides = np.maximum(np.ptp(problem.box, axis=0) / problem.scan.lengths[1], 1)
     patches, growth = 2 * np.sum(sides.prod() / sides), problem.amplitude / (problem.scan.amplitude or 1.0)
@@ -241,7 +242,7 @@ def estimate_fourier(problem: Problem, caution: float = 1.0) -> Estimate:
     domain, resources, count, width = sizing.domain, problem.resources, problem.scan.count, problem.design.width
     grid, nodes, grids = domain.grid, domain.nodes, ((domain.grid.full_shape, domain.nodes),)
     model = truncation(problem, grid.period, domain.node_lengths)
-    threshold = threshold_for(problem, model, FIRST_SHARE / caution)
+    threshold = threshold_for(problem, model, FIRST_SHARE / caution / chance(problem))
     unknowns, wide = model.count(threshold), float(domain.wide.size)
     statistics = 16.0 * nodes * (wide + width * grid.size)
     cells = (

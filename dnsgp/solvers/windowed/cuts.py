@@ -10,7 +10,7 @@ import numpy as np
 Core = tuple[int, ...]
 # Probes lie within this share of a margin from their seam, since between two levels of the data the error is up to ten
 # times that on one. On a line the seam is a data point, which hides nearly all of it (benchmarks/sweep.py).
-_SPREAD, _SPREAD_ON_A_LINE = 0.04, 0.4
+SPREAD, _SPREAD_ON_A_LINE = 0.04, 0.4
 
 
 class Cuts(NamedTuple):
@@ -63,7 +63,7 @@ class Cuts(NamedTuple):
         inside, extent = box.clip(*data), np.ptp(data, axis=0)
         squeezed = inside[0] + (probes - data[0]) * np.ptp(inside, axis=0) / np.where(extent > 0, extent, 1)
         moved = np.where(np.array(self.shape) > 1, squeezed.clip(*box), probes)
-        spread = _SPREAD_ON_A_LINE if len(self.edges) == 1 else _SPREAD
+        spread = _SPREAD_ON_A_LINE if len(self.edges) == 1 else SPREAD
         moved[:, axis] = box[1, axis] + np.linspace(-spread, spread, len(moved)) * self.margins[axis]
         return moved
 

@@ -18,8 +18,8 @@ from dnsgp.solvers.windowed.table import MeanTable
 from dnsgp.spatial.sites import bounds
 from dnsgp.variance.local import LocalVariance
 
-# Error bars need only two digits, and so only the rows within this many margins of the targets. Where the field has a
-# slope, the first leaves them 7% off among sparse data (benchmarks/sweep.py).
+# Error bars need only two digits, and so only the rows within this many margins of the targets. For ν above 1 it takes
+# the second number, or they are 7% off among sparse data (benchmarks/sweep.py).
 _VARIANCE_MARGIN, _SMOOTH_VARIANCE_MARGIN = 0.6, 1.5
 # What an opened window holds for each point; and further, for each term of a sum and for each draw.
 _BYTES_PER_POINT, _BYTES_PER_TERM, _BYTES_PER_DRAW = 130, 260, 30

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from dnsgp.solvers.windowed.cuts import SPREAD
 from dnsgp.solvers.windowed.record import Record
 from dnsgp.spatial.sites import POSITION
 
@@ -31,7 +32,7 @@ def patch_errors(record: Record, number: int) -> np.ndarray:
     position = problem.design.sites(flat)[:, POSITION]
     nearest = np.argsort(np.linalg.norm(position[1:] - position[0], axis=1))[:_PATCH_POINTS]
     rows, probes = rows.take(nearest), flat[1 + np.random.default_rng(0).choice(nearest, _PROBES)]
-    probes[:, axis] += np.linspace(-0.04, 0.04, _PROBES) * margins[axis]
+    probes[:, axis] += np.linspace(-SPREAD, SPREAD, _PROBES) * margins[axis]
     if problem.design.frame.geometry == "sphere":
         probes[:, 1] = probes[:, 1].clip(-90, 90)
     means = []

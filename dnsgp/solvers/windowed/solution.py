@@ -32,8 +32,10 @@ from dnsgp.solvers.windowed.sizing import choose_cuts, estimate_windowed, is_wor
 
 # Shares of tol: the difference on a seam, and the error of the trend.
 _SEAM_SHARE, _TREND_SHARE = 0.9, 0.5
-# The trend's check is one random number. Under a smooth kernel, benchmarks/sweep.py finds it about this much too low.
+# The trend's check can be small by luck. Under a smooth kernel, benchmarks/sweep.py finds it about this much too low.
 _TREND_CHANCE = 8.0
+# The power of the `_magnification` that a seam in the plane does not show. Without it the same sweep finds 1.04 tol.
+_UNSEEN_POWER = 0.25
 # The least and the greatest factor by which a margin grows at once.
 _WIDENING, _MOST_WIDENING, _MOST_ROUNDS = 1.3, 2.5, 14
 _PROBE_STRIDE = 6
@@ -48,14 +50,15 @@ def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _magnification(problem: Problem) -> float:
-    """A smooth mean magnifies its errors in gaps and beyond the data, by up to the signal over the noise."""
+    """From ν = 2, the mean magnifies its errors in gaps and beyond the data, by up to the signal over the noise."""
     is_smooth = problem.design.kernel.profile.smoothness >= 2
     return max(problem.amplitude / problem.innovation_std(), 1.0) if is_smooth else 1.0
 
 
 def _seam_allowance(problem: Problem) -> float:
     """A seam on a line shows none of the `_magnification`. A longer one crosses gaps, and shows most of it."""
-    return _SEAM_SHARE * problem.tol / _magnification(problem) ** (1 if problem.design.frame.dim == 1 else 0.25)
+    power = 1 if problem.design.frame.dim == 1 else _UNSEEN_POWER
+    return _SEAM_SHARE * problem.tol / _magnification(problem) ** power
 
 
 def _write_pieces(problem: Problem, source: Source, cuts: Cuts, workspace: Workspace) -> list[Piece]:
@@ -194,7 +197,7 @@ class WindowedSolution:
                 self._solve(wider, share)
         raise AccuracyError(
             f"Neighbouring windows still differ by {max(errors.values()):.1e} after their margins were widened, above "
-            f"tol={self.problem.tol:g}. Loosen tol, or use solver='iterative'."
+            f"the {allowed:.1e} that tol={self.problem.tol:g} allows. Loosen tol, or use solver='iterative'."
         )
 
     def _usual_widths(self) -> Widths:
@@ -202,7 +205,9 @@ class WindowedSolution:
 
     def _solve_all(self, cores: list[Core], widths: Widths | None = None) -> None:
         """Without known ``widths``, a few windows in the middle go first, and show the margin that the others need."""
-        cuts, share, errors, fields = self.record.cuts, SOLVE_SHARE, dict[Any, float](), self.problem.design.fields
+        cuts, errors, fields = self.record.cuts, dict[Any, float](), self.problem.design.fields
+        # The solves' own errors show on the seams too, and no margin would mend those.
+        share = SOLVE_SHARE / round(_magnification(self.problem) ** _UNSEEN_POWER, 1)
         if widths is None:
             widths, middle = (1.0,) * len(cuts.edges), tuple((count - 1) // 2 for count in cuts.shape)
             trial = {core for _, *pair in cuts.seams() if pair[0] == middle for core in pair}
