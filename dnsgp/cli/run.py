@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from dnsgp.cli.parsing import one_line
 from dnsgp.engine.store import normalise_url
+from dnsgp.engine.waiting import keeping_restarted_workers
 from dnsgp.errors import InputError
 from dnsgp.io.options import ReadOptions
 from dnsgp.io.reading import Reader
@@ -95,6 +96,7 @@ def _connect(stack: ExitStack, scheduler: str | None, workers: int | None, memor
             silence_logs=logging.CRITICAL,
         )
         client = stack.enter_context(Client(stack.enter_context(cluster)))
+        stack.enter_context(keeping_restarted_workers(client))
     else:
         try:
             client = stack.enter_context(Client(scheduler))

@@ -1,14 +1,18 @@
-"""Saying why a job stands still. Dask waits for workers in silence, and for ever."""
+"""Jobs that lack workers. Dask waits for those in silence, and for ever."""
 
 import contextlib
 import threading
 from collections.abc import Iterator
 from typing import Any
 
+import dask
+
 from dnsgp.errors import warn
 
 # Seconds between two looks at the cluster. A nanny replaces a killed worker well within one such spell.
 PATIENCE = 20.0
+_LOST_WORKER, _DASKS_DEFAULT = "distributed.deploy.lost-worker-timeout", "15s"
+_setting = threading.Lock()
 
 
 def _nothing() -> None:
@@ -42,12 +46,26 @@ def _watch(client: Any, done: threading.Event) -> None:
     )
 
 
+def keeping_restarted_workers(client: Any) -> contextlib.AbstractContextManager[Any]:
+    """Stop a LocalCluster from giving up a worker that is killed twice, unless the user has set its timeout.
+
+    The cluster looks for a lost worker once, after that timeout. If the worker is then restarting again, it is closed
+    for good.
+    """
+    from distributed import LocalCluster
+
+    with _setting:
+        is_at_risk = isinstance(client.cluster, LocalCluster) and dask.config.get(_LOST_WORKER) == _DASKS_DEFAULT
+        return dask.config.set({_LOST_WORKER: "1h"}) if is_at_risk else contextlib.nullcontext()
+
+
 @contextlib.contextmanager
 def watching_for_workers(client: Any) -> Iterator[None]:
     """Warn if the workers are gone while this waits. It is no error, since a batch queue may send more in hours."""
     done = threading.Event()
     threading.Thread(target=_watch, args=(client, done), name="dnsgp-watch", daemon=True).start()
     try:
-        yield
+        with keeping_restarted_workers(client):
+            yield
     finally:
         done.set()

@@ -212,7 +212,7 @@ class Model:
         if self.observed is None:
             raise InputError(
                 f"A loaded model does not hold its data's cells, which {use} needs. "
-                "Use da.dnsgp.fill(model.gp) or da.dnsgp.grid(model.gp), with any covariates, background and regions."
+                "da.dnsgp.fit(model.gp), with any covariates, background and regions, gives a model that does."
             )
         return self.observed
 

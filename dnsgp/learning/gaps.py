@@ -52,6 +52,14 @@ def _move(pattern: np.ndarray, old: np.ndarray, new: np.ndarray, centre: np.ndar
     return moved
 
 
+def _is_grid(places: KDTree) -> bool:
+    """Whether places are the cells of a grid, curved or not: each has two equally near, and eight not much farther."""
+    if places.n < 9:
+        return False
+    first, second, eighth = places.query(places.data[:: 1 + places.n // 500], [2, 3, 9])[0].T
+    return bool(np.median(second / first) < 1.1 and np.median(eighth / first) < 3.5)
+
+
 def _other_times(
     places: Groups,
     tree: KDTree,
@@ -103,6 +111,9 @@ def _slice_probes(
         places = Groups(problem.position[rows, :-1])
         on_map = _tree(places.keys)
         clearance = _CLEARANCE * on_map.query((wanted @ np.linalg.inv(whitening).T)[:, :-1])[0][:, None] - 1e-9
+        # Those who name no targets mostly want a grid's own cells, but a map between stations.
+        if targets is None and _is_grid(on_map):
+            clearance[:] = 0.0
         if lasting:
             # What lasts at a place shows in its contrast with its neighbours at the same time.
             visits = np.repeat(problem.untied[rows[probed], None], _VISITS, axis=1)

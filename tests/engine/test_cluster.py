@@ -190,6 +190,14 @@ def test_a_job_says_that_its_workers_are_gone_and_goes_on_when_one_returns(monke
     assert "has had no worker" in messages[0]
 
 
+@pytest.mark.parametrize(("given", "in_a_job"), [("15s", "1h"), ("5s", "5s")])
+def test_a_local_cluster_keeps_restarting_workers_during_a_job_unless_told_otherwise(given, in_a_job, client):
+    with dask.config.set({(name := "distributed.deploy.lost-worker-timeout"): given}):
+        with waiting.watching_for_workers(client):
+            assert dask.config.get(name) == in_a_job
+        assert dask.config.get(name) == given
+
+
 @pytest.mark.parametrize("adaptive", [False, True])
 def test_a_fit_waits_for_its_first_worker(adaptive):
     (x, y, targets), spec = holed_data(1000), Spec(0.5, 0.05)

@@ -98,3 +98,13 @@ def test_the_offsets_of_known_stations_do_not_help_at_new_ones():
     rows = dnsgp.learn(x, y, nu=0.5, stationary=True, targets=targets).candidates.rows
     alone, with_static = (row.rmse for row in rows if row.question == "terms")
     assert with_static > 0.99 * alone
+
+
+def test_without_targets_a_grid_s_own_cells_are_wanted():
+    random, cells = np.random.default_rng(0), np.indices((7, 7)).reshape(2, -1).T
+    x = np.column_stack([np.tile(cells, (30, 1)), np.repeat(np.arange(30.0), 49)])
+    y = np.sin(x[:, 2] / 2 + x[:, 0] / 3) + np.tile(random.normal(size=49), 30) + random.normal(0, 0.05, len(x))
+    kept = random.random(len(x)) < 0.3
+    gp = dnsgp.learn(x[kept], y[kept], nu=1.5, stationary=True)
+    assert rms(gp.fit(x[kept], y[kept]).predict(x[~kept]) - y[~kept]) < 0.15
+    assert len(gp.kernel.terms) == 2
