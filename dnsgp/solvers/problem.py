@@ -34,6 +34,9 @@ _PROBES = 768
 PROBES_ON_DATA = slice(_PROBES // 2, 2 * _PROBES // 3)
 # Around the box, ℓ is covered as far as this factor beyond the data's range.
 _LENGTH_SLACK = 1.5
+# `Problem.chance` is the first over the root of the patches, up to the second. Without it, benchmarks/sweep.py finds
+# twice the measured error on maps of a few length scales.
+_CHANCE, _MOST_CHANCE = 7.0, 4.0
 
 
 def probe_norm(errors: np.ndarray) -> float:
@@ -319,6 +322,17 @@ class Problem:
         """The greatest amplitude where ``tol`` holds: at the data, between them and around them."""
         is_constant = not callable(self.design.kernel.amplitude)
         return self.scan.amplitude if is_constant else max(self.scan.amplitude, probe_norm(self.probes[:, AMPLITUDE]))
+
+    @property
+    def chance(self) -> float:
+        """The factor by which an error that is measured at the probes can fall short.
+
+        Most of the error lies around the box, in independent patches a length scale wide. A few can all be small by
+        luck. A line has only two, and an amplitude that grows beyond the data leaves all to one corner.
+        """
+        sides = np.maximum(np.ptp(self.box, axis=0) / self.scan.lengths[1], 1)
+        patches, growth = 2 * np.sum(sides.prod() / sides), self.amplitude / (self.scan.amplitude or 1.0)
+        return float(np.clip(_CHANCE * max(growth, 1) / math.sqrt(patches), 1, _MOST_CHANCE))
 
     def innovation_std(self) -> float:
         """A guess at the standard deviation of an observation given its neighbours, from their spacing."""

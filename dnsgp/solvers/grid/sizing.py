@@ -46,9 +46,6 @@ _SHELL_SLOWDOWN = 5.0
 # Beyond this many waves in a length scale, the mean around the box extrapolates slopes that the model of the truncation
 # misses, and a second, finer pass is likely. benchmarks/streaming.py counts the passes.
 _FINE_DETAIL = 10.0
-# `chance` is the first over the root of the patches, up to the second. Without it, benchmarks/sweep.py finds twice the
-# measured error on maps of a few length scales.
-_CHANCE, _MOST_CHANCE = 7.0, 4.0
 _FEWEST_ROWS, _MOST_ROWS = 250_000, 5_000_000
 
 
@@ -179,20 +176,9 @@ def interpolation_errors(problem: Problem, lengths: tuple[float, float]) -> np.n
     return left_out * signal_to_noise(problem) * float(problem.neighbour_count(lengths[1])) / problem.scan.count
 
 
-def chance(problem: Problem) -> float:
-    """The factor by which a measured error can fall short.
-
-    Most of the error lies around the box, in independent patches a length scale wide. A few can all be small by luck.
-    A line has only two, and an amplitude that grows beyond the data leaves all to one corner.
-    """
-    sides = np.maximum(np.ptp(problem.box, axis=0) / problem.scan.lengths[1], 1)
-    patches, growth = 2 * np.sum(sides.prod() / sides), problem.amplitude / (problem.scan.amplitude or 1.0)
-    return float(np.clip(_CHANCE * max(growth, 1) / math.sqrt(patches), 1, _MOST_CHANCE))
-
-
 def size_problem(problem: Problem, caution: float = 1.0) -> Sizing:
     """The domain for ``problem``, if the true error is ``caution`` times the modelled one."""
-    caution *= chance(problem)
+    caution *= problem.chance
     (low, high), known = problem.region()
     lengths = _widened(known)
     box = np.stack([low, high]) + np.outer([-1, 1], _BOX_MARGIN * (high - low) + 1e-9 * lengths[0])
@@ -242,7 +228,7 @@ def estimate_fourier(problem: Problem, caution: float = 1.0) -> Estimate:
     domain, resources, count, width = sizing.domain, problem.resources, problem.scan.count, problem.design.width
     grid, nodes, grids = domain.grid, domain.nodes, ((domain.grid.full_shape, domain.nodes),)
     model = truncation(problem, grid.period, domain.node_lengths)
-    threshold = threshold_for(problem, model, FIRST_SHARE / caution / chance(problem))
+    threshold = threshold_for(problem, model, FIRST_SHARE / caution / problem.chance)
     unknowns, wide = model.count(threshold), float(domain.wide.size)
     statistics = 16.0 * nodes * (wide + width * grid.size)
     cells = (

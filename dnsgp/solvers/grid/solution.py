@@ -25,7 +25,6 @@ from dnsgp.solvers.grid.sizing import (
     FIRST_SHARE,
     Sizing,
     block_rows,
-    chance,
     estimate_fourier,
     size_problem,
     statistics_error,
@@ -202,7 +201,7 @@ class FourierSolution(StreamingSolution):
         """Solve with more and more features, until leaving some out again hardly moves the mean."""
         domain, statistics, fields = sizing.domain, _statistics(sums), problem.design.fields
         model = truncation(problem, domain.grid.period, domain.node_lengths)
-        threshold = max(threshold_for(problem, model, FIRST_SHARE / caution / chance(problem)), sizing.threshold)
+        threshold = max(threshold_for(problem, model, FIRST_SHARE / caution / problem.chance), sizing.threshold)
         every = make_features(problem.design.kernel.profile, domain.grid, domain.node_lengths, sizing.threshold)
         factor = strong_factor(every.above(threshold), domain, statistics, problem)
         grams: list[np.ndarray] = []
@@ -238,7 +237,7 @@ class FourierSolution(StreamingSolution):
         while True:
             fine, modelled = solve(threshold, coarse), max(model.error(threshold), 1e-300)
             moved = probe_norm((fine.watched - coarse.watched)[:fields].T)
-            truncated = chance(problem) * moved / max(min(model.error(coarser) / modelled, _COARSER) - 1, 0.5)
+            truncated = problem.chance * moved / max(min(model.error(coarser) / modelled, _COARSER) - 1, 0.5)
             # Few features may all survive the cut, and then the comparison says nothing.
             truncated = max(truncated, modelled / problem.scale, _LEAST_SHARE * problem.tol)
             iterations, error = max(iterations, fine.iterations), math.hypot(truncated + fine.error, unseen)

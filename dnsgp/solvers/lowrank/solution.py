@@ -21,7 +21,7 @@ from dnsgp.kernels.profiles import Profile
 from dnsgp.solvers.dual import kernel_sum
 from dnsgp.solvers.lowrank.levels import FeatureSums, Hierarchy, merge
 from dnsgp.solvers.lowrank.pivots import Skeleton
-from dnsgp.solvers.lowrank.sizing import block_rows, choose_pivots, estimate_low_rank, make_outline
+from dnsgp.solvers.lowrank.sizing import LEAST_RESIDUAL, block_rows, choose_pivots, estimate_low_rank, make_outline
 from dnsgp.solvers.prior import PriorDraws
 from dnsgp.solvers.problem import PROBES_ON_DATA, Design, Problem, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.protocol import Saved
@@ -175,6 +175,8 @@ class LowRankSolution(StreamingSolution):
         change = weights - np.pad(coarser, ((0, len(weights) - len(coarser)), (0, 0)))
         moved = direct_product(summary.profile, problem.probes, summary.root, change)
         seen = probe_norm(moved @ detrending(gram, problem.design.fields)) / (_TRUSTED_GROWTH - 1)
+        # Near the least residual both solves share their rounding, and benchmarks/sweep.py finds five times as much.
+        seen *= problem.chance**2 if summary.residual < 2 * LEAST_RESIDUAL else 1
         error = max(seen, 0.05 * problem.tol) * summary.missed
         if not error <= problem.tol:
             raise TooCoarseError(error, error / problem.tol)
