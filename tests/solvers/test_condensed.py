@@ -86,7 +86,7 @@ def test_a_dense_plane_agrees_with_the_grid(monkeypatch, shape, length):
     x, y, targets = holed_data(140_000, 2, 0.3)
     gp = dnsgp.GaussianProcess(Spec(shape, length, varying(0.8, 1.2)).kernel(), 0.3)
     streaming_only(monkeypatch, "grid")
-    grid = gp.fit(x, y, solver="streaming", tol=5e-4)
+    grid = gp.fit(x, y, solver="streaming", tol=1e-3)
     condensed_only(monkeypatch)
     post = gp.fit(x, y, solver="streaming", tol=5e-3)
     assert pseudo_observation_count(post) < 0.95 * len(x)

@@ -19,7 +19,7 @@ def test_random_problems_are_within_tol_or_refused(seed):
     assert outcome.get("std") != "over"
 
 
-@pytest.mark.parametrize("seed", [43, 120281])
+@pytest.mark.parametrize("seed", [43, 120281, 131595])
 def test_rounding_in_a_summary_is_caught(seed):
     assert judge(make_problem(seed))["verdict"] in ("within", "refused")
 
@@ -73,6 +73,11 @@ def test_smooth_windows_keep_the_trend_and_the_error_bars(seed, space, shape, le
     outcome = judge(make_problem(seed, space=space, length=length, **plain))
     assert outcome["error"] < 0.7
     assert outcome["std"] == "within"
+
+
+@pytest.mark.parametrize(("noise", "verdict"), [(0.96, "warned"), (0.1, "within")])
+def test_noisy_data_in_many_groups_warns_of_its_error_bars(noise, verdict):
+    assert judge(make_problem(131531, noise=noise))["std"] == verdict
 
 
 def test_pivots_warn_of_error_bars_that_they_do_not_resolve():

@@ -23,6 +23,8 @@ from dnsgp.spatial.sites import AMPLITUDE, LENGTH, POSITION, union
 _SENSITIVITY, _SHARE = 0.4, 0.4
 # The root also has pivots around the box, so it may leave much more. Finer cells leave less, as no solve checks them.
 _ROOT_SLACK, _FINER_SHARE, LEAST_RESIDUAL = 300.0, 0.3, 1e-14
+# Below this residual, more pivots gain less than modelled.
+ROUNDING_SHOWS = 10 * LEAST_RESIDUAL
 # The model is cautious, so the least residual is still tried where it asks for this many times less.
 _WORTH_TRYING = 5.0
 _OUTSIDE_WEIGHT, _MOST_RANK, _MOST_LEVELS = 0.1, 9000, 4
@@ -86,6 +88,7 @@ def make_outline(problem: Problem, caution: float = 1.0) -> PivotOutline:
     )
     # Very many points resolve whatever detail the kernel did not expect, and a second pass over them is dear.
     residual *= min(_MANY_POINTS / scan.count, 1)
+    residual = max(residual / problem.chance**2, min(residual, ROUNDING_SHOWS))
     residual = max(residual, min(_WORTH_TRYING * residual, LEAST_RESIDUAL))
     length = float(np.quantile(problem.pilot[:, LENGTH], 0.05))
     widths = np.ptp(_box(problem), axis=0) / (length * problem.design.frame.axis_lengths())

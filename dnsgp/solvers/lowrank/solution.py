@@ -21,7 +21,7 @@ from dnsgp.kernels.profiles import Profile
 from dnsgp.solvers.dual import kernel_sum
 from dnsgp.solvers.lowrank.levels import FeatureSums, Hierarchy, merge
 from dnsgp.solvers.lowrank.pivots import Skeleton
-from dnsgp.solvers.lowrank.sizing import LEAST_RESIDUAL, block_rows, choose_pivots, estimate_low_rank, make_outline
+from dnsgp.solvers.lowrank.sizing import ROUNDING_SHOWS, block_rows, choose_pivots, estimate_low_rank, make_outline
 from dnsgp.solvers.prior import PriorDraws
 from dnsgp.solvers.problem import PROBES_ON_DATA, Design, Problem, SiteFunction, detrending, probe_norm
 from dnsgp.solvers.protocol import Saved
@@ -36,6 +36,8 @@ _USUALLY_UNEXPLAINED = 3000.0
 # In the holes of quiet data a few modes make the whole error, and the check's ratio is then up to this many times too
 # low (benchmarks/sweep.py). A hole counts from that ratio of its posterior variance to the one on the data.
 _IN_HOLES, _HOLE_CONTRAST = 8.0, 300.0
+# Where rounding shows, the two solves share much of it, and benchmarks/sweep.py finds up to this many times the error.
+_WITH_ROUNDING = 2.5
 _TARGETS_AT_ONCE, _REFINEMENTS = 1024, 2
 _CELLS = ("box", "shapes", "pivots", "ranks")
 
@@ -175,8 +177,7 @@ class LowRankSolution(StreamingSolution):
         change = weights - np.pad(coarser, ((0, len(weights) - len(coarser)), (0, 0)))
         moved = direct_product(summary.profile, problem.probes, summary.root, change)
         seen = probe_norm(moved @ detrending(gram, problem.design.fields)) / (_TRUSTED_GROWTH - 1)
-        # Near the least residual both solves share their rounding, and benchmarks/sweep.py finds five times as much.
-        seen *= problem.chance**2 if summary.residual < 2 * LEAST_RESIDUAL else 1
+        seen *= problem.chance * (_WITH_ROUNDING if summary.residual < ROUNDING_SHOWS else 1)
         error = max(seen, 0.05 * problem.tol) * summary.missed
         if not error <= problem.tol:
             raise TooCoarseError(error, error / problem.tol)

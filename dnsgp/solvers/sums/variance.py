@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
+from dnsgp.errors import warn
 from dnsgp.kernels.terms import Located, locate_all, prior_variance, term_matrix
 from dnsgp.product.places import TermProduct
 from dnsgp.solvers.sums.woodbury import Woodbury
@@ -30,6 +31,9 @@ _NEAREST, _NEAREST_OTHERWISE = 28, 8
 _THINNING, _LEVELS, _PER_LEVEL = 6, 3, 4
 # The nodes of a term around one target, and around a group.
 _NEAREST_NODES, _MOST_NODES, _JITTER = 16, 160, 1e-9
+# Farther data also average out the offsets of the groups nearby, which this misses. Where that may be this share of a
+# variance, the standard deviation can be over 6% too high (benchmarks/sweep.py).
+_MOST_AVERAGED_OUT = 0.12
 
 
 def _first_distinct(candidates: np.ndarray, count: int) -> np.ndarray:
@@ -72,7 +76,7 @@ class SumVariance:
             for index, tree in self._node_trees.items()
         }
         order, _, span, _ = build_tree(targets[leading or 0].sites[:, POSITION], leaf_size=1)
-        variance, nearby_alone = np.empty((2, len(points)))
+        variance, nearby_alone, of_offsets = np.empty((3, len(points)))
         first = min(2 ** (len(points) // _GROUP).bit_length() - 1, len(span) // 2)
         groups = [order[start:stop] for start, stop in span[first : 2 * first + 1] if stop > start]
         while groups:
@@ -80,10 +84,16 @@ class SumVariance:
                 groups += np.array_split(rows, 2)
                 continue
             own = [located.take(rows) for located in targets], {index: ones[rows] for index, ones in nodes.items()}
-            variance[rows], nearby_alone[rows] = self._group(*own, np.unique(near[rows]))
+            variance[rows], nearby_alone[rows], of_offsets[rows] = self._group(*own, np.unique(near[rows]))
         if leading is not None and (has_leading := targets[leading].waves[:, 0] > 0).any():
             gain = nearby_alone[has_leading] - self._alone(targets[leading].sites[has_leading])
             variance[has_leading] -= np.clip(gain, 0, None)
+            if np.any(of_offsets[has_leading] * gain > _MOST_AVERAGED_OUT * (variance * nearby_alone)[has_leading]):
+                warn(
+                    "With groups and data this noisy, some standard deviations may be more than 6% off, most likely "
+                    "too high. The diagonal of Posterior.covariance is exact.",
+                    RuntimeWarning,
+                )
         return np.maximum(variance, 0)
 
     def _at_nodes(self, near: dict[int, np.ndarray], rows: np.ndarray) -> tuple[np.ndarray, list[tuple[int, Located]]]:
@@ -101,8 +111,8 @@ class SumVariance:
             )
         return np.concatenate(numbers), parts
 
-    def _group(self, targets: list[Located], near: dict[int, np.ndarray], rows: np.ndarray) -> tuple[np.ndarray, Any]:
-        """The variances, and those that the leading term would have alone from the same observations."""
+    def _group(self, targets: list[Located], near: dict[int, np.ndarray], rows: np.ndarray) -> tuple[Any, Any, Any]:
+        """The variances; those of the leading term alone from the same observations; and the part due to offsets."""
         numbers, parts = self._at_nodes(near, rows)
         count, size, alone = len(rows), len(rows) + len(numbers), 0.0
         # The observations come first, then the nodes, then the targets.
@@ -124,7 +134,9 @@ class SumVariance:
             lower[count:, count:], whitened[count:], trans="T", lower=True, check_finite=False
         )
         doubt = np.sum(weights * (self._covariance[np.ix_(numbers, numbers)] @ weights), axis=0)
-        return prior_variance(targets) - np.sum(whitened**2, axis=0) + doubt, alone
+        is_offset = [self._terms[index].is_offsets for index, nodes in parts for _ in range(len(nodes.sites))]
+        of_offsets = (self._covariance[numbers, numbers] * is_offset) @ weights**2
+        return prior_variance(targets) - np.sum(whitened**2, axis=0) + doubt, alone, of_offsets
 
     def _whitened(self, matrix: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Cholesky factor L of the leading square, with the noise of ``rows``, and L⁻¹ times the other columns."""
