@@ -26,6 +26,8 @@ _STAGES = ("", "finer-", "finest-")
 _CONFIRMING = (20.0, 5.0, 2.0)
 # Two means agree if they differ by less than this share of tol. Where rounding rules, both are about that far off.
 _AGREEMENT = 0.7
+# On a line, rounding moves little but one end of the mean, and two passes can share that by luck (benchmarks/sweep.py).
+_AGREEMENT_ON_A_LINE = 0.07
 # Summaries are sized for data that follows the model. Beyond this χ² for each place, it clearly does not.
 _MISFIT = 2.0
 _UNCHANGED = "Fit again on all the data; this posterior is unchanged."
@@ -136,7 +138,10 @@ class StreamingSolution(OneKernel, ABC):
                 if self.has_margin():
                     return self
                 means = means_at_probes(problem, self.gram, self.mean)
-                reached = self.unseen_error() if earlier is None else probe_norm(means - earlier.means) / _AGREEMENT
+                reached = self.unseen_error()
+                is_chancy = problem.design.frame.dim == 1 and reached > problem.tol
+                if earlier is not None:
+                    reached = probe_norm(means - earlier.means) / (_AGREEMENT_ON_A_LINE if is_chancy else _AGREEMENT)
                 if earlier is not None and reached <= problem.tol:
                     self.error = max(self.error, reached)
                     return self

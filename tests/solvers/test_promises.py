@@ -19,7 +19,7 @@ def test_random_problems_are_within_tol_or_refused(seed):
     assert outcome.get("std") != "over"
 
 
-@pytest.mark.parametrize("seed", [43, 120281, 131595])
+@pytest.mark.parametrize("seed", [43, 120281, 131595, 140067])
 def test_rounding_in_a_summary_is_caught(seed):
     assert judge(make_problem(seed))["verdict"] in ("within", "refused")
 
