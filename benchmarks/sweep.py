@@ -45,8 +45,9 @@ def run(seed, changes, seconds):
     except OutOfTime:
         outcome = {"verdict": "stopped"}
     except Exception as error:
-        # The signal can leave Dask's own futures in a state that raises another error.
-        outcome = {"verdict": "stopped" if isinstance(error, InvalidStateError) else "crashed", "message": repr(error)}
+        # The signal can leave Dask's own futures in a state that raises another error, and ctypes wraps it in one.
+        is_stopped = isinstance(error, InvalidStateError) or OutOfTime.__name__ in str(error)
+        outcome = {"verdict": "stopped" if is_stopped else "crashed", "message": repr(error)}
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
     return {"seed": seed, **problem.settings, **outcome, "cpu": time.process_time() - start}
