@@ -15,17 +15,13 @@ _LOST_WORKER, _DASKS_DEFAULT = "distributed.deploy.lost-worker-timeout", "15s"
 _setting = threading.Lock()
 
 
-def _nothing() -> None:
-    return None
-
-
 def wait_for_a_worker(client: Any) -> None:
     warn(
         "The cluster has no workers yet. Waiting for the first, whose memory sizes the job. "
         "To plan without waiting, pass memory_limit."
     )
     # An adaptive cluster starts a worker only for a task.
-    client.submit(_nothing, pure=False).result()
+    client.submit(lambda: None, pure=False).result()
 
 
 def _watch(client: Any, done: threading.Event) -> None:

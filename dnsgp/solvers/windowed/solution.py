@@ -206,7 +206,8 @@ class WindowedSolution:
     def _solve_all(self, cores: list[Core], widths: Widths | None = None) -> None:
         """Without known ``widths``, a few windows in the middle go first, and show the margin that the others need."""
         cuts, errors, fields = self.record.cuts, dict[Any, float](), self.problem.design.fields
-        # The solves' own errors show on the seams too, and no margin would mend those.
+        # The solves' own errors show on the seams too, and no margin would mend those. The share is part of each stored
+        # window's key, so it is rounded.
         share = SOLVE_SHARE / round(_magnification(self.problem) ** _UNSEEN_POWER, 1)
         if widths is None:
             widths, middle = (1.0,) * len(cuts.edges), tuple((count - 1) // 2 for count in cuts.shape)
