@@ -1,5 +1,6 @@
 """What each released format version stored still opens. The archives in formats/ are never regenerated."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -165,3 +166,38 @@ def test_a_background_and_regions(stored):
     )
     exact = DenseGP(SMOOTH, GRID[east], (GRID_VALUES - GRID[:, 1])[east], 0.5)
     assert_within(found - 1, exact.mean(GRID_TARGETS), exact.y, 1e-4)
+
+
+ANSWERS = json.loads((Path(__file__).parent / "formats" / "answers.json").read_text())
+REGION = np.column_stack([GRID, np.arange(60) % 4 / 4]) * [32, 16, 8] + [0, 40, 0]
+REGION_TARGETS = CUBE[:8] * [30, 15, 6] + [0, 40, 0]
+DATED_TARGETS = CUBE[:8] * [1, 1, 24] + [0, 0, 18281]
+UNUSUAL_TARGETS = {
+    "model-5-projected": REGION_TARGETS,
+    "model-5-projected-sum": REGION_TARGETS,
+    "model-5-projected-windowed": REGION_TARGETS,
+    "labelled-3-climatology": DATED_TARGETS,
+    "labelled-3-time-first": DATED_TARGETS[:, ::-1],
+}
+
+
+@pytest.mark.parametrize(
+    ("stored", "name"), [(name, name) for name in ANSWERS if not name.startswith("workspace")], indirect=["stored"]
+)
+def test_a_model_gives_the_answers_of_the_release_that_saved_it(stored, name, tmp_path_factory):
+    targets = UNUSUAL_TARGETS.get(name, GRID_TARGETS[:8])
+    background = {"background": targets[:, 1]} if name == "model-5-background" else {}
+    model = dnsgp.load(stored)
+    saved_again = tmp_path_factory.mktemp("again") / "model.zarr"
+    model.save(saved_again)
+    for opened in (model, dnsgp.load(saved_again)):
+        np.testing.assert_allclose(opened.predict(targets, return_std=True, **background), ANSWERS[name], rtol=1e-6)
+
+
+@pytest.mark.parametrize("stored", ["workspace-4-projected"], indirect=True)
+def test_a_store_that_was_begun_on_a_projection_resumes_on_it(stored):
+    kernel = dnsgp.Matern(1.5, length_scale=(800, 800, 4))
+    gp = dnsgp.GaussianProcess(kernel, 0.1, geometry="sphere", trend="linear")
+    post = gp.fit(REGION, GRID_VALUES, tol=1e-3, solver="iterative", store=stored)
+    assert post.report.passes == 1
+    np.testing.assert_allclose(post.predict(REGION_TARGETS), ANSWERS["workspace-4-projected"][0], rtol=1e-6)
