@@ -21,7 +21,8 @@ from dnsgp.kernels.geometry import Frame, canonical
 from dnsgp.learning.leaving_out import leave_out
 from dnsgp.learning.sample import hashed, scatter
 from dnsgp.learning.scores import INTERVAL, crps, transformed_crps
-from dnsgp.model.posing import Prior, open_source, pose
+from dnsgp.model.opening import open_source
+from dnsgp.model.posing import Prior, pose
 from dnsgp.model.posterior import Posterior
 from dnsgp.model.process import GaussianProcess
 from dnsgp.spatial.sites import bounds

@@ -29,7 +29,7 @@ from dnsgp.model.kriging import (
     uncertain_function,
     weighted_averages,
 )
-from dnsgp.model.posing import open_source
+from dnsgp.model.opening import open_source
 from dnsgp.model.summary import Report, html_table
 from dnsgp.model.updating import with_more
 from dnsgp.solvers.choice import solve

@@ -15,7 +15,8 @@ from dnsgp.kernels.geometry import GEOMETRIES, canonical
 from dnsgp.kernels.kernel import Immutable, Kernel, check_kernel, read_field
 from dnsgp.kernels.profiles import reach
 from dnsgp.kernels.transforms import TRANSFORMS
-from dnsgp.model.posing import Prior, open_source, pose
+from dnsgp.model.opening import open_source
+from dnsgp.model.posing import Prior, pose
 from dnsgp.model.posterior import Posterior, condition
 from dnsgp.model.summary import FitPlan, html_table
 from dnsgp.solvers.choice import SOLVERS, rank_solvers
