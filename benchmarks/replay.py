@@ -32,8 +32,7 @@ from threadpoolctl import threadpool_limits
 
 import dnsgp
 from dnsgp.engine import cache, runtime, workspace
-from dnsgp.slices import fitting as slices
-from dnsgp.slices import running
+from dnsgp.labelled import running, slices
 
 # The scheduler's time for one task, a graph's round trip, the network, and a worker's memory: all assumed.
 TASK_SECONDS, GRAPH_SECONDS, BYTES_PER_SECOND, MEMORY = 5e-4, 0.01, 1e9, 3e9

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from dnsgp.product.discretization import Discretization as Discretization
     from dnsgp.product.operator import KernelOperator as KernelOperator
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Each name loads on first use, because numba, FINUFFT and SciPy take a second to import.
 _HOMES = {

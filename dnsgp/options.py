@@ -21,7 +21,7 @@ STAGES = {
     "store": "fit",
     "memory_limit": "fit",
     "progress": "fit",
-    "outliers": "data",
+    "outliers": "learn",
     "circular": "data",
     "covariates": "data",
     "background": "data",

@@ -5,10 +5,15 @@ import numbers
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from dnsgp.engine.records import named
 from dnsgp.inputs.groups import number_groups
+from dnsgp.kernels.coordinates import read_points
 from dnsgp.learning.learn import is_gridded
+from dnsgp.model.arranging import suit_model
+from dnsgp.model.columns import Columns, with_dates
+from dnsgp.model.opening import check_values
 from dnsgp.options import of_stage
 
 try:
@@ -30,17 +35,20 @@ _SETTINGS = ("stationary", "trend", "seed")
 class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Kriging on the first columns of ``X``, with the other columns as covariates of the trend.
 
+    In a table, columns may hold dates, and longitude, latitude and time are found by their names.
+
     Parameters
     ----------
     gp : GaussianProcess, optional
         By default one is learned in `fit`.
     n_coordinates : int, optional
-        How many columns are coordinates, from 1 to 3. By default, up to three.
-    geometry : {"euclidean", "sphere"}
-        For learning. A given ``gp`` has its own.
+        How many columns are coordinates, from 1 to 3. By default, up to three; or in a wider table, those that are
+        named as a map's axes and any one column of dates.
+    geometry : {"euclidean", "sphere"}, optional
+        As for `dnsgp.learn`, unless ``gp`` names its own.
     tol, solver
         As for `GaussianProcess.fit`.
-    nu, length_scale, amplitude, anisotropy, noise_std, stationary, trend, seed, transform, static, period
+    nu, length_scale, amplitude, anisotropy, noise_std, stationary, trend, seed, transform, static, period, outliers
         As for `dnsgp.learn`.
     groups : int or str, optional
         The position or the name of a column of ``X`` that numbers groups. It is neither a coordinate nor a covariate.
@@ -64,7 +72,7 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         gp: GaussianProcess | None = None,
         *,
         n_coordinates: int | None = None,
-        geometry: str = "euclidean",
+        geometry: str | None = None,
         tol: float = 1e-4,
         solver: str = "auto",
         nu: float | None = None,
@@ -79,11 +87,13 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         static: bool | None = None,
         period: Any = None,
         groups: int | str | None = None,
+        outliers: str | None = None,
     ) -> None:
         self.gp, self.n_coordinates, self.geometry, self.tol, self.solver = gp, n_coordinates, geometry, tol, solver
         self.nu, self.length_scale, self.amplitude, self.anisotropy = nu, length_scale, amplitude, anisotropy
         self.noise_std, self.stationary, self.trend, self.seed = noise_std, stationary, trend, seed
         self.transform, self.static, self.period, self.groups = transform, static, period, groups
+        self.outliers = outliers
 
     def __getattribute__(self, name: str) -> Any:
         # To scikit-learn, whatever has an attribute "transform" is a transformer. So only get_params shows it.
@@ -93,59 +103,76 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The constructor's arguments."""
-        # Pickles of earlier releases lack the newer ones.
-        return {name: vars(self).get(name) for name in inspect.signature(type(self)).parameters}
+        return {name: vars(self)[name] for name in inspect.signature(type(self)).parameters}
 
-    def _without_groups(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        if (column := vars(self).get("groups")) is None:
-            return X, None
+    def _group_column(self, width: int) -> int | None:
+        """Return the position of the column that numbers the groups, if there is one."""
         names = list(getattr(self, "feature_names_in_", ()))
-        column = names.index(column) if column in names else column
-        if not (isinstance(column, numbers.Integral) and -X.shape[1] <= int(column) < X.shape[1]):
+        column = names.index(self.groups) if self.groups in names else self.groups
+        if column is not None and not (isinstance(column, numbers.Integral) and -width <= int(column) < width):
             raise InputError(f"groups must be the position or the name of a column of X; received {column!r}.")
-        return np.delete(X, int(column), axis=1), X[:, int(column)]
+        return None if column is None else int(column) % width
 
-    def _numbered(self, X: Any, reset: bool) -> Any:
-        """A table whose column of groups holds names, with numbers in their place."""
-        column = vars(self).get("groups")
-        if not (isinstance(column, str) and column in getattr(X, "columns", ())):
+    def _as_numbers(self, X: Any, reset: bool) -> Any:
+        """Return a table with numbers in place of its dates and its names of groups, which scikit-learn refuses."""
+        if not isinstance(X, pd.DataFrame):
             return X
-        if not reset:
-            return X.assign(**{column: 0.0})
-        codes, self.group_labels_ = number_groups(X[column])
-        return X.assign(**{column: codes})
+        table = with_dates(X).copy(deep=False)
+        if isinstance(self.groups, str) and self.groups in table.columns:
+            codes, labels = number_groups(table[self.groups])
+            table[self.groups] = codes if reset else 0.0
+            if reset:
+                self.group_labels_ = labels
+        for position, role in enumerate(Columns.of_points(table).roles):
+            if role == "time":
+                table.isetitem(position, read_points(table.iloc[:, [position]], "X")[0][:, 0])
+        return table
 
-    def _split(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        return X[:, : self.n_coordinates_], X[:, self.covariate_columns_] if len(self.covariate_columns_) else None
+    def _choose_coordinates(self, X: Any, usable: list[int]) -> list[int]:
+        """Return the positions of the coordinates among the ``usable`` columns."""
+        count = min(len(usable), 3) if self.n_coordinates is None else self.n_coordinates
+        if not (isinstance(count, numbers.Integral) and 1 <= int(count) <= min(len(usable), 3)):
+            raise InputError(f"n_coordinates must be from 1 to 3, and X has {len(usable)} column(s); received {count}.")
+        first = usable[: int(count)]
+        if self.n_coordinates is not None or not isinstance(X, pd.DataFrame):
+            return first
+        kinds = Columns.of_points(X.iloc[:, usable]).kinds
+        named = [usable[kinds.index(kind)] for kind in ("east", "north", "time") if kinds.count(kind) == 1]
+        has_map = kinds.count("east") == kinds.count("north") == 1
+        return sorted(named) if has_map and not set(named) <= set(first) else first
 
-    def _independent_columns(self, X: np.ndarray, trend: str | None) -> list[int]:
+    def _split(self, X: Any, table: np.ndarray) -> tuple[Any, np.ndarray | None]:
+        """Return the coordinates, with the names and dates of the user's ``X``, and the covariates in its ``table``."""
+        x = X.iloc[:, self.coordinate_columns_] if isinstance(X, pd.DataFrame) else table[:, self.coordinate_columns_]
+        return x, table[:, self.covariate_columns_] if len(self.covariate_columns_) else None
+
+    def _independent_columns(self, X: np.ndarray, usable: list[int], trend: str | None) -> list[int]:
         """The covariates that add to the trend. Encoders and splits often leave constant or dependent columns."""
         scaled = (X - X.mean(axis=0) * (trend is not None)) / np.maximum(np.abs(X).max(axis=0), 1e-300)
-        start = list(range(self.n_coordinates_)) if trend == "linear" else []
+        start = self.coordinate_columns_ if trend == "linear" else []
         kept = list(start)
-        for column in range(self.n_coordinates_, X.shape[1]):
-            ranks = [np.linalg.matrix_rank(scaled[:, own], 1e-6) if own else 0 for own in (kept, [*kept, column])]
-            kept += [column] * bool(ranks[1] > ranks[0] and len(kept) + 3 < len(X))
+        for column in (column for column in usable if column not in self.coordinate_columns_):
+            before, after = (np.linalg.matrix_rank(scaled[:, c], 1e-6) if c else 0 for c in (kept, [*kept, column]))
+            if after > before and len(kept) + 3 < len(X):
+                kept.append(column)
         return kept[len(start) :]
 
     def fit(self, X: Any, y: Any) -> Self:
         """Learn a model unless one was given, and condition it on ``X`` ``(n, p)`` and ``y`` ``(n,)`` or ``(n, k)``."""
-        fewest = 1 if self.gp is not None else 3
-        X, y = validate_data(
+        check_values(y)
+        table, y = validate_data(
             self,
-            self._numbered(X, True),
+            self._as_numbers(X, True),
             y,
             dtype=np.float64,
             multi_output=True,
             y_numeric=True,
-            ensure_min_samples=fewest,
+            ensure_min_samples=1 if self.gp is not None else 3,
         )
-        X, groups = self._without_groups(X)
+        group_column = self._group_column(table.shape[1])
+        groups = None if group_column is None else table[:, group_column]
         if groups is not None and isinstance(self.groups, str):
             groups = self.group_labels_[groups.astype(int)]
-        count = min(X.shape[1], 3) if self.n_coordinates is None else self.n_coordinates
-        if not (isinstance(count, numbers.Integral) and 1 <= int(count) <= min(X.shape[1], 3)):
-            raise InputError(f"n_coordinates must be from 1 to 3, and X has {X.shape[1]} column(s); received {count}.")
         given = {
             name: value
             for name, value in of_stage(vars(self), "learn").items()
@@ -153,22 +180,25 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         }
         if self.gp is not None and (given or not isinstance(self.gp, GaussianProcess)):
             raise InputError(f"gp must be a GaussianProcess, which fixes {list(given)}. Give only gp, or gp=None.")
-        self.n_coordinates_ = int(count)
-        self.covariate_columns_ = self._independent_columns(X, (self.gp or self).trend)
-        x, covariates = self._split(X)
+        usable = [column for column in range(table.shape[1]) if column != group_column]
+        self.coordinate_columns_ = self._choose_coordinates(X, usable)
+        self.n_coordinates_ = len(self.coordinate_columns_)
+        self.covariate_columns_ = self._independent_columns(table, usable, (self.gp or self).trend)
+        x, covariates = self._split(X, table)
         data: dict[str, Any] = {"covariates": covariates, "groups": groups}
-        self.gp_ = self.gp or learn(x, y, **data, **named(self, (*_SETTINGS, "geometry")), **given)
+        if self.gp is None:
+            self.gp_ = learn(x, y, **data, **named(self, (*_SETTINGS, "geometry")), **given)
+        else:
+            self.gp_ = suit_model(self.gp, Columns.of_points(x), None if self.gp._names_geometry else self.geometry)[0]
         is_per_row = np.ndim(self.noise_std) > 0 and not is_gridded(self.noise_std, x)
         self.posterior_ = self.gp_.fit(
             x, y, noise_std=self.noise_std if is_per_row else None, **data, tol=self.tol, solver=self.solver
         )
         return self
 
-    def _targets(self, X: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    def _targets(self, X: Any) -> tuple[Any, np.ndarray | None]:
         check_is_fitted(self)
-        return self._split(
-            self._without_groups(validate_data(self, self._numbered(X, False), dtype=np.float64, reset=False))[0]
-        )
+        return self._split(X, validate_data(self, self._as_numbers(X, False), dtype=np.float64, reset=False))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The mean of the noise-free field at ``X`` ``(m, p)``, or its mean and its standard deviation."""

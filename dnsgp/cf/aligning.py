@@ -1,12 +1,14 @@
 """Recognising the same cells in another array, whatever their order, names, units and rounding."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dnsgp.cf import georeference, naming, units
+from dnsgp.cf.layout import Axis
+from dnsgp.kernels.geometry import EARTH_RADIUS_KM, embed
 
 # Coordinates match if they differ by less than this share of a step, or by the rounding of single precision.
 _STEP_SHARE, _SINGLE = 1e-3, 1.2e-7
@@ -18,6 +20,8 @@ def _comparable(name: Hashable, own: xr.Variable, wanted: xr.Variable) -> tuple[
     given, needed = own.attrs.get("units"), wanted.attrs.get("units")
     if units.are_alike(given, needed):
         values = values * units.conversion(given, needed, repr(name))[0]
+    if naming.upward_sign(str(name), own.attrs) * naming.upward_sign(str(name), wanted.attrs) < 0:
+        values = -values
     if naming.role(str(name), wanted.attrs) == "longitude":
         start = np.nanmin(others) - 1e-3
         values, others = (values - start) % 360 + start, (others - start) % 360 + start
@@ -33,11 +37,13 @@ def _positions(name: Hashable, own: xr.Variable, wanted: xr.Variable) -> Any:
         return found if labels.is_unique and (found := labels.get_indexer(wanted.to_index())).min() >= 0 else None
     values, others = _comparable(name, own, wanted)
     order = np.argsort(values, kind="stable")
-    steps = np.diff(np.unique(values))
-    slack = np.minimum(
-        np.maximum(_STEP_SHARE * steps.min(initial=np.inf), _SINGLE * np.abs(others)), 0.3 * steps.min(initial=1e-6)
-    )
-    if values.shape == others.shape and np.allclose(values, others, rtol=0, atol=slack.max(), equal_nan=True):
+    slack = _SINGLE * np.abs(np.where(np.isfinite(others), others, 0)).max(initial=0)
+    if naming.role(str(name), wanted.attrs) == "longitude":
+        # Either may have been rounded on another turn, as −159.975 is when it is stored as 200.025.
+        slack = _SINGLE * 360
+    if len(steps := np.diff(np.unique(values[np.isfinite(values)]))):
+        slack = min(max(_STEP_SHARE * steps.min(), slack), 0.3 * steps.min())
+    if values.shape == others.shape and np.allclose(values, others, rtol=0, atol=slack, equal_nan=True):
         return slice(None)
     found = order[np.searchsorted((values[order][1:] + values[order][:-1]) / 2, others)]
     return found if (np.abs(values[found] - others) <= slack).all() else None
@@ -49,7 +55,8 @@ def _agree(name: Hashable, own: xr.Variable, wanted: xr.Variable) -> bool:
     own = own.transpose(*wanted.dims)
     if own.dtype.kind == "f" and not (own.chunks or wanted.chunks):
         values, others = _comparable(name, own, wanted)
-        return np.allclose(values, others, rtol=_SINGLE, atol=_SINGLE * np.nanmax(np.abs(others)), equal_nan=True)
+        size = 360 if naming.role(str(name), wanted.attrs) == "longitude" else np.nanmax(np.abs(others))
+        return np.allclose(values, others, rtol=_SINGLE, atol=_SINGLE * size, equal_nan=True)
     return own.equals(wanted)
 
 
@@ -95,3 +102,26 @@ def in_same_system(array: xr.DataArray, coords: Mapping[Hashable, Any]) -> bool:
         return True
     first, second = georeference.read_crs(array[names[0]]), georeference.read_crs(coords[names[1]])
     return first is None or second is None or georeference.same_system(first.to_wkt(), second.to_wkt())
+
+
+def matching_rows(points: np.ndarray, among: np.ndarray, axes: Sequence[Axis], geometry: str) -> np.ndarray:
+    """Return the row of ``among`` that each of the ``points`` repeats but for rounding, or −1 if it repeats none."""
+    from scipy.spatial import KDTree
+
+    matches = np.full(len(points), -1)
+    asked = np.flatnonzero(np.isfinite(points).all(axis=1))
+    if not len(asked):
+        return matches
+    wanted = embed(points[asked], geometry)
+    slack = np.maximum(4 * _SINGLE * np.abs(wanted).max(axis=0), 1e-300)
+    for from_end, axis in enumerate(reversed(axes), 1):
+        if axis.calendar:
+            slack[-from_end] = 1e-8  # Dates are never stored in single precision. This is a millisecond.
+    if geometry == "sphere":
+        slack[:3] = 2 * np.pi * _SINGLE * EARTH_RADIUS_KM
+    held = embed(among, geometry)
+    # Only the rows in the points' own box need a tree: of a long record, those of the same times.
+    rows = np.flatnonzero(((held >= wanted.min(axis=0) - slack) & (held <= wanted.max(axis=0) + slack)).all(axis=1))
+    distance, nearest = KDTree(held[rows] / slack).query(wanted / slack, p=np.inf, distance_upper_bound=1)
+    matches[asked[np.isfinite(distance)]] = rows[nearest[np.isfinite(distance)]]
+    return matches

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from dnsgp.cf.sentinels import is_unwritten
-from dnsgp.errors import warn
+from dnsgp.errors import InputError, warn
 
 _CODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 _RANGE = ("valid_range", "valid_min", "valid_max")
@@ -87,16 +87,25 @@ def _valid_limits(variable: xr.Variable) -> tuple[float, float]:
 
 
 def _mask(values: np.ndarray, name: str, low: float, high: float, holds_elsewhere: Any) -> np.ndarray:
+    """Return the values with NaN for the invalid ones. Attributes survive arithmetic, so a range may be stale."""
     invalid = (values < low) | (values > high)
     outside = np.unique(values[invalid])
+    limits = f"its valid range, {low:.6g} to {high:.6g}"
     are_codes = len(outside) <= _MOST_CODES and (invalid.sum() >= 4 * len(outside) or not (outside % 1).any())
-    if not are_codes and (len(outside) > _MOST_CODES or not (np.isfinite(values) & ~invalid).any()):
-        # Attributes survive arithmetic, so a range that no value keeps was meant for other units.
-        is_stale = not holds_elsewhere and not (np.isfinite(values) & ~invalid).any()
-        outcome = "The range was ignored" if is_stale else "They count as missing; if they are right, delete the range"
-        which = "all its values" if is_stale else "many different values"
-        warn(f"{name!r} has {which} outside its valid range, {low:.6g} to {high:.6g}. {outcome}.")
-        invalid &= not is_stale
+    if not are_codes:
+        inside = values[np.isfinite(values) & ~invalid]
+        if not len(inside) and not holds_elsewhere:
+            warn(f"{name!r} has all its values outside {limits}, which was therefore meant for others.")
+            invalid[...] = False
+        elif len(outside) > _MOST_CODES:
+            gaps = np.maximum(outside - inside.max(initial=low), inside.min(initial=high) - outside)
+            if len(inside) and np.count_nonzero(gaps < inside.std()) > 1:
+                raise InputError(
+                    f"{name!r} has {invalid.sum():,} values outside {limits}, which continue those inside it. The "
+                    "range may have outlived some arithmetic. If the values are right, delete the attributes "
+                    "valid_min, valid_max and valid_range; if not, mask them first."
+                )
+            warn(f"{name!r} has many different values outside {limits}. They count as missing.")
     invalid |= is_unwritten(values)
     return np.where(invalid, np.nan, values) if invalid.any() else values
 
@@ -140,9 +149,29 @@ def plain_types(data: xr.DataArray) -> xr.DataArray:
     return data if values is None else xr.DataArray(values, data.coords, name=data.name)
 
 
+def _with_band_scales(data: xr.DataArray) -> xr.DataArray:
+    """Return a raster with the packing that rioxarray lists by band, as ``scales`` and ``offsets``, applied."""
+    if not {"scales", "offsets"} & set(data.attrs) or data.dtype.kind not in "iuf":
+        return data
+    attrs = dict(data.attrs)
+    scales, offsets = np.broadcast_arrays(np.ravel(attrs.pop("scales", 1.0)), np.ravel(attrs.pop("offsets", 0.0)))
+    if "band" in data.coords and data.band.dtype.kind in "iu" and len(scales) > 1:
+        band = data.band.variable.to_base_variable() - 1
+    elif np.ptp(scales) == np.ptp(offsets) == 0:
+        band = xr.Variable((), 0)
+    else:
+        raise InputError(
+            f"The raster has the scales {scales.tolist()} by band, but no coordinate 'band' says which band it is. "
+            "Keep that coordinate when you select a band."
+        )
+    stored = decode_variable(xr.Variable(data.dims, data.data, attrs), str(data.name or "value"))
+    values = stored * band.copy(data=scales[band.values]) + band.copy(data=offsets[band.values])
+    return xr.DataArray(values.data, data.coords, data.dims, data.name, stored.attrs)
+
+
 def decode(data: xr.DataArray) -> xr.DataArray:
     """A variable and its coordinates, decoded. Doing it again changes nothing."""
-    data = plain_types(data)
+    data = _with_band_scales(plain_types(data))
     coded = {
         name: decode_variable(coord.variable, str(name))
         for name, coord in data.coords.items()

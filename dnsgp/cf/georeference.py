@@ -12,6 +12,7 @@ import xarray as xr
 
 from dnsgp.cf import naming, units
 from dnsgp.errors import InputError
+from dnsgp.kernels.geometry import EARTH_RADIUS_KM
 
 LONGITUDE_LATITUDE = "OGC:CRS84"
 _BACKWARDS = re.compile(r"(?!degrees$)(deg(rees?)?|°)[ _]?(west|w|south|s)", re.I)
@@ -75,19 +76,15 @@ def _axis_meanings(crs: Any) -> tuple[dict[str, str], dict[str, str]]:
             "standard_name": "latitude",
             "units": "degrees_north",
         }
-    unit = {"units": own} if crs.axis_info and (own := units.symbol(crs.axis_info[0].unit_name)) else {}
+    metres = crs.axis_info[0].unit_conversion_factor if crs.axis_info else None
+    unit = {} if metres is None else {"units": "m" if metres == 1 else f"{metres!r} m"}
     return {"standard_name": "projection_x_coordinate", **unit}, {"standard_name": "projection_y_coordinate", **unit}
 
 
 def _in_metres(mapping: xr.Variable, unit: Any) -> xr.Variable:
     """CF gives a false easting and northing in the ``unit`` of x and y, and pyproj takes them as metres."""
     offsets = {key: mapping.attrs[key] for key in ("false_easting", "false_northing") if mapping.attrs.get(key)}
-    if (
-        not offsets
-        or units.symbol(unit) == "m"
-        or not units.are_alike(unit, "m")
-        or {"crs_wkt", "spatial_ref"} & set(mapping.attrs)
-    ):
+    if not offsets or unit == "m" or not units.are_alike(unit, "m") or {"crs_wkt", "spatial_ref"} & set(mapping.attrs):
         return mapping
     scaled = {key: float(value) * units.conversion(unit, "m", "x")[0] for key, value in offsets.items()}
     crs = read_crs(xr.Variable((), 0, mapping.attrs | scaled))
@@ -136,14 +133,33 @@ def same_system(first: str, second: str) -> bool:
         return True
     import pyproj
 
-    return pyproj.CRS(first).equals(pyproj.CRS(second), ignore_axis_order=True)
+    return pyproj.CRS(first).to_2d().equals(pyproj.CRS(second).to_2d(), ignore_axis_order=True)
 
 
 @functools.lru_cache(maxsize=8)
 def _transformer(source: str, target: str) -> Any:
     import pyproj
 
-    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+    try:
+        return pyproj.Transformer.from_crs(pyproj.CRS(source).to_2d(), pyproj.CRS(target).to_2d(), always_xy=True)
+    except pyproj.exceptions.ProjError as error:
+        raise InputError(
+            f"No transformation leads from the reference system {pyproj.CRS(source).name!r} to "
+            f"{pyproj.CRS(target).name!r}. Give all the inputs in one system."
+        ) from error
+
+
+def true_areas(points: np.ndarray, crs: str, unit: str | None) -> np.ndarray:
+    """Return the area on the ground of a unit square of the map, at ``points`` ``(n, 2)``, up to a factor."""
+    import pyproj
+
+    system = pyproj.CRS(crs).to_2d()
+    if not system.is_projected:
+        return np.ones(len(points))
+    projection = pyproj.Proj(system)
+    east, north = (points * unit_in_crs(crs, unit)).T
+    places = projection(east, north, inverse=True)
+    return np.nan_to_num(1 / np.asarray(projection.get_factors(*places).areal_scale))
 
 
 def unit_in_crs(crs: str, unit: str | None) -> float:
@@ -164,6 +180,8 @@ def on_own_datum(crs: Any) -> bool:
     """Whether the longitudes and latitudes of a ``crs`` lie measurably off those of WGS 84."""
     if crs is None or not crs.is_geographic or crs.is_derived or _USUAL_DATUM in crs.name:
         return False
+    if abs(crs.ellipsoid.semi_major_metre / 1000 / EARTH_RADIUS_KM - 1) > 0.01:
+        return True  # It is another planet's.
     # GDAL's older text has no area, but names its entry in the registry.
     area = crs.area_of_use or ((code := crs.to_epsg()) and type(crs)(code).area_of_use)
     west, south, east, north = area.bounds if area else (-179, -80, 179, 80)

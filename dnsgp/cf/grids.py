@@ -1,5 +1,6 @@
 """Regular grids from a spacing and a region."""
 
+import datetime
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -9,9 +10,10 @@ import numpy as np
 import xarray as xr
 
 from dnsgp import checks
-from dnsgp.cf.layout import Axis
-from dnsgp.errors import InputError, TooLargeError, warn
-from dnsgp.kernels.coordinates import as_days, read_points
+from dnsgp.cf import naming, times, units
+from dnsgp.cf.layout import Axis, horizontal
+from dnsgp.errors import InputError, TooLargeError
+from dnsgp.kernels.coordinates import as_days, count_months, read_points
 
 _MOST_CELLS = 1e11
 _MOST_STEPS = 1e8
@@ -57,20 +59,22 @@ def extent(points: Any, geometry: str) -> np.ndarray:
 
 
 def read_step(value: Any, axis: Axis, name: str = "spacing") -> float:
-    if isinstance(value, str) and axis.calendar:
-        import pandas as pd
-
-        try:
-            value = pd.Timedelta(value)
-        except ValueError as error:
-            raise InputError(f"The {name} {value!r} is no time span. Give days, or a form like '6h'.") from error
-    return checks.positive_number(f"The {name} of {axis.name!r}", as_days(value))
+    """Return a step along an axis in its own units, which for dates are days."""
+    if isinstance(value, str | datetime.timedelta | np.timedelta64):
+        if isinstance(days := as_days(value), str) or not (axis.calendar or axis.kind == "time"):
+            raise InputError(
+                f"The {name} {value!r} does not suit {axis.name!r}. Give a number in its units, or for a time a span "
+                "such as '6h'."
+            )
+        unit = axis.attrs.get("units", "days").partition(" since ")[0]
+        value = days * units.conversion("days", unit, f"The {name}", repr(axis.name))[0]
+    return checks.positive_number(f"The {name} of {axis.name!r}", value)
 
 
 def _limit(value: Any, axis: Axis) -> float:
     try:
         if isinstance(value, str) and axis.calendar:
-            cftime = axis.calendar != "standard"
+            cftime = axis.label_calendar != "standard"
             value = xr.date_range(value, periods=1, calendar=axis.calendar, use_cftime=cftime)[0]
         points, (calendar,) = read_points(np.array([value]), "region")
     except ValueError as error:
@@ -81,7 +85,12 @@ def _limit(value: Any, axis: Axis) -> float:
 
 
 def _read_region(region: Sequence[Any], axes: Sequence[Axis], geometry: str) -> np.ndarray:
+    """Return the limits ``(d, 2)`` of a region, which names west and east first in whatever order the axes are."""
     limits = np.ravel(np.array(region, dtype=object))
+    order = naming.usual_order([axis.kind for axis in axes])
+    if not {"east", "north"} <= {axis.kind for axis in axes}:
+        order = list(range(len(axes)))
+    axes = [axes[position] for position in order]
     if len(limits) != 2 * len(axes):
         wanted = ", ".join(f"{end} {axis.name}" for axis in axes for end in ("least", "greatest"))
         raise InputError(f"region must be ({wanted}); received {len(limits)} value(s).")
@@ -92,17 +101,17 @@ def _read_region(region: Sequence[Any], axes: Sequence[Axis], geometry: str) -> 
             raise InputError(f"region must be (west, east, south, north) in degrees; received {list(limits)}.")
     if (box[:, 1] < box[:, 0]).any():
         raise InputError(f"region must give the least and then the greatest of each axis; received {list(limits)}.")
-    return box
+    return box[np.argsort(order)]
 
 
-def as_dates(days: np.ndarray, calendar: str) -> np.ndarray:
-    # Days since 1970 are good to a few microseconds, so finer digits are rounding.
-    milliseconds = np.round(days * 86_400_000).astype(np.int64)
-    if calendar == "standard":
-        return milliseconds.astype("datetime64[ms]").astype("datetime64[us]")
-    import cftime
-
-    return cftime.num2date(milliseconds, "milliseconds since 1970-01-01", calendar)
+def _whole_months(axis: Axis, spacing: str, months: int, limits: np.ndarray, covers: bool) -> np.ndarray:
+    """Return the starts of calendar months, or with "E" their ends: those within the ``limits``, or that cover them."""
+    calendar = axis.label_calendar
+    first, last = times.month_numbers(limits, calendar)
+    is_end = spacing.strip().endswith("E")
+    numbers = np.arange(first // months, last // months + 2) * months
+    days = times.month_starts(numbers + months * is_end, calendar) - is_end
+    return days[:-1] if covers else days[(days >= limits[0]) & (days <= limits[1])]
 
 
 def regular_grid(
@@ -130,23 +139,26 @@ def regular_grid(
             f"A spacing of {spacing} gives a grid of {' × '.join(f'{count:,.0f}' for count in counts)} cells. Choose a "
             "wider one, in the units of the coordinates, or a smaller region."
         )
-    if region is None and np.ptp(covered, axis=1)[:2].all() and (np.ptp(covered, axis=1) < steps / 2)[:2].all():
-        warn(
-            f"A spacing of {spacing} is wider than all the data, so the grid is a single cell. It is in the units of "
-            "the coordinates."
+    placed = [index for index, axis in enumerate(axes) if axis.kind != "time"][:2] or [0]
+    if region is None and (extents := np.ptp(covered, axis=1)[placed]).all() and (extents < steps[placed] / 2).all():
+        spanned = " by ".join(f"{width:.3g}" for width in extents)
+        raise InputError(
+            f"A spacing of {spacing} reaches far beyond the data, which spans {spanned}. "
+            f"Give it in {'degrees' if geometry == 'sphere' else 'the units of the coordinates'}, or give a region."
         )
     coords = {}
     # GDAL places a grid only if its axes say which they are.
-    horizontal = [{"axis": "X"}, {"axis": "Y"}] if len(axes) > 1 and not any(a.calendar for a in axes[:2]) else [{}, {}]
-    if axes[0].role in ("y", "latitude"):
-        horizontal.reverse()
-    for axis, (start, _), step, count, marks in zip(axes, box, steps, counts, [*horizontal, {}], strict=False):
-        values = start + step * np.arange(count)
+    marks = {}
+    if sum(not axis.calendar for axis in axes) > 1:
+        marks = {position: {"axis": letter} for position, letter in zip(horizontal(axes), "XY", strict=True)}
+    for position, (axis, given) in enumerate(zip(axes, spacings * len(axes), strict=False)):
+        values = box[position, 0] + steps[position] * np.arange(counts[position])
         # So that 0.1 × 3 is written as 0.3.
-        values = np.round(values, 9 - math.floor(math.log10(step)))
-        coords[axis.name] = (
-            axis.name,
-            as_dates(values, axis.calendar) if axis.calendar else values,
-            axis.attrs | marks,
-        )
+        values = np.round(values, 9 - math.floor(math.log10(steps[position])))
+        if axis.calendar and (months := count_months(given)):
+            values = _whole_months(axis, given, months, (covered if region is None else box)[position], region is None)
+        if axis.calendar:
+            coords[axis.name] = axis.name, times.as_dates(values, axis.label_calendar), axis.attrs
+        else:
+            coords[axis.name] = axis.name, values, axis.attrs | marks.get(position, {})
     return xr.Dataset(coords=coords)

@@ -3,20 +3,19 @@
 import dataclasses
 import functools
 import math
+import re
 import warnings
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dnsgp import checks
-from dnsgp.cf import georeference, naming, units
+from dnsgp.cf import edges, georeference, naming, times, units
 from dnsgp.cf.decoding import decode_variable
 from dnsgp.errors import InputError, warn
 from dnsgp.kernels.coordinates import read_points
-from dnsgp.kernels.geometry import GEOMETRIES
 
 _POSSIBLE_LONGITUDES = (-360, 720)
 _AXIS_ATTRS = ("standard_name", "long_name", "units", "positive")
@@ -24,30 +23,36 @@ _AXIS_ATTRS = ("standard_name", "long_name", "units", "positive")
 
 @dataclass(frozen=True)
 class Axis:
-    """One coordinate of a model, as much of it as a saved model needs to find it in other files."""
+    """One coordinate of a model, as much of it as a saved model needs to find it in other files.
+
+    Attributes
+    ----------
+    is_julian : bool
+        Whether its dates came in CF's standard calendar, which before 1582 is Julian and so unlike datetime64.
+    """
 
     name: str
     role: str | None
     calendar: str | None
     attrs: dict[str, str]
+    is_julian: bool = False
 
     @property
-    def units(self) -> str | None:
-        """One spelling for each unit that is known well enough to be compared."""
-        own = self.attrs.get("units", "").strip().lower()
-        return (
-            " ".join(own.replace("t00:00:00", "").replace("00:00:00", "").split())
-            if " since " in own
-            else units.symbol(own)
-        )
+    def kind(self) -> str:
+        """What it is: "east", "north", "time", "vertical" or "plain"."""
+        return naming.kind_of_role(self.role, self.name, self.attrs)
+
+    @property
+    def label_calendar(self) -> str:
+        """The calendar in which to write new dates. To cftime, "gregorian" is CF's standard one."""
+        return "gregorian" if self.is_julian else str(self.calendar)
 
 
-def _calendar(variable: xr.Variable, name: str) -> str | None:
-    if variable.dtype.kind in "biufm":
-        return None
-    if variable.dtype.kind == "M":
-        return "standard"
-    return read_points(variable[(slice(0, 1),) * variable.ndim].values.ravel(), f"The coordinate {name!r}")[1][0]
+def _is_julian(variable: xr.Variable) -> bool:
+    if variable.dtype != object:
+        return False
+    first = variable[(0,) * variable.ndim].values.item()
+    return getattr(first, "calendar", None) in ("standard", "gregorian")
 
 
 def _as_numbers(values: np.ndarray, name: str, scale: float) -> np.ndarray:
@@ -78,11 +83,6 @@ def _without_repeats(holder: xr.DataArray | xr.Dataset, variables: dict[str, xr.
                 if not any(bool((highest[name] > v.min([dim])).any()) for name, v in along.items()):
                     variables = variables | highest
                     continue
-        if is_time and not any(naming.role(name, v.attrs) == "time" for name, v in variables.items()):
-            warn(
-                f"The positions change along {str(dim)!r}, so all its values count as one field. If the field "
-                "changes too, add the time to coords (--coords), or select one time."
-            )
     return variables
 
 
@@ -126,9 +126,16 @@ class Layout:
     from_model: Callable[[np.ndarray], np.ndarray] | None = None
 
     @classmethod
-    def of(cls, holder: xr.DataArray | xr.Dataset, names: Sequence[str], geometry: str) -> "Layout":
-        """The layout of the named coordinates, with dimensions in their holder's order."""
-        variables = _without_repeats(holder, {name: holder[name].variable.to_base_variable() for name in names})
+    def of(
+        cls, holder: xr.DataArray | xr.Dataset, names: Sequence[str], geometry: str, undated: Collection[str] = ()
+    ) -> "Layout":
+        """Return the layout of the named coordinates, with dimensions in their holder's order.
+
+        Numbers such as 20210131 become dates, except in the ``undated`` coordinates.
+        """
+        variables = {name: holder[name].variable.to_base_variable() for name in names}
+        variables |= {name: times.with_dates(name, variables[name]) for name in names if name not in undated}
+        variables = _without_repeats(holder, variables)
         spanned = {dim: size for v in reversed(variables.values()) for dim, size in v.sizes.items()}
         arrays = [holder] if isinstance(holder, xr.DataArray) else holder.data_vars.values()
         order = next((array.dims for array in arrays if set(spanned) <= set(array.dims)), spanned)
@@ -139,13 +146,30 @@ class Layout:
         """The number of cells."""
         return math.prod(self.sizes.values())
 
+    def only(self, names: Sequence[str], geometry: str) -> "Layout":
+        """Return the layout of some of the coordinates, in their own units and reference system."""
+        variables = {name: self.variables[name] for name in names}
+        spanned = {dim for variable in variables.values() for dim in variable.dims}
+        return Layout(variables, {dim: size for dim, size in self.sizes.items() if dim in spanned}, geometry)
+
+    def as_given(self) -> "Layout":
+        """Return the layout in its own units and reference system, and not in those of a model."""
+        if self.to_model is None:
+            return self
+        given = self.only(list(self.variables), "euclidean")
+        is_geographic = [axis.role for axis in given.axes()[:2]] == ["longitude", "latitude"]
+        return dataclasses.replace(given, geometry="sphere") if is_geographic else given
+
     def axes(self) -> list[Axis]:
-        """A description of each coordinate."""
+        """Return a description of each coordinate."""
         axes = []
+        roles = naming.roles_together({name: variable.attrs for name, variable in self.variables.items()})
         for index, (name, variable) in enumerate(self.variables.items()):
-            calendar = _calendar(variable, name)
-            role = "time" if calendar else naming.role(name, variable.attrs)
+            calendar = times.calendar_of(variable)
+            role = "time" if calendar or variable.dtype.kind == "m" else roles[index]
             attrs = {k: str(v) for k, v in variable.attrs.items() if k in _AXIS_ATTRS}
+            if variable.dtype.kind == "m":
+                attrs["units"] = "days"
             if georeference.is_backwards(attrs.get("units")):
                 attrs = {
                     "standard_name": str(role),
@@ -157,16 +181,25 @@ class Layout:
                 attrs = attrs | {"units": "degrees"} if rotated else {"standard_name": role, "units": unit}
             if calendar:
                 attrs.pop("units", None)
-            axes.append(Axis(name, role, calendar, attrs))
+            axes.append(Axis(name, role, calendar, attrs, _is_julian(variable)))
         return axes
+
+    def _scale(self, name: str) -> float:
+        """Return the factor that takes a coordinate to degrees east or north, or 1 if it is no angle."""
+        unit = self.variables[name].attrs.get("units")
+        is_angle = self.geometry == "sphere" and name in list(self.variables)[:2]
+        scale = 180 / np.pi if is_angle and str(unit).lower() in ("radian", "radians", "rad") else 1.0
+        return -scale if georeference.is_backwards(unit) else scale
+
+    def numbers(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Return ``values`` of one coordinate as floats: days for dates, and on the sphere degrees east or north."""
+        return _as_numbers(values, name, self._scale(name))
 
     def points(self, chunks: Mapping[Hashable, Any] | None = None) -> Any:
         """The cells as rows ``(n, d)``, with days for dates. A Dask array if ``chunks`` is given."""
         columns = []
-        for index, (name, variable) in enumerate(self.variables.items()):
-            in_radians = str(variable.attrs.get("units")).lower() in ("radian", "radians", "rad")
-            scale = 180 / np.pi if in_radians and self.geometry == "sphere" and index < 2 else 1.0
-            scale *= -1 if georeference.is_backwards(variable.attrs.get("units")) else 1
+        for name, variable in self.variables.items():
+            scale = self._scale(name)
             if chunks is None:
                 numbers = _as_numbers(variable.values, name, scale)
             else:
@@ -208,7 +241,7 @@ class Layout:
 def _candidates(holder: xr.DataArray | xr.Dataset) -> dict[str, Mapping[Any, Any]]:
     variables = holder.variables if isinstance(holder, xr.Dataset) else holder.coords
     bounds = {v.encoding.get("bounds", v.attrs.get("bounds")) for v in variables.values()}
-    found = {str(name): v.attrs for name, v in variables.items() if name not in bounds}
+    found = {str(name): v.attrs for name, v in variables.items() if name not in bounds and not edges.is_edge(v)}
     return found | {str(dim): {} for dim in holder.dims if dim not in found}
 
 
@@ -219,7 +252,7 @@ def _find_coordinates(data: xr.DataArray) -> list[str]:
         found += [z for z in naming.with_role("z", candidates) if data[z].dims == data[found[0]].dims][:1]
     if not found:
         spanning = [dim for dim in data.dims if data.sizes[dim] > 1]
-        numeric = [str(name) for name, coord in data.coords.items() if coord.dtype.kind in "iufMmO"]
+        numeric = [name for name in candidates if name in data.coords and data[name].dtype.kind in "iufMmO"]
         along = [name for name in numeric if list(data[name].dims) == spanning]
         found = [name for name in along if name in spanning] or along
         found = found if len(spanning) == len(found) == 1 else []
@@ -231,37 +264,53 @@ def _find_coordinates(data: xr.DataArray) -> list[str]:
     return found
 
 
-def find_layout(data: xr.DataArray, coords: str | Sequence[str] | None, geometry: str | None) -> Layout:
-    """The layout of observations. On the sphere, longitude and latitude come first."""
-    checks.one_of("geometry", geometry, (None, *GEOMETRIES))
-    candidates = _candidates(data)
+def _refuse_pooled_times(data: xr.DataArray, names: list[str]) -> None:
+    """Refuse to take as one field what was seen at several times, when the user has not said to."""
+    layout = Layout.of(data, names, "euclidean")
+    coords = {name: coord.variable for name, coord in data.coords.items() if set(coord.dims) & set(layout.sizes)}
+    moving = [dim for dim in layout.sizes if naming.role(str(dim).removesuffix("s"), data[dim].attrs) == "time"]
+    time = times.find_time(coords)
+    if len(names) < 2 or time in names:
+        return
+    if moving and len(layout.sizes) > 1:
+        found = f"The positions change along {str(moving[0])!r}"
+        time = moving[0]
+    elif time is not None and len(layout.sizes) == 1 and not any(v.chunks for v in layout.variables.values()):
+        places = layout.points()
+        days = times.days_of(times.with_dates(time, coords[time])).values
+        if days.shape != (len(places),):
+            return
+        visits = len(np.unique(np.column_stack([places, days]), axis=0))
+        if len(np.unique(places, axis=0)) > 0.9 * visits:
+            return
+        found = f"The same positions recur at several values of {str(time)!r}"
+    else:
+        return
+    raise InputError(
+        f"{found}, so the data holds several fields. Name the time too, with coords={[*names, str(time)]} (--coords), "
+        f"or pool all the times as one field with coords={names}."
+    )
+
+
+def choose_coordinates(data: xr.DataArray, coords: str | Sequence[str] | None) -> list[str]:
+    """Return the names of the coordinates of observations: those of ``coords`` in its order, or else the usual ones."""
     if coords is None:
         names = _find_coordinates(data)
+        _refuse_pooled_times(data, names)
     else:
         given = [coords] if isinstance(coords, str) else list(coords)
-        names = [naming.find_name(str(name), candidates, "coordinate") for name in given]
+        names = [naming.find_name(str(name), _candidates(data), "coordinate") for name in given]
         if not 1 <= len(set(names)) == len(names) <= 3:
             raise InputError(f"coords must name one to three different coordinates; received {given}.")
-    roles = [naming.role(name, candidates[name]) for name in names]
-    geographic = roles.count("longitude") == roles.count("latitude") == 1
-    geometry = geometry or ("sphere" if geographic else "euclidean")
-    if geometry == "sphere":
-        if len(names) < 2:
-            raise InputError(f"The sphere needs a longitude and a latitude, but the coordinates are {names}.")
-        pair = ("longitude", "latitude") if geographic else ("x", "y")
-        if all(roles.count(role) == 1 for role in pair):
-            first = [names[roles.index(role)] for role in pair]
-            names = first + [name for name in names if name not in first]
-    layout = Layout.of(data, names, geometry)
-    if not layout.sizes:
+    if not any(data[name].ndim for name in names):
         raise InputError(f"The coordinates {names} are single values. Name ones that vary with coords (--coords).")
-    return layout
+    return names
 
 
 def horizontal(axes: Sequence[Axis]) -> list[int]:
     """The positions of x and y, or of longitude and latitude, among two or more ``axes``."""
-    roles = [{"longitude": "x", "latitude": "y"}.get(str(axis.role), axis.role) for axis in axes]
-    return [roles.index("x"), roles.index("y")] if roles.count("x") == roles.count("y") == 1 else [0, 1]
+    kinds = [axis.kind for axis in axes]
+    return [kinds.index("east"), kinds.index("north")] if kinds.count("east") == kinds.count("north") == 1 else [0, 1]
 
 
 def reference_system(axes: Sequence[Axis], variables: Mapping[Hashable, Any]) -> str | None:
@@ -302,18 +351,20 @@ def _factor(ours: Axis, theirs: Axis) -> float:
         raise InputError(
             f"The targets' {theirs.name!r} holds {held[0]}, but the data's holds {held[1]}. Convert it to match."
         )
-    is_convertible = units.are_alike(ours.units, theirs.units)
-    if ours.units and theirs.units and not is_convertible:
-        raise InputError(
-            f"The targets' {theirs.name!r} is in {theirs.attrs['units']}, but the data's is in "
-            f"{ours.attrs['units']}. Convert it to match."
-        )
-    if {axis.attrs.get("positive", "").lower() for axis in (ours, theirs)} == {"up", "down"}:
-        raise InputError(
-            f"The targets' {theirs.name!r} is positive {theirs.attrs['positive']}, but the data's is positive "
-            f"{ours.attrs['positive']}. Convert it to match."
-        )
-    return units.conversion(theirs.units, ours.units, theirs.name)[0] if is_convertible else 1.0
+    what = f"The targets' {theirs.name!r}"
+    given, wanted = (str(axis.attrs.get("units", "")) for axis in (theirs, ours))
+    if " since " in given and " since " in wanted:
+        given, wanted = _without_shared_epoch(given, wanted)
+    signs = [naming.upward_sign(axis.name, axis.attrs) for axis in (ours, theirs)]
+    return units.conversion(given, wanted, what, "the data's")[0] * (-1 if sorted(signs) == [-1, 1] else 1)
+
+
+def _without_shared_epoch(given: str, wanted: str) -> tuple[str, str]:
+    """Return two units such as "days since 2000-01-01" as plain units, if they count from the same moment."""
+    given_unit, given_epoch = given.split(" since ", 1)
+    wanted_unit, wanted_epoch = wanted.split(" since ", 1)
+    epochs = [[*map(int, re.findall(r"\d+", epoch)), 0, 0, 0][:6] for epoch in (given_epoch, wanted_epoch)]
+    return (given_unit, wanted_unit) if epochs[0] == epochs[1] else (given, wanted)
 
 
 def _converted(points: np.ndarray, factors: np.ndarray, move: Callable[[np.ndarray], np.ndarray] | None) -> np.ndarray:
@@ -334,7 +385,9 @@ def match_layout(
     names = _match_names(
         axes, valued, is_rotated or (ours is not None and (has_mapping or ours != georeference.LONGITUDE_LATITUDE))
     )
-    layout = Layout.of(template, names, geometry)
+    layout = Layout.of(
+        template, names, geometry, [name for name, axis in zip(names, axes, strict=True) if not axis.calendar]
+    )
     layout.variables.update({name: decode_variable(variable, name) for name, variable in layout.variables.items()})
     own_axes = dataclasses.replace(layout, geometry="euclidean").axes()
     theirs = reference_system(own_axes, template.coords)

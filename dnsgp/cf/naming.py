@@ -19,6 +19,7 @@ _STANDARD_NAMES = {
     "grid_latitude": "y",
     "time": "time",
 }
+_KINDS = {"longitude": "east", "x": "east", "latitude": "north", "y": "north", "z": "vertical", "time": "time"}
 _UNITS = {
     "longitude": re.compile(r"(deg(rees?)?|°)[ _]?(east|e|west|w)", re.I),
     # Plain "degrees" is not "degree S".
@@ -106,6 +107,39 @@ def role(name: str, attrs: Mapping[Any, Any]) -> str | None:
     return ranked[0] if ranked else None
 
 
+def upward_sign(name: str, attrs: Mapping[Any, object]) -> int:
+    """Return 1 for a coordinate that counts upwards, −1 for one that counts downwards, and 0 if nothing says."""
+    declared = {"up": 1, "down": -1}.get(str(attrs.get("positive")).strip().lower())
+    word = plain(split_units(str(attrs.get("standard_name", name)))[0])
+    return declared or {"depth": -1, "height": 1, "altitude": 1}.get(word, 0)
+
+
+def kind(name: str, attrs: Mapping[Any, object]) -> str:
+    """Return what an axis is: "east", "north", "time", "vertical" or "plain"."""
+    return kind_of_role(role(name, attrs), name, attrs)
+
+
+def kind_of_role(known_role: str | None, name: str, attrs: Mapping[Any, object]) -> str:
+    """Return the `kind` of an axis whose role has been found."""
+    is_vertical = upward_sign(name, attrs) or attrs.get("axis") == "Z"
+    return _KINDS.get(str(known_role), "vertical" if is_vertical else "plain")
+
+
+def roles_together(coordinates: Candidates) -> list[str | None]:
+    """Return the role of each of a model's coordinates. "E" and "N" say too little alone, and enough as a pair."""
+    initials = [plain(split_units(name)[0]) for name in coordinates]
+    compass = {"e": "x", "n": "y"} if {"e", "n"} <= set(initials) else {}
+    pairs = zip(coordinates.items(), initials, strict=True)
+    return [role(name, attrs) or compass.get(initial) for (name, attrs), initial in pairs]
+
+
+def usual_order(kinds: Sequence[str]) -> list[int]:
+    """Return the positions of axes in a model's order: east and north, then any others, and last the time."""
+    has_map = kinds.count("east") == kinds.count("north") == 1
+    ranks = {"east": -2, "north": -1, "time": 1} if has_map else {"time": 1}
+    return sorted(range(len(kinds)), key=lambda position: ranks.get(kinds[position], 0))
+
+
 def with_role(wanted: str, candidates: Candidates) -> list[str]:
     """The candidates with the best claim to a role."""
     ranked = {name: _ranked_role(name, attrs) for name, attrs in candidates.items()}
@@ -137,6 +171,8 @@ def match_coordinates(wanted: Sequence[tuple[str, str | None]], candidates: Cand
             found = with_role(its_role, {n: candidates[n] for n in found}) or (with_role(its_role, candidates) or found)
         elif its_role and not found:
             found = with_role(its_role, candidates)
+        if not found and kind_of_role(its_role, name, {}) == "vertical":
+            found = [other for other, attrs in candidates.items() if kind(other, attrs) == "vertical"]
         if len(found) != 1:
             raise InputError(
                 f"The targets need one coordinate that matches the data's {name!r}, but have "

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from dnsgp.errors import InputError, warn
+
 # What NetCDF returns from cells that were never written, when the variable declares no fill value.
 _UNWRITTEN = 9.969209968386869e36
 _NINES = [10.0**digits - last for digits in range(1, 10) for last in (1, 0.1, 0.01, 0.001)]
@@ -20,7 +22,7 @@ def _stands_out(value: float, count: int, rest: np.ndarray) -> bool:
     gap = max(low - value, value - high)
     if abs(value) <= 1:
         # −1 is an ordinary number too, unless it is much commoner than its neighbour.
-        return bool(value < 0 <= low and count >= 5 * np.count_nonzero(rest == low))
+        return bool(value < 0 <= low < high and count >= 5 * np.count_nonzero(rest == low))
     if value < 0 <= low or (gap > 0.2 * abs(value) and (gap > high - low or abs(value) >= 9999)):
         return abs(value) > 9 or count > 1
     if abs(value) < 999 or count < 5:
@@ -44,6 +46,27 @@ def find_sentinels(values: np.ndarray) -> dict[float, int]:
         return {float(v): int(np.sum(values == v)) for v in np.unique(values) if v <= -999}
     found = zip(*np.unique(values[suspect], return_counts=True), strict=True)
     return {float(value): int(count) for value, count in found if _stands_out(value, count, rest)}
+
+
+def without_sentinels(values: np.ndarray, name: str) -> np.ndarray:
+    """Return the values with NaN for codes that nothing measures, such as −9999. Refuse those in doubt, such as −1."""
+    found = find_sentinels(values)
+    if not found:
+        return values
+    if doubtful := {value: count for value, count in found.items() if -999 < value < 9999}:
+        raise InputError(
+            f"{describe_sentinels(name, doubtful)} If it is one, set it to NaN, as da.where(da != "
+            f"{next(iter(doubtful)):.7g}) does. If it is a real value, multiply the values by 1.000001."
+        )
+    warn(f"{describe_sentinels(name, found)} It counts as missing.")
+    return np.where(np.isin(values, list(found)), np.nan, values)
+
+
+def may_end_in_sentinel(values: np.ndarray) -> bool:
+    """Return whether the least or the greatest value could be a code. It is far quicker than `find_sentinels`."""
+    ends = np.abs([np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)])
+    with np.errstate(over="ignore"):
+        return bool(np.isin(ends.astype(np.float32), _USUAL).any() or ends.max() >= _ASTRONOMICAL)
 
 
 def describe_sentinels(name: str, found: dict[float, int]) -> str:

@@ -1,81 +1,97 @@
-"""The units that are converted into one another. Any two others must be spelled alike."""
+"""Converting units. Pint does the work, on a registry that reads the spellings of CF files."""
 
+import functools
 import re
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from dnsgp.errors import InputError
 
-# For each quantity and symbol: the size in the first unit, the offset of its zero, and other spellings.
-_QUANTITIES = {
-    "length": {
-        "m": (1.0, 0.0, "meter metre gpm masl"),
-        "km": (1e3, 0.0, "kilometer kilometre"),
-        "cm": (1e-2, 0.0, "centimeter centimetre"),
-        "mm": (1e-3, 0.0, "millimeter millimetre"),
-        "ft": (0.3048, 0.0, "foot feet"),
-        "US_survey_foot": (1200 / 3937, 0.0, "ussurveyfoot ussurveyfeet usft"),
-        "in": (0.0254, 0.0, "inch inches"),
-        "mi": (1609.344, 0.0, "mile"),
-    },
-    "pressure": {
-        "Pa": (1.0, 0.0, "pascal"),
-        "hPa": (1e2, 0.0, "mb mbar millibar hectopascal"),
-        "kPa": (1e3, 0.0, "kilopascal"),
-        "dbar": (1e4, 0.0, "decibar"),
-    },
-    "time": {
-        "s": (1.0, 0.0, "second sec"),
-        "min": (60.0, 0.0, "minute"),
-        "h": (3600.0, 0.0, "hr hour"),
-        "d": (86400.0, 0.0, "day"),
-    },
-    "temperature": {
-        "K": (1.0, 0.0, "kelvin degk degreek degreesk degreekelvin degreeskelvin"),
-        "degC": (1.0, 273.15, "c °c celsius degreec degreesc degreecelsius degreescelsius degcelsius"),
-        "degF": (5 / 9, 459.67 * 5 / 9, "f °f fahrenheit degreef degreesf degreefahrenheit degreesfahrenheit"),
-    },
-    "speed": {
-        "m/s": (1.0, 0.0, "ms-1"),
-        "cm/s": (0.01, 0.0, "cms-1"),
-        "km/h": (1 / 3.6, 0.0, "kmh-1"),
-        "kn": (1852 / 3600, 0.0, "kt knot"),
-    },
-    "angle": {"degrees": (1.0, 0.0, "degree deg ° degreeseast degreesnorth")},
-}
-_SYMBOLS = {
-    spelling + plural: (quantity, symbol)
-    for quantity, units in _QUANTITIES.items()
-    for symbol, (_, _, spellings) in units.items()
-    for spelling in (symbol.lower().replace("_", ""), *spellings.split())
-    for plural in ("", "s" * (len(spelling) > 3))
-}
+if TYPE_CHECKING:
+    import pint
+
+# Names in CF files that Pint lacks, or gives to the coulomb, the farad and the millibarn.
+_DEFINITIONS = """
+    @alias degree = degree_east = degree_north = degree_E = degree_N = degree_true
+    @alias degree_Celsius = C
+    @alias degree_Fahrenheit = F
+    @alias meter = gpm = masl
+    @alias knot = kts
+    @alias survey_foot = US_survey_foot = US_survey_feet
+    mb = millibar
+    ppb = 1e-9 = ppbv
+    @alias ppm = ppmv
+    psu = [practical_salinity] = PSU
+"""
+# The grammar of UDUNITS, as Pint's. Each pattern is replaced in turn.
+_GRAMMAR = (
+    (r"\b([A-Z][a-z]{3,}|[A-Z]{4,})\b", lambda word: word[0].lower()),
+    (r"(?i)\bdeg(?:ree)?s?[ _.]*([CFK])(?:elsius|ahrenheit|elvin)?\b", lambda scale: scale[1].upper()),
+    (r"°?\bC(?=[ /.])", "K"),
+    (r"\bdegrees_", "degree_"),
+    (r"(?<=[A-Za-z\d])\.(?=[A-Za-z])", " "),
+    (r"(?<=[A-Za-z])(?<![\d.][eE])(?=[-+]?\d)", "**"),
+    # Whole numbers have no limit, so a power of them could take for ever.
+    (r"(?<![\w.])(?<![\d.][eE][-+])\d+(?![\w.])", r"\g<0>.0"),
+)
 
 
-def _plain(units: Any) -> str:
-    """Without case, spaces and the ways to write a power."""
-    text = re.sub(r"[\s_^*.]", "", str(units or "").lower())
-    return text if text in _SYMBOLS else re.sub(r"/([a-zµ]+)(\d?)", lambda found: f"{found[1]}-{found[2] or 1}", text)
+@functools.cache
+def _registry() -> "pint.UnitRegistry":
+    import pint
+
+    registry: pint.UnitRegistry = pint.UnitRegistry(on_redefinition="ignore")
+    for definition in _DEFINITIONS.strip().splitlines():
+        registry.define(definition.strip())
+    return registry
 
 
-def symbol(units: Any) -> str | None:
-    """One spelling for each unit that is known."""
-    return _SYMBOLS.get(_plain(units), (None, None))[1]
+def _text(units: object) -> str:
+    return " ".join(str(units or "").split())
 
 
-def are_alike(first: Any, second: Any) -> bool:
-    """Whether both are declared, and measure the same quantity."""
-    one, other = (_SYMBOLS.get(_plain(units), (_plain(units),))[0] for units in (first, second))
-    return one == other != ""
-
-
-def conversion(given: Any, wanted: Any, what: str, other: str = "the data") -> tuple[float, float]:
-    """The factor and the offset from the ``given`` units to the ``wanted`` ones. Units that are not declared agree."""
-    if not _plain(given) or not _plain(wanted) or _plain(given) == _plain(wanted):
+@functools.lru_cache(maxsize=256)
+def _linear_map(given: str, wanted: str) -> tuple[float, float] | None:
+    """Return the factor and the offset between two units, or None if Pint cannot convert them."""
+    if given == wanted:
         return 1.0, 0.0
-    if not are_alike(given, wanted):
+    for pattern, replacement in _GRAMMAR:
+        given = re.sub(pattern, replacement, given)  # type: ignore[call-overload]
+        wanted = re.sub(pattern, replacement, wanted)  # type: ignore[call-overload]
+    if given.split() == wanted.split():
+        return 1.0, 0.0
+    quantity: Any = _registry().Quantity
+    try:
+        source = quantity(_registry().parse_expression(given))
+        target = quantity(_registry().parse_expression(wanted))
+        zero, unit = (quantity(count * source.magnitude, source.units).to(target.units).magnitude for count in (0, 1))
+    except Exception:
+        # Pint's parser raises whatever Python's tokenizer and arithmetic do.
+        return None
+    return float(f"{(unit - zero) / target.magnitude:.12g}"), zero / target.magnitude
+
+
+def are_alike(first: object, second: object) -> bool:
+    """Return whether both units are declared, and measure the same quantity."""
+    return bool(_text(first) and _text(second)) and _linear_map(_text(first), _text(second)) is not None
+
+
+def conversion(given: object, wanted: object, what: str, other: str = "the data") -> tuple[float, float]:
+    """Return the factor and the offset from the ``given`` units to the ``wanted`` ones. Undeclared units agree."""
+    if not _text(given) or not _text(wanted):
+        return 1.0, 0.0
+    linear_map = _linear_map(_text(given), _text(wanted))
+    if linear_map is None:
         raise InputError(
             f"{what} has the units {given!r}, but {other} has {wanted!r}. Convert it, or give both the same units "
             "attribute."
         )
-    (size, zero, _), (unit, origin, _) = (_QUANTITIES[q][s] for q, s in (_SYMBOLS[_plain(u)] for u in (given, wanted)))
-    return size / unit, (zero - origin) / unit
+    return linear_map
+
+
+def is_difference(attrs: Mapping[Any, object]) -> bool:
+    """Return whether a variable holds differences, which convert without the offset of a scale (CF 3.1.2)."""
+    if "units_metadata" in attrs:
+        return "difference" in str(attrs["units_metadata"])
+    names = f"{attrs.get('standard_name')} {attrs.get('long_name')}"
+    return re.search(r"anomal|difference|standard_error", names, re.I) is not None

@@ -4,8 +4,9 @@ from collections.abc import Collection, Hashable, Sequence
 
 import xarray as xr
 
-from dnsgp.cf import georeference, naming
-from dnsgp.cf.layout import find_layout
+from dnsgp.cf import edges, georeference, naming
+from dnsgp.cf.layout import Layout, choose_coordinates
+from dnsgp.cf.values import holds_classes
 from dnsgp.errors import InputError
 
 
@@ -31,17 +32,17 @@ def find_variables(
     names = {str(name): variable.attrs for name, variable in dataset.variables.items() if variable.ndim}
     wanted = naming.find_coordinates(names) if coords is None else [coords] if isinstance(coords, str) else coords
     found = [name for one in (*wanted, *roles) for name in naming.same_names(str(one), names)]
-    dataset = georeference.referenced(dataset).set_coords(found)
-    linked = " ".join(
-        str(v.attrs.get(key, "")) for v in dataset.variables.values() for key in ("bounds", "ancillary_variables")
-    )
+    dataset = edges.with_edges(georeference.referenced(dataset).set_coords(found))
+    links = ("bounds", "climatology", "ancillary_variables")
+    linked = {name for v in dataset.variables.values() for key in links for name in edges.linked_names(v, key)}
     numeric = [
         name
         for name, array in dataset.data_vars.items()
-        if array.ndim and array.dtype.kind in "iuf" and name not in linked.split()
-        if not {"flag_values", "flag_masks"} & set(array.attrs) and str(name).removesuffix("_std") + "_std" != name
+        if array.ndim and array.dtype.kind in "iuf" and name not in linked
+        if not holds_classes(array) and str(name).removesuffix("_std") + "_std" != name
     ]
     if not numeric:
         raise InputError(f"There is no numeric variable among {naming.listing(dataset.data_vars)}. Convert one.")
-    spanned = set(find_layout(dataset[max(numeric, key=lambda name: dataset[name].size)], coords, geometry).sizes)
+    largest = dataset[max(numeric, key=lambda name: dataset[name].size)]
+    spanned = set(Layout.of(largest, choose_coordinates(largest, coords), geometry or "euclidean").sizes)
     return dataset, [name for name in numeric if spanned <= set(dataset[name].dims)], spanned

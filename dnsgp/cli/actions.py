@@ -19,16 +19,15 @@ from dnsgp.errors import InputError, warn
 from dnsgp.io import cells, geotiff
 from dnsgp.io.reading import IN_MEMORY_BYTES, Input, shown
 from dnsgp.io.writing import RESULT_FORMATS, with_cell_bounds, write_result
-from dnsgp.labelled import saving
+from dnsgp.labelled import running, saving
+from dnsgp.labelled.cells import Cells
 from dnsgp.labelled.job import Job
 from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.layers import Layer
 from dnsgp.labelled.loading import load
 from dnsgp.labelled.model import Model
 from dnsgp.labelled.observations import Observations
-from dnsgp.labelled.targets import Targets
 from dnsgp.labelled.variables import by_variable, merge_results, shared_targets
-from dnsgp.slices import running
 from dnsgp.storage.staging import check_destination, extension
 
 _PICTURE_CELLS = 20_000
@@ -38,24 +37,12 @@ def _sizes(sizes: Any) -> str:
     return " × ".join(f"{dim} {size:,}" for dim, size in sizes.items())
 
 
-def _note_outliers(values: np.ndarray) -> None:
-    """Point out a few values that a wide gap parts from the rest, such as a pressure of 0."""
-    few = max(len(values) // 100, 1)
-    low, high = np.partition(values, (few, -few - 1))[[few, -few - 1]] if len(values) >= 20 else (0, 0)
-    far = values[(values < low - 5 * (high - low)) | (values > high + 5 * (high - low))]
-    if high > low and len(far):
-        warn(
-            f"{len(far):,} value(s), such as {far[0]:.7g}, lie far from the rest ({low:.6g} to {high:.6g}). "
-            f"They are used; if they are wrong, drop them with --missing={far[0]:.7g}."
-        )
-
-
 def _describe_input(source: Input, observed: Observations, filling: bool) -> None:
     files = shown(source.paths[0]) if len(source.paths) == 1 else f"{len(source.paths):,} files"
-    say("read", f"{observed.name} ({_sizes(observed.data.sizes)}) from {files}")
+    say("read", f"{observed.labels.name} ({_sizes(observed.data.sizes)}) from {files}")
     layout = observed.layout
     where = f"{', '.join(layout.variables)}, {'on the sphere' if layout.geometry == 'sphere' else 'euclidean'}"
-    say("coords", where + (f"; slices: {_sizes(observed.slice_sizes)}" if observed.slice_sizes else ""))
+    say("coords", where + (f"; slices: {_sizes(observed.labels.slice_sizes)}" if observed.labels.slice_sizes else ""))
     present, located = np.isfinite(observed.values), np.isfinite(observed.points).all(axis=1)
     usable = present & located
     valued, used, least, greatest = dask.compute(
@@ -67,18 +54,13 @@ def _describe_input(source: Input, observed: Observations, filling: bool) -> Non
     causes = {"without a value": observed.values.size - valued, "without a position": valued - used}
     dropped = " and ".join(f"{count:,} {cause}" for cause, count in causes.items() if count)
     if not used:
-        raise InputError(f"{observed.name!r} has no observations: every value, or its position, is missing.")
+        raise InputError(f"{observed.labels.name!r} has no observations: every value, or its position, is missing.")
     left = f"{'left out' if filling else 'dropped'} {dropped}" if dropped else "dropped none"
     say("used", f"{used:,} observations from {least:.6g} to {greatest:.6g}; {left}")
-    if not observed.is_lazy:
-        _note_outliers(observed.values[usable])
     if source.is_table and not observed.is_lazy:
         repeats = used - len(np.unique(observed.points[usable[0]], axis=0))
         if used / 10 < repeats < used - 1:
-            warn(
-                f"{repeats:,} rows repeat a position, and count as further measurements of one field. "
-                "If they differ in time or depth, add that column to --coords."
-            )
+            warn(f"{repeats:,} rows repeat a position, and count as further measurements of one field.")
 
 
 def _where(run: Run, source: Input) -> Any:
@@ -101,7 +83,15 @@ def _job(run: Run, source: Input, data: xr.DataArray, circular: Any) -> Job:
         )
     if isinstance(options.get("background"), str):
         options["background"] = float(options["background"])
-    return Job(data, None, source.coords, run["geometry"], options, _where(run, source) if run["regions"] else None)
+    return Job(
+        data,
+        None,
+        source.coords,
+        run["geometry"],
+        options,
+        _where(run, source) if run["regions"] else None,
+        seeks_codes=False,
+    )
 
 
 def _prepare(run: Run, *, filling: bool = False) -> list[tuple[Input, Job]]:
@@ -127,7 +117,7 @@ def _is_large(n_slices: int, cells: int) -> bool:
     return 8 * n_slices * cells > IN_MEMORY_BYTES
 
 
-def _lazy_if_large(targets: Targets, n_slices: int) -> Targets:
+def _lazy_if_large(targets: Cells, n_slices: int) -> Cells:
     return dataclasses.replace(targets, is_lazy=_is_large(n_slices, targets.layout.size))
 
 
@@ -136,7 +126,7 @@ def _spread(run: Run, source: Input, job: Job, cells: int) -> Job:
     observed, n_slices = job.observed, job.labels.n_slices
     if observed.is_lazy or not (n_slices > 1 and (run.has_cluster or _is_large(n_slices, cells))):
         return job
-    chunks = {dim: -(-size // 16) for dim, size in list(observed.slice_sizes.items())[:1]}
+    chunks = {dim: -(-size // 16) for dim, size in list(observed.labels.slice_sizes.items())[:1]}
     return _job(run, source, source.data.chunk(chunks), job.period or False)
 
 
@@ -211,19 +201,19 @@ def _read_template(run: Run, labels: Labels, layers: Sequence[Layer]) -> xr.Data
 def grid(run: Run) -> None:
     """``dnsgp grid``."""
     check_destination(run["output"], RESULT_FORMATS, run["overwrite"])
-    Targets.check_choice(run["like"], run["spacing"], run["region"])
+    Cells.check_choice(run["like"], run["spacing"], run["region"])
     prepared = _prepare(run)
     jobs, done = [job for _, job in prepared], []
     choice = _read_template(run, jobs[0].labels, jobs[0].observed.layers), run["spacing"], run["region"]
     if placing.other_system(jobs[0], run["crs"]):
         choice = placing.projected_grid(jobs, run["crs"], run["spacing"], run["region"]), None, None
     targets = _lazy_if_large(shared_targets(jobs, *choice), sum(job.labels.n_slices for job in jobs))
-    _check_raster(run, targets.template)
+    _check_raster(run, targets.holder)
     for source, job in prepared:
         job.check_targets(targets, run["max_distance"])
         model = _make_model(_spread(run, source, job, targets.layout.size), targets=targets)
         result = model.at(targets, run["include_noise"], run["max_distance"])
-        done.append((model, with_cell_bounds(result, targets.template, source.source)))
+        done.append((model, with_cell_bounds(result, targets.holder, source.source)))
     _finish(run, done)
 
 
@@ -248,9 +238,9 @@ def _filled(run: Run, source: Input, job: Job) -> tuple[Model, xr.Dataset]:
     if run["where_observed"]:
         if job.labels.n_slices == 1:
             raise InputError("--where-observed compares slices, but there is one. Give a mask with --where.")
-        seen = source.data.notnull().any(list(job.observed.slice_sizes))
+        seen = source.data.notnull().any(list(job.observed.labels.slice_sizes))
         where = seen if where is None else seen & where
-    gaps = job.observed.gaps(where, job.labels.in_model_order(run["max_distance"]))
+    gaps = job.observed.gaps(where, run["max_distance"])
     (count,) = dask.compute(gaps.sum())
     say("gaps", f"{count:,} to fill" if count else "none, so the values are copied; dnsgp grid changes grids")
     _suggest_time(job)
@@ -267,13 +257,11 @@ def fill(run: Run) -> None:
     _finish(run, [_filled(run, *one) for one in prepared], list(first.source) if first.is_table else ())
 
 
-def _picture_grid(job: Job) -> Targets:
+def _picture_grid(job: Job) -> Cells:
     extent = job.observed.extent
     steps = np.ptp(extent, axis=1) / min(_PICTURE_CELLS ** (1 / len(extent)), 2000)
     labels = dataclasses.replace(job.labels, order=None)
-    targets = Targets.choose(
-        labels, job.observed.layout.geometry, job.observed, None, np.where(steps > 0, steps, 1), None
-    )
+    targets = Cells.choose(labels, job.observed, None, np.where(steps > 0, steps, 1))
     try:
         job.check_targets(targets, None)
     except InputError as error:
@@ -306,7 +294,7 @@ def fit(run: Run) -> None:
 def predict(run: Run) -> None:
     """``dnsgp predict``."""
     check_destination(run["output"], RESULT_FORMATS, run["overwrite"])
-    Targets.check_choice(run["like"], run["spacing"], run["region"])
+    Cells.check_choice(run["like"], run["spacing"], run["region"])
     model = load(run["model"], memory_limit=run["memory_limit"])
     model = model if isinstance(model, Model) else Model.from_posterior(model)
     if names := run["coords"]:
@@ -317,10 +305,10 @@ def predict(run: Run) -> None:
         model.labels = dataclasses.replace(model.labels, axes=axes)
     _describe_model(model, "model")
     like = _read_template(run, model.labels, model.layers)
-    targets = Targets.choose(model.labels, model.gp.geometry, model, like, run["spacing"], run["region"])
+    targets = Cells.choose(model.labels, model, like, run["spacing"], run["region"])
     targets = _lazy_if_large(targets, model.labels.n_slices)
-    _check_raster(run, targets.template)
-    _finish(run, [(model, with_cell_bounds(model.at(targets, run["include_noise"]), targets.template))])
+    _check_raster(run, targets.holder)
+    _finish(run, [(model, with_cell_bounds(model.at(targets, run["include_noise"]), targets.holder))])
 
 
 def plan(run: Run) -> None:
@@ -331,9 +319,9 @@ def plan(run: Run) -> None:
 
 def _plan(job: Job) -> None:
     model, observed = _make_model(job), job.observed
-    fullest = int(observed.counts.argmax()) if observed.slice_sizes else 0
+    fullest = int(observed.counts.argmax()) if observed.labels.slice_sizes else 0
     if job.labels.n_slices > 1:
         fits = "" if observed.is_lazy else f" of {len(running.jobs(model.fitting, observed.arrays)):,} fit(s)"
         say("plan", f"for the fullest slice, the largest{fits}")
-    options = {key: value for key, value in job.fit_options.items() if key != "progress"}
-    click.echo(model.gp.plan(**model.fitting.arguments(observed.arrays, [fullest], None, model.gp.trend)[0], **options))
+    options = {key: value for key, value in job.solving.items() if key != "progress"}
+    click.echo(model.gp._plan(model.fitting.arguments(observed.arrays, [fullest], None, model.gp.trend)[0], **options))

@@ -34,7 +34,10 @@ def _period(_context: Any, _option: Any, text: str | None) -> float | None:
     return _POSITIVE(text, _option, _context)
 
 
-def _cycle(_context: Any, _option: Any, text: str | None) -> float | None:
+def _cycle(_context: Any, _option: Any, text: str | None) -> float | str | None:
+    """Return a period in days, True for the year, or a span such as "12h" as it is."""
+    if text is not None and re.fullmatch(r"[\d. ]+[A-Za-z]+", text):
+        return text
     return True if text is not None and text.lower() in ("year", "yes", "true") else _period(_context, _option, text)
 
 
@@ -95,9 +98,11 @@ _model = _together(
     click.option("--regions", metavar="[FILE:]NAME", help="Labels of regions that share no data, or 'connected'."),
     click.option("--groups", metavar="NAME", help="Labels of passes or instruments, each with its own offset."),
     click.option("--static/--no-static", default=None, help="Ask for, or forbid, a map that lasts. [tried]"),
-    click.option("--period", callback=_cycle, metavar="DAYS", help="Of a cycle in time, 'year' or 'no'. [year, tried]"),
+    click.option("--period", callback=_cycle, metavar="DAYS", help="Of a cycle: 7, 12h, year or no. [year, tried]"),
     click.option("--transform", type=click.Choice(["log", "sqrt"]), help="For values that are never negative."),
-    click.option("--outliers", type=click.Choice(["keep", "drop"]), help="Whether the fit uses gross outliers. [keep]"),
+    click.option(
+        "--outliers", type=click.Choice(["keep", "drop"]), help="Fit gross outliers too, or fill them as gaps."
+    ),
     click.option("--circular", callback=_period, metavar="PERIOD", help="The values are angles: 360, say, or 'no'."),
     click.option("--stationary", is_flag=True, help="Learn nothing that varies in space."),
     click.option("--trend", type=click.Choice(["none", "constant", "linear"]), default="constant"),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import dask.array as da
 import numpy as np
 
+from dnsgp.cf.sentinels import may_end_in_sentinel, without_sentinels
 from dnsgp.engine.graph import Node, constant, map_nodes, row_chunks, task
 from dnsgp.engine.runtime import compute
 from dnsgp.errors import InputError
@@ -68,16 +69,6 @@ def calendars_of(blocks: Sequence[Any]) -> Calendars:
 
 class _MisalignedError(Exception):
     """Chunks of unknown size turned out to differ between the arrays."""
-
-
-def column_names(x: Any) -> list[str] | None:
-    return list(x.columns) if hasattr(x, "columns") and all(isinstance(name, str) for name in x.columns) else None
-
-
-def in_order(x: Any, names: list[str] | None) -> Any:
-    """A table that has just these columns, in their order; anything else as it is."""
-    own = column_names(x)
-    return x[names] if names and own and own != names and sorted(own) == sorted(names) else x
 
 
 def is_lazy(array: Any) -> bool:
@@ -152,6 +143,19 @@ def _finite_rows(array: np.ndarray) -> np.ndarray | bool:
     return True if finite.all() else finite.all(axis=1)
 
 
+def _without_codes(columns: np.ndarray, name: str) -> np.ndarray:
+    """Return ``columns`` ``(n, k)`` with NaN for codes such as −9999."""
+    if not any(map(may_end_in_sentinel, columns.T)):
+        return columns
+    return np.column_stack([without_sentinels(column, name) for column in columns.T])
+
+
+def _without_outliers(rows: Rows, outliers: np.ndarray) -> Rows:
+    """Return the rows but for those that have the last coordinate and the value of one of the ``outliers``."""
+    is_outlier = np.isin(rows.y[:, 0], outliers[:, 1]) & np.isin(rows.x[:, -1], outliers[:, 0])
+    return rows.take(~is_outlier)._replace(dropped=rows.dropped + int(is_outlier.sum())) if is_outlier.any() else rows
+
+
 def _clean(
     parts: list[Any],
     names: list[str],
@@ -161,6 +165,8 @@ def _clean(
     noise_std: float | None = None,
     noise_at: Callable[[np.ndarray], np.ndarray] | None = None,
     transform: str | None = None,
+    seeks_codes: bool = False,
+    left_out: np.ndarray | None = None,
 ) -> Rows:
     if len({len(part) for part in parts}) > 1:
         raise _MisalignedError
@@ -168,6 +174,11 @@ def _clean(
     given = {name: as_floats(part, name) for name, part in zip(names[1:], parts[1:], strict=True)}
     y, covariates = (given.get(name, np.zeros((len(x), 0))) for name in ("y", "covariates"))
     y, covariates = (a[:, None] if a.ndim == 1 else a for a in (y, covariates))
+    if seeks_codes:
+        y = _without_codes(y, "y")
+        covariates = _without_codes(covariates, "covariates")
+        if "background" in given:
+            given["background"] = _without_codes(given["background"][:, None], "background")[:, 0]
     check_calendars(found, expected or found, "x_more")
     noise = given.get("noise_std", None if noise_std is None else np.broadcast_to(noise_std, len(x)))
     if "background" in given:
@@ -183,6 +194,8 @@ def _clean(
     rows = rows._replace(y=transforms.forward(rows.y, transform))
     if "background" in given:
         rows = rows._replace(y=rows.y - transforms.forward(given["background"][rows.number - offset, None], transform))
+    if left_out is not None:
+        rows = _without_outliers(rows, left_out)
     if rows.group is not None and np.isnan(rows.group).any():
         raise InputError(
             f"groups has no label in row {rows.number[np.isnan(rows.group)][0]}, but every observation needs one. "
@@ -207,7 +220,8 @@ class Source:
     """Points with their values, per-point noise and covariates, checked and cut into aligned blocks.
 
     Rows with a missing coordinate, value or covariate are dropped and counted. ``cleaning`` may name a
-    ``transform`` of the values, and ``noise_at``, a function that gives the noise of points that have none.
+    ``transform`` of the values, and ``noise_at``, a function that gives the noise of points that have none. With
+    ``seeks_codes``, values such as −9999 are missing too, and so are the outliers that are ``left_out``.
 
     Attributes
     ----------
@@ -215,8 +229,6 @@ class Source:
         Whether any input is a Dask collection.
     passes : int
         How many times blocks have been handed out, or rows counted.
-    columns : list of str or None
-        The names of the coordinates, if they came as a table.
     labels : pandas.Index or None
         Of the groups, by their numbers. It starts with the ``labels`` that were given.
     """
@@ -235,7 +247,7 @@ class Source:
         groups, self.labels = (None, labels) if groups is None else number_groups(groups, labels)
         given = {"x": x, "y": y, "noise_std": noise_std, "covariates": covariates}
         given |= {"groups": groups, "background": background}
-        self.lazy, self.columns = any(is_lazy(array) for array in given.values()), column_names(x)
+        self.lazy = any(is_lazy(array) for array in given.values())
         self.passes = self._offset = 0
         self._earlier: list[Node] = []
         self._cleaning = cleaning

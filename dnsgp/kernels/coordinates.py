@@ -1,6 +1,8 @@
 """Users' arrays as float64: points with time axes, and values with gaps."""
 
+import contextlib
 import datetime
+import re
 from typing import Any
 
 import numpy as np
@@ -14,8 +16,29 @@ _DAY = np.timedelta64(1, "D")
 Calendars = tuple[str | None, ...]
 
 
+def count_months(value: object) -> int | None:
+    """Return how many months a text such as "3MS", "month" or "1 year" spans, or None if it names another span."""
+    found = (
+        re.fullmatch(r"\s*(\d*)\s*(?:([MQYA])[SE]?|(?i:(m)onths?|(y)ears?))\s*", value)
+        if isinstance(value, str)
+        else None
+    )
+    if found is None:
+        return None
+    unit = (found[2] or found[3] or found[4]).upper()
+    return int(found[1] or 1) * {"M": 1, "Q": 3}.get(unit, 12)
+
+
 def as_days(value: Any) -> Any:
-    """A time span as a number of days; anything else unchanged."""
+    """Return a time span, or a text such as "6h", as a number of days. Anything else is returned unchanged."""
+    if months := count_months(value):
+        return months * 365.25 / 12
+    if isinstance(value, str) and re.fullmatch(r"[\d. ]*[A-Za-z][\w .]*", value):
+        import pandas as pd
+
+        with contextlib.suppress(ValueError):
+            text = value.strip().replace("d", "D") if value[-1] == "d" else value.strip()
+            value = pd.Timedelta(text if text[0] in "0123456789." else "1" + text)
     if isinstance(value, datetime.timedelta):
         return value / datetime.timedelta(days=1)
     if isinstance(value, np.timedelta64):
@@ -35,6 +58,8 @@ def _time_column(column: np.ndarray) -> tuple[np.ndarray, str | None] | None:
 
     present = ~pd.isna(column)
     first = column[present][0] if present.any() else None
+    if isinstance(first, pd.Period):
+        return _time_column(pd.PeriodIndex(column).to_timestamp().to_numpy())
     if hasattr(first, "calendar"):
         import cftime
 

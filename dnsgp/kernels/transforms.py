@@ -38,18 +38,28 @@ def slope(y: Any, transform: str | None, std: Any) -> Any:
     return 1.0 if transform is None else y if transform == "log" else np.sqrt(4 * y + 2 * std**2)
 
 
-def moments(mean: np.ndarray, std: np.ndarray, transform: str | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean and standard deviation of y, and the mean of dy/dz, from those of z."""
+def moments(
+    mean: np.ndarray, std: np.ndarray, transform: str | None, nugget: np.ndarray | float = 0.0
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the mean and standard deviation of y, and the mean of dy/dz, from those of z.
+
+    A ``nugget`` is the standard deviation of detail on top of z. It raises the mean, and averages out of the rest.
+    """
     from scipy import special
 
     if transform is None:
         return mean, std, np.ones_like(mean)
     if transform == "log":
-        expected = np.exp(mean + std**2 / 2)
+        expected = np.exp(mean + (std**2 + nugget**2) / 2)
         return expected, expected * np.sqrt(np.expm1(std**2)), expected
+    field_std = std
+    std = np.hypot(std, nugget)
     ratio = np.clip(mean / np.maximum(std, 1e-150), -40, 40)
     above, edge = special.ndtr(ratio), std * np.exp(-(ratio**2) / 2) / np.sqrt(2 * np.pi)
     second = np.maximum((mean**2 + std**2) * above + mean * edge, 0)
     fourth = (mean**4 + 6 * (mean * std) ** 2 + 3 * std**4) * above + (mean**3 + 5 * mean * std**2) * edge
     variance = np.where(ratio > _UNCUT, 4 * (mean * std) ** 2 + 2 * std**4, np.maximum(fourth - second**2, 0))
-    return second, np.sqrt(variance), 2 * (mean * above + edge)
+    gradient = 2 * (mean * above + edge)
+    # The first two terms of the Hermite expansion, which are all that there are far above zero.
+    averaged = (gradient * field_std) ** 2 + 2 * (above * field_std**2) ** 2
+    return second, np.sqrt(np.where(std > field_std, averaged, variance)), gradient

@@ -26,12 +26,11 @@ class Accessor:
         self._data = data
 
     def _job(self, gp: Any, coords: Any, geometry: str | None, options: dict[str, Any], where: Any = None) -> "Job":
-        from dnsgp.labelled.decoding import screened
         from dnsgp.labelled.job import Job
 
         if where is None and isinstance(options.get("regions"), str) and options["regions"] == "connected":
             where = (options := dict(options)).pop("where", None)
-        return Job(screened(self._data, str(self._data.name or "value")), gp, coords, geometry, options, where)
+        return Job(self._data, gp, coords, geometry, options, where)
 
     def fill(
         self,
@@ -51,11 +50,12 @@ class Accessor:
         gp : GaussianProcess, optional
             By default one is learned.
         coords : sequence of str, optional
-            One to three coordinates. By default they are found from CF metadata or usual names.
+            One to three coordinates. By default they are found from CF metadata or usual names. Their order says
+            only in which order lengths and steps for each are given.
         where : boolean DataArray, optional
             The cells that may be filled, such as the sea. Other gaps stay missing. It is no barrier: see ``regions``.
         geometry : {"sphere", "euclidean"}, optional
-            By default that of ``gp`` or, without one, the sphere for longitude and latitude.
+            By default the one that ``gp`` names, or else the sphere for longitude and latitude.
         include_noise : bool
             Give the standard deviation of a new observation, and not of the field.
         max_distance : float or sequence, optional
@@ -66,19 +66,23 @@ class Accessor:
             name means a coordinate that the data and ``like`` both have. They may vary as ``background`` does. One
             of names, categories or CF flags gives an offset for each class.
         background : float, str or DataArray, optional
-            A first guess in the data's units: a map, a cube, one for each slice, or a climatology along ``month`` or
-            ``dayofyear``. The process models the departure from it, after any transform, and results include it.
+            A first guess in the data's units: a map, a cube, one for each slice, or a climatology. It is read at each
+            cell's own place and time. The process models the departure from it, after any transform, and results
+            include it.
         regions : str or DataArray, optional
             A label for each place, as whole numbers or names. Regions share the model, but no data. "connected"
             takes the connected parts of ``where``, which `grid` and `fit` then accept too.
         groups : str or DataArray, optional
-            A label for each observation, such as its pass. Each gets an offset, which results leave out.
+            A label for each observation, such as its pass. Each gets an offset, which a grid leaves out and a filled
+            cell includes.
         noise_std : float or DataArray, optional
-            In the data's units. An array gives one value for each observation, and may come with ``gp``.
-        outliers : {"keep", "drop"}
-            Whether isolated gross outliers, which learning always sets aside, count as missing in the fit too.
+            An array gives the error of each observation in the data's units, and may come with ``gp``. One number is
+            the model's noise, in the units after any transform.
+        outliers : {None, "keep", "drop"}
+            Isolated gross outliers are left out of learning and of its fits, but stay in the filled array. "keep"
+            has the fits use them, and "drop" fills their cells too.
         circular : float or False, optional
-            The period of values that are angles. By default, that of a CF direction, such as the wind's.
+            The period of values that are angles. By default, directions are found by their names, units and range.
         **options
             ``tol``, ``solver``, ``store``, ``memory_limit`` and ``progress`` go to `GaussianProcess.fit`.
             ``nu``, ``length_scale``, ``amplitude``, ``anisotropy``, ``stationary``,
@@ -116,7 +120,7 @@ class Accessor:
         spacing : float, timedelta or sequence, optional
             The step of a regular grid, or one for each coordinate: degrees on the sphere, days in time.
         region : sequence, optional
-            The least and greatest value of each coordinate: (west, east, south, north). By default the
+            (west, east, south, north), and then the least and greatest of any third coordinate. By default the
             grid covers the data, on multiples of the spacing.
 
         Returns

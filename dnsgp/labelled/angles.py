@@ -1,24 +1,19 @@
-"""Which variables are angles."""
+"""Angles, such as the direction of the wind, as two fields: the cosine and the sine, times the circle's radius.
 
-import re
+With a radius of period / 2π, a small step along the circle is as long as its angle, so the amplitude and the noise keep
+the angle's units. The estimate is the direction of the two means.
+"""
+
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dnsgp import checks
+from dnsgp.cf.decoding import map_values
 from dnsgp.cf.naming import listing
+from dnsgp.cf.values import check_angles, looks_like_angle
 from dnsgp.errors import InputError
-
-_STANDARD_DIRECTION = re.compile(r"(_(from|to)_direction(_(at|of|from)_\w+)?|^direction_of_\w+)$")
-_DIRECTION_WORDS = re.compile(r"dir(ection)?|w(ind)?dir\w*|wd|mwd|dd|bearing|azimuth|aspect|heading")
-
-
-def looks_like_angle(name: str, attrs: Mapping[Any, Any]) -> bool:
-    """Whether its metadata or its name suggests a direction."""
-    words = re.split(r"[\W_\d]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
-    return find_period(None, attrs) is not None or any(map(_DIRECTION_WORDS.fullmatch, words))
 
 
 def circular_by_variable(circular: Any, variables: Mapping[Any, xr.DataArray]) -> dict[Any, Any]:
@@ -34,9 +29,24 @@ def circular_by_variable(circular: Any, variables: Mapping[Any, xr.DataArray]) -
     return {name: circular if is_angle else False for name, is_angle in chosen.items()}
 
 
-def find_period(circular: Any, attrs: Mapping[Any, Any]) -> float | None:
-    """The period that the option ``circular`` means for a variable, or None if its values are not angles."""
-    is_direction = _STANDARD_DIRECTION.search(str(attrs.get("standard_name", "")).strip()) is not None
-    if circular is True or (circular is None and is_direction):
-        return 2 * np.pi if str(attrs.get("units", "")).lower().startswith("rad") else 360.0
-    return None if circular is None or circular is False else checks.positive_number("circular", circular)
+def checked(data: xr.DataArray, period: float | None) -> xr.DataArray:
+    """Return a variable unchanged. If it has a ``period``, codes among its angles are refused when it is computed."""
+    if period is None:
+        return data
+    return data.copy(deep=False, data=map_values(data.variable, check_angles, str(data.name), period).data)
+
+
+def components(angles: Any, period: float) -> Any:
+    """Fields ``(n, 2k)`` from angles ``(n, k)``: every cosine, then every sine."""
+    radius = period / (2 * np.pi)
+    radians = angles.astype(float) / radius
+    return radius * np.concatenate([np.cos(radians), np.sin(radians)], axis=1)
+
+
+def direction(mean: Any, std: Any, period: float, least: np.ndarray) -> tuple[Any, Any]:
+    """Angles ``(m, k)`` from ``least`` ``(k,)`` upwards, and their standard deviations, from `components`."""
+    radius, count = period / (2 * np.pi), len(least)
+    cosine, sine = mean[:, :count], mean[:, count:]
+    angle = (radius * np.arctan2(sine, cosine) - least) % period + least
+    # A short mean vector leaves the direction open, but no angle is less certain than a uniform one.
+    return angle, np.minimum(std[:, :count] * radius / np.maximum(np.hypot(cosine, sine), 1e-150), period / np.sqrt(12))

@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 
 from dnsgp.errors import InputError
+from dnsgp.labelled import lookup, output, running
+from dnsgp.labelled.fitting import Fitting
 from dnsgp.labelled.layers import read_layers
 from dnsgp.labelled.observations import Observations
 from dnsgp.learning import validation
 from dnsgp.learning.validation import Validation
 from dnsgp.learning.variogram import pooled_variogram
-from dnsgp.slices import running
-from dnsgp.slices.fitting import Fitting
 
 _POOLED_FITS = 12
 
@@ -35,7 +35,7 @@ def cross_validate(fitting: Fitting, observed: Observations, by: Any, options: M
     if by is not None:
         by = observed.data[by] if isinstance(by, str) and by in observed.data.dims else by
         (layer,) = read_layers({"groups": by}, observed.data)
-        by = np.broadcast_to(observed.frontage.read(layer, observed.points), observed.values.shape)
+        by = np.broadcast_to(lookup.read_layer(observed, layer, observed.points), observed.values.shape)
     options = {**options, **{name: value for name, value in fitting.options.items() if name != "store"}}
     labelled, parts = np.full((2, *observed.values.shape), np.nan), []
     for index, given in _each_fit(fitting, observed):
@@ -44,11 +44,12 @@ def cross_validate(fitting: Fitting, observed: Observations, by: Any, options: M
             held = held._replace(std=held.std * fitting.using(store=None).gp_scale(given))
         parts.append(held)
         labelled[:, index, held.number] = np.array(held.in_data_units(fitting.gp.transform))[..., 0]
-    sizes, data = {**observed.slice_sizes, **observed.layout.sizes}, observed.data
+    data = observed.data
     attrs = {"units": data.attrs["units"]} if "units" in data.attrs else {}
+    coords = output.without_edges(data.coords.variables)
     residuals, std = (
-        xr.DataArray(own.reshape(tuple(sizes.values())), data.coords, list(sizes), name, attrs).transpose(*data.dims)
-        for own, name in zip(labelled, ("residual", "std"), strict=True)
+        xr.DataArray(observed.as_variable(values), coords, name=name, attrs=attrs)
+        for values, name in zip(labelled, ("residual", "std"), strict=True)
     )
     return dataclasses.replace(validation.score(parts, fitting.gp.transform), residuals=residuals, std=std)
 

@@ -40,5 +40,5 @@ def load(
     layers = [saving.layer_from_json(record) for record in records[0].get("covariates", ())]
     fitting = fitting_for(posteriors[0].gp, labels, layers, {}, records[0].get("period"))
     pairs = zip(records, posteriors, strict=True)
-    groups = [saving.group_from_json(own, one.with_calendars(fitting.calendars), len(layers)) for own, one in pairs]
+    groups = [saving.group_from_json(own, one._with_calendars(fitting.calendars), len(layers)) for own, one in pairs]
     return Model(fitting, labels, groups=groups, saved_extent=np.array(records[0]["extent"]), layers=layers)

@@ -1,5 +1,6 @@
 """A model of a labelled variable, which predicts onto labelled targets."""
 
+import collections
 import dataclasses
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,23 +13,27 @@ import numpy as np
 import xarray as xr
 
 from dnsgp import checks
-from dnsgp.cf import naming
+from dnsgp.cf import georeference, naming
 from dnsgp.cf.layout import Axis, Layout
 from dnsgp.engine.runtime import active_client, free_memory
 from dnsgp.errors import InputError, TooLargeError
 from dnsgp.kernels import transforms
-from dnsgp.labelled import diagnostics, output, plots, saving, summaries, updating
+from dnsgp.labelled import diagnostics, lookup, output, plots, running, saving, slices, summaries, updating
+from dnsgp.labelled.cells import Cells
+from dnsgp.labelled.fitting import Fitting, Group, noise_level
 from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.layers import Layer
 from dnsgp.labelled.observations import Observations
-from dnsgp.labelled.targets import Targets, plain_locations
+from dnsgp.labelled.slices import Slices
 from dnsgp.learning.validation import Validation
 from dnsgp.model.posterior import Posterior
 from dnsgp.model.process import GaussianProcess
 from dnsgp.model.summary import html_table
-from dnsgp.slices import fitting as slices
-from dnsgp.slices import running
-from dnsgp.slices.locations import Locations
+
+
+def count_layers(layers: Sequence[Layer]) -> dict[str, int]:
+    """Return how many layers there are of each option that a model may need."""
+    return dict(collections.Counter(layer.option for layer in layers if layer.role != "group"))
 
 
 def fitting_for(
@@ -38,14 +43,15 @@ def fitting_for(
     options: Mapping[str, Any],
     period: float | None,
     prior: Any = None,
-) -> slices.Fitting:
-    """The gp remembers which layers it goes with, since it is no model of the data without them."""
-    needs = tuple(dict.fromkeys(layer.option for layer in layers if layer.role != "group"))
+) -> Fitting:
+    """Return how to fit the slices. The gp remembers its layers and its angles, since it is no model without them."""
+    if gp is not None and (count_layers(layers) or period):
+        gp = gp._changed(_origin=gp._origin._replace(needs={**gp._origin.needs, **count_layers(layers)}, period=period))
     roles, names, classes = ([getattr(layer, name) for layer in layers] for name in ("role", "name", "classes"))
-    gp = gp.noted(needs=needs) if gp is not None and needs else gp
-    return slices.Fitting(
-        gp, options, period, prior, roles, names, classes, calendars=tuple(axis.calendar for axis in labels.axes)
-    )
+    calendars = tuple(axis.calendar for axis in labels.axes)
+    # A fit of several slices could only leave a row out of them all, so their outliers are masked beforehand.
+    left_out = gp._origin.outliers if gp is not None and labels.n_slices == 1 else None
+    return Fitting(gp, options, period, prior, roles, names, classes, calendars, left_out)
 
 
 @dataclass(eq=False, repr=False)
@@ -60,11 +66,11 @@ class Model:
         The report of each fit that this process has made, one for each set of slices with the same gaps.
     """
 
-    fitting: slices.Fitting
+    fitting: Fitting
     labels: Labels
     observed: Observations | None = None
     # Without these, each use fits the slices anew and lets go of them, or leaves that to Dask.
-    groups: list[slices.Group] | None = None
+    groups: list[Group] | None = None
     saved_extent: np.ndarray | None = None
     reports: list[Any] = field(default_factory=list)
     layers: Sequence[Layer] = ()
@@ -72,27 +78,28 @@ class Model:
     @classmethod
     def from_posterior(cls, posterior: Posterior) -> "Model":
         """A posterior of plain arrays, with the usual names for its coordinates and its values."""
-        on_sphere = posterior.gp.geometry == "sphere"
-        usual = ["longitude", "latitude", "z"] if on_sphere else ["x", "y", "z"]
+        geometry = posterior.gp.geometry
+        usual = ["longitude", "latitude", "z"] if geometry == "sphere" else ["x", "y", "z"]
         units = {"longitude": {"units": "degrees_east"}, "latitude": {"units": "degrees_north"}}
-        names = ["time" if dated else name for name, dated in zip(usual, posterior.calendars, strict=False)]
-        axes = [Axis(n, n, dated, units.get(n, {})) for n, dated in zip(names, posterior.calendars, strict=True)]
+        columns = posterior._columns
+        posterior = posterior._taking(None)
+        axes = []
+        for position, calendar in enumerate(posterior.calendars):
+            role = (
+                "time"
+                if calendar
+                else (columns and geometry != "sphere" and columns.roles[position]) or usual[position]
+            )
+            name = columns.names[position] if columns and columns.names else role
+            axes.append(Axis(name, role, calendar, units.get(role, {})))
         shape = posterior.predict(posterior.bounds[:1]).shape[1:]
-        labels = Labels("value", {}, axes, dict(zip(["field"], shape, strict=False)), xr.Dataset())
-        group = slices.Group(list(range(labels.n_slices)), posterior)
-        return cls(slices.Fitting(posterior.gp), labels, groups=[group], saved_extent=posterior.bounds.T)
+        labels = Labels("value", {}, axes, geometry, dict(zip(["field"], shape, strict=False)), xr.Dataset())
+        group = Group(list(range(labels.n_slices)), posterior)
+        return cls(Fitting(posterior.gp), labels, groups=[group], saved_extent=posterior.bounds.T)
 
     @property
     def gp(self) -> GaussianProcess:
         return self.fitting.gp
-
-    @property
-    def covariates(self) -> list[Layer]:
-        return [layer for layer in self.layers if layer.is_covariate]
-
-    @property
-    def fit_options(self) -> Mapping[str, Any]:
-        return self.fitting.options
 
     @property
     def scales(self) -> xr.DataArray:
@@ -107,7 +114,7 @@ class Model:
         """The region ``(d, 2)`` that `grid` covers by default."""
         return self.observed.extent if self.observed else np.asarray(self.saved_extent)
 
-    def fitted(self, targets: Any = None, wanted: Any = None) -> Iterator[slices.Group]:
+    def fitted(self, targets: Any = None, wanted: Any = None) -> Iterator[Group]:
         """The posteriors, each with the indices of its slices."""
         if self.groups is not None:
             yield from self.groups
@@ -128,23 +135,25 @@ class Model:
             raise InputError("Each region has a posterior of its own. Use the model's methods, or fit one region.")
         if len(self.groups[0].slices) != self.labels.n_slices:
             raise InputError("The slices have different gaps, and so no one posterior. Select a slice and fit it.")
-        return self.groups[0].posterior
+        return self.groups[0].posterior._taking(self.labels.columns)
 
     @property
     def report(self) -> Any:
         """The report of `posterior`."""
         return self.posterior.report
 
-    def _estimate(self, targets: Locations, include_noise: bool, wanted: Any = None) -> Any:
-        """The mean and std ``(2, s, m)``."""
+    def _estimate(self, targets: Slices, include_noise: bool, wanted: Any = None, fills: bool = False) -> Any:
+        """Return the mean and std ``(2, s, m)``: of the field or, if it ``fills``, of what would have been observed."""
+        has_errors = self.observed is not None and self.observed.arrays.noise is not None
+        fitting = dataclasses.replace(self.fitting, fills=fills, has_errors=has_errors)
         observed, include_noise, points = self.observed, checks.flag("include_noise", include_noise), targets.points
         small = observed is not None and not observed.is_large and len(points) <= slices.TASK_CELLS
         spread = self.labels.n_slices > 1 and active_client() is not None
         if self.groups is None and observed and small and (observed.is_lazy or spread):
-            estimate = running.predict_in_tasks(self.fitting, observed.arrays, targets, wanted, include_noise)
+            estimate = running.predict_in_tasks(fitting, observed.arrays, targets, wanted, include_noise)
             return estimate if observed.is_lazy or dask.is_dask_collection(points) else estimate.compute()
         groups = self.fitted(points, wanted)
-        return running.predict_groups(self.fitting, groups, self.labels.n_slices, targets, wanted, include_noise)
+        return running.predict_groups(fitting, groups, self.labels.n_slices, targets, wanted, include_noise)
 
     def predict(
         self,
@@ -158,12 +167,12 @@ class Model:
     ) -> Any:
         """The mean, or the mean and std, at plain points ``(m, d)``, as ``(m, *slices)``.
 
-        A table's columns are matched by their names. An array's are in the model's order, which on the sphere starts
-        with longitude and latitude. ``covariates`` ``(m, q)``, ``background`` and ``regions`` ``(m,)`` are their values
-        at the points. Those that are grids need not be given.
+        A table's columns are matched by their names. An array's are in the order of ``coords``, but on the sphere
+        they start with longitude and latitude. ``covariates`` ``(m, q)``, ``background`` and ``regions`` ``(m,)`` are
+        their values at the points. Those that are grids need not be given.
         """
         given = {"covariates": covariates, "background": background, "regions": regions}
-        targets = plain_locations(x_new, given, self.labels, self.layers, self.gp.geometry)
+        targets = lookup.at_plain_points(x_new, given, self.labels, self.layers)
         shape = len(targets.points), *self.labels.slice_sizes.values()
         mean, std = (values.T.reshape(shape) for values in self._estimate(targets, include_noise))
         return (mean, std) if return_std else mean
@@ -184,12 +193,13 @@ class Model:
         like, spacing, region, include_noise, max_distance
             As for ``da.dnsgp.grid``.
         """
-        targets = Targets.choose(self.labels, self.gp.geometry, self, like, spacing, region)
+        targets = Cells.choose(self.labels, self, like, spacing, region)
         return self.at(targets, include_noise, max_distance)
 
-    def at(self, targets: Targets, include_noise: bool = False, max_distance: Any = None) -> xr.Dataset:
+    def at(self, targets: Cells, include_noise: bool = False, max_distance: Any = None) -> xr.Dataset:
         """`grid`, for targets that have been chosen."""
         labels, layout = self.labels, targets.layout
+        targets = dataclasses.replace(targets, labels=labels)
         lazy = targets.is_lazy or bool(self.observed and self.observed.is_lazy)
         _check_size(labels.n_slices, layout, lazy)
         if clash := set(labels.slice_sizes) & {*layout.sizes, *layout.variables}:
@@ -198,15 +208,16 @@ class Model:
                 "too. Rename it in the targets, or select one slice."
             )
         if not (self.observed and self.observed.is_lazy):
-            targets.warn_if_far(self.extent, labels, self.gp.geometry)
-        locations, near = targets.locations(labels, self.layers, lazy), None
+            targets.refuse_far(self.extent)
+        locations = lookup.at_targets(targets, self.layers, lazy)
+        near = None
         if max_distance is not None:
-            near = self._observations("max_distance").near(locations.points, labels.in_model_order(max_distance))
+            near = self._observations("max_distance").near(locations.points, max_distance)
         estimate = self._estimate(locations, include_noise, near)
         estimate = estimate if near is None else np.where(near, estimate, np.nan)
         sizes = {**labels.slice_sizes, **layout.sizes}
         mean, std = (xr.Variable(list(sizes), values.reshape(tuple(sizes.values()))) for values in estimate)
-        return output.make_result(labels.name, labels.attrs, mean, std, targets.coords(labels), self.gp, include_noise)
+        return output.make_result(labels.name, labels.attrs, mean, std, targets.result_coords(), self.gp, include_noise)
 
     def _observations(self, use: str) -> Observations:
         if self.observed is None:
@@ -216,45 +227,52 @@ class Model:
             )
         return self.observed
 
-    def _cells(self, like: Any, use: str, where: Any = None) -> Targets:
-        if like is None and isinstance(where, xr.DataArray):
-            try:
-                return Targets.choose(self.labels, self.gp.geometry, self, where, None, None)
-            except InputError:
-                # A mask such as lat > 30 has no cells of its own.
-                if self.observed is None:
-                    raise
-        like = self._observations(f"{use} without like").data if like is None else like
-        return Targets.choose(self.labels, self.gp.geometry, self, like, None, None)
+    def _cells(self, like: Any, use: str) -> Cells:
+        return Cells.choose(self.labels, self, self._observations(f"{use} without like").data if like is None else like)
+
+    def _cells_of_mask(self, where: xr.DataArray) -> Cells:
+        """Return the data's cells if a mask lies on them, and otherwise the mask's own, at the data's times."""
+        # A mask that was taken from one day still carries that date, which says nothing about what to average.
+        axes = [axis.name for axis in self.labels.axes]
+        where = where.drop_vars([name for name in where.coords if not where[name].ndim and name in axes])
+        if self.observed is None:
+            return self._cells(where, "an average")
+        if self.observed.same_cells(georeference.referenced(where)) is not None:
+            return self._cells(None, "an average")
+        variables = self.observed.layout.variables
+        for axis in self.labels.axes:
+            is_third = axis.kind in ("time", "vertical") and variables[axis.name].dims == (axis.name,)
+            if is_third and axis.name not in where.coords and where.ndim < len(self.observed.layout.sizes):
+                where = where.expand_dims({axis.name: self.observed.data[axis.name]})
+        return self._cells(where, "an average")
 
     def average(
         self, like: Any = None, where: Any = None, *, keep: Any = None, include_noise: bool = False
     ) -> xr.Dataset:
         """The field's mean over an area, and its standard deviation, for each slice.
 
-        The cells of a grid are weighted by their area (or length, or volume), and the rows of a list alike.
+        Cells are weighted by their area, length or volume: by their ``cell_measures``, their bounds or their
+        neighbours. The rows of a list without cell measures count alike.
 
         Parameters
         ----------
         like : DataArray or Dataset, optional
-            The cells. By default those of ``where``, or else the data's own.
+            The cells. By default the data's own, or those of a ``where`` that does not lie on them.
         where : boolean DataArray, optional
             Which of the cells count, such as a basin.
         keep : str or sequence of str, optional
             Dimensions of the cells that are not averaged over: "time" gives a mean for each time of a cube.
         include_noise : bool
-            Average new observations, and not the field. Under a transform, a nugget raises their mean.
+            Give the standard deviation of the mean of new observations, and not of the field's.
 
         Returns
         -------
         xarray.Dataset
             ``<name>`` and ``<name>_std``, with the slices' dimensions and then those kept.
         """
-        # A map of a basin lacks the times of a cube.
-        is_partial = self.observed is not None and isinstance(where, xr.DataArray) and keep is not None
-        return summaries.average(
-            self, self._cells(like, "an average", None if is_partial else where), where, keep, include_noise
-        )
+        is_mask = like is None and isinstance(where, xr.DataArray)
+        cells = self._cells_of_mask(where) if is_mask else self._cells(like, "an average")
+        return summaries.average(self, cells, where, keep, include_noise)
 
     def sample(self, n: int, *, like: Any = None, seed: Any = None) -> xr.DataArray:
         """An ensemble of the noise-free field. Each member is one coherent field, however it is chunked.
@@ -307,17 +325,22 @@ class Model:
             A coordinate, such as "time", along which pairs are taken.
         """
         names = [one.name for one in self.labels.axes]
-        axis = names.index(naming.find_name(axis, names, "coordinate")) if isinstance(axis, str) else axis
+        order = self.labels.columns.order
+        if isinstance(axis, str):
+            axis = names.index(naming.find_name(axis, names, "coordinate"))
+        elif axis in order:
+            axis = order.index(axis)
         return diagnostics.variogram(self.fitting, self._observations("a variogram"), bins, axis)
 
     def update(self, later: xr.DataArray, **given: Any) -> "Model":
         """The model given further observations as well, such as a new day. This one is unchanged.
 
-        The kernel is not learned again. A windowed fit solves only the windows that the new data reaches.
+        The kernel is not learned again. A windowed fit solves only the windows that the new data reaches. A time that
+        the model already has gets the new values in place of the old.
 
         Parameters
         ----------
-        later : DataArray
+        later : DataArray or Dataset
             On the model's coordinates.
         **given
             ``noise_std``, ``covariates``, ``background``, ``regions`` and ``groups``, for those that the model's own
@@ -338,26 +361,23 @@ class Model:
             As for ``da.dnsgp.fill``.
         """
         observed = self._observations("a fill")
-        gaps, at = observed.gaps(where, self.labels.in_model_order(max_distance)), observed.locations
+        gaps = observed.gaps(where, max_distance)
+        at = observed.arrays
         if observed.is_lazy and not dask.is_dask_collection(at.points):
             at = at._replace(points=dask.array.from_array(at.points, (slices.TASK_CELLS, -1)))
         if observed.is_lazy or gaps.any() or self.fitting.scale_prior:
-            estimate = self._estimate(at, include_noise, gaps)
+            estimate = self._estimate(at, include_noise, gaps, fills=True)
         else:
             estimate = np.ones((2, *gaps.shape))
         present = np.isfinite(observed.values)
         mean: Any = np.where(gaps, estimate[0], observed.values)
-        noise = observed.noise
+        noise = at.noise
         if noise is None:
-            noise = estimate[1] * slices.noise_level(self.gp, at.points)
+            noise = estimate[1] * noise_level(self.gp, at.points)
         noise = noise * transforms.slope(observed.values, self.gp.transform, noise)
         std: Any = np.where(gaps, estimate[1], np.where(present, noise, np.nan))
-        sizes = {**observed.slice_sizes, **observed.layout.sizes}
-        mean, std = (
-            xr.Variable(list(sizes), values.reshape(tuple(sizes.values()))).transpose(*observed.data.dims)
-            for values in (mean, std)
-        )
-        coords = {name: coord.variable for name, coord in observed.data.coords.items()}
+        mean, std = map(observed.as_variable, (mean, std))
+        coords = observed.data.coords.variables
         return output.make_result(self.labels.name, self.labels.attrs, mean, std, coords, self.gp, include_noise)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -392,7 +412,9 @@ class Model:
             "kernel": repr(self.gp.kernel),
             "noise std": f"{self.gp.noise_std:.4g}",
             **self.gp.variogram(),
-            "trend": " + ".join([str(self.gp.trend), *(covariate.name for covariate in self.covariates)]),
+            "trend": " + ".join(
+                [str(self.gp.trend), *(covariate.name for covariate in self.layers if covariate.is_covariate)]
+            ),
             **{layer.option: layer.name for layer in self.layers if not layer.is_covariate},
             "group std": f"{self.gp.group_std:.4g}" * bool(self.gp.group_std),
             "transform": self.gp.transform or "",

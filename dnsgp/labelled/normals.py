@@ -29,7 +29,7 @@ _POOLED, _RIDGE = 10.0, 1e-3
 def record_dimension(observed: Observations) -> Hashable | None:
     """The dimension of the last coordinate, if the data is one long series of maps."""
     *places, last = observed.layout.variables.values()
-    if observed.slice_sizes or len(places) != 2 or last.ndim != 1 or last.size < _FEWEST_TIMES:
+    if observed.labels.slice_sizes or len(places) != 2 or last.ndim != 1 or last.size < _FEWEST_TIMES:
         return None
     return None if any(last.dims[0] in own.dims for own in places) else last.dims[0]
 

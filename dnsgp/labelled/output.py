@@ -8,11 +8,11 @@ from typing import Any
 
 import xarray as xr
 
-from dnsgp.cf import georeference, naming
+from dnsgp.cf import edges, georeference, naming
 from dnsgp.model.process import GaussianProcess
 
 # Attributes that stay true of an estimate. Ranges, packing and fill values do not.
-_KEPT = ("standard_name", "long_name", "units", "cell_methods", "positive")
+_KEPT = ("standard_name", "long_name", "units", "units_metadata", "cell_methods", "positive")
 _REFERENCES = ("bounds", "climatology", "grid_mapping", "formula_terms", "cell_measures", "ancillary_variables")
 _ENCODING = ("units", "calendar", "grid_mapping")
 _HORIZONTAL = (("x", "longitude"), ("y", "latitude"))
@@ -21,6 +21,11 @@ _HORIZONTAL = (("x", "longitude"), ("y", "latitude"))
 def kept_attrs(attrs: Mapping[Any, Any]) -> dict[str, str]:
     """Those of a variable's attributes that pass to its estimates."""
     return {key: str(attrs[key]) for key in _KEPT if key in attrs}
+
+
+def without_edges(coords: Mapping[Hashable, xr.Variable]) -> dict[Hashable, xr.Variable]:
+    """Return the coordinates that are the user's own."""
+    return {name: variable for name, variable in coords.items() if not edges.is_edge(variable)}
 
 
 def _still_true(result: xr.Dataset) -> xr.Dataset:
@@ -75,6 +80,8 @@ def make_result(
     }
     if "units" in attrs:
         std_attrs["units"] = attrs["units"]
+    if "temperature" in attrs.get("units_metadata", ""):
+        std_attrs["units_metadata"] = "temperature: difference"
     if len(attrs.get("standard_name", "").split()) == 1:
         std_attrs["standard_name"] = f"{attrs['standard_name']} standard_error"
     # A table of targets may have its own column of this name, which is kept beside the estimate.
@@ -86,7 +93,7 @@ def make_result(
             name: xr.Variable(mean.dims, mean.data, {**attrs, "ancillary_variables": f"{name}_std"}, encoding),
             f"{name}_std": xr.Variable(std.dims, std.data, std_attrs, encoding),
         },
-        coords={renamed.get(key, key): coord for key, coord in coords.items()},
+        coords={renamed.get(key, key): coord for key, coord in without_edges(coords).items()},
         attrs={
             "Conventions": "CF-1.11",
             "source": f"dnsgp {version('dnsgp')}, Gaussian process regression",

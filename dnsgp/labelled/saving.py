@@ -15,18 +15,20 @@ import pandas as pd
 import xarray as xr
 import zarr
 
+from dnsgp.cf import times
 from dnsgp.cf.layout import Axis
 from dnsgp.engine.records import named
 from dnsgp.errors import InputError, StoreError
 from dnsgp.inputs.groups import labels_from_json, labels_to_json
+from dnsgp.labelled.fitting import Fitting, Group, Regressor
 from dnsgp.labelled.labels import Labels
 from dnsgp.labelled.layers import Layer
 from dnsgp.model import saving
 from dnsgp.model.posterior import Posterior
-from dnsgp.slices.fitting import Fitting, Group, Regressor
 from dnsgp.storage.staging import check_destination, staged
 
-VERSION, _PARTS_VERSION = 3, 1
+VERSION = 4
+_PARTS_VERSION = 1
 LABELS, _PARTS = "labelled", "dnsgp_parts"
 
 
@@ -38,6 +40,7 @@ def _coord_to_json(variable: xr.Variable) -> dict[str, Any]:
         variable = xr.Variable(variable.dims, np.asarray(values), variable.attrs)
     variable = variable.to_base_variable().compute()
     variable.encoding = {}
+    is_encoded = variable.dtype.kind in "Mm" or times.calendar_of(variable) is not None
     for coder in (xr.coders.CFDatetimeCoder(), xr.coders.CFTimedeltaCoder()):
         variable = coder.encode(variable)
     values = variable.values
@@ -47,6 +50,7 @@ def _coord_to_json(variable: xr.Variable) -> dict[str, Any]:
     return {
         "dims": [str(dim) for dim in variable.dims],
         "dtype": values.dtype.str,
+        "is_time": is_encoded,
         # JSON has no NaN, so floats travel as their text.
         "data": (values.astype(str) if values.dtype.kind == "f" else values).tolist(),
         "attrs": {k: v for k, v in attrs.items() if isinstance(v, str | int) or _is_finite(v)},
@@ -55,32 +59,49 @@ def _coord_to_json(variable: xr.Variable) -> dict[str, Any]:
 
 def _layer_to_json(layer: Layer) -> dict[str, Any]:
     """Its values are compressed, so that even a large grid can stand among the attributes, under their checksum."""
-    record = named(layer, ("name", "role", "units")) | {
+    record = named(layer, ("name", "role", "units", "is_difference", "by_stamps")) | {
         "classes": None if layer.classes is None else labels_to_json(layer.classes)
     }
     if (array := layer.array) is None or layer.role == "group":
         return record
     packed = base64.b64encode(zlib.compress(array.values.astype("<f8").tobytes())).decode()
-    coords = {str(name): _coord_to_json(coord.variable) for name, coord in array.coords.items()}
     return {
         **record,
         "sizes": [[str(d), n] for d, n in array.sizes.items()],
         "values": packed,
-        "coords": coords,
+        "coords": _coords_to_json(array.coords.to_dataset()),
     }
 
 
-def _coords_from_json(coords: dict[str, Any]) -> xr.Dataset:
-    plain = {
-        name: (own["dims"], np.array(own["data"], dtype=own["dtype"]), own["attrs"]) for name, own in coords.items()
-    }
-    return xr.decode_cf(xr.Dataset(coords=plain), decode_coords=False, mask_and_scale=False)
+def _coords_to_json(coords: xr.Dataset) -> dict[str, Any]:
+    """Return a record of each coordinate. A stacked dimension is saved as its levels, which name it."""
+    stacked = [dim for dim in coords.dims if isinstance(coords.indexes.get(dim), pd.MultiIndex)]
+    levels = {level: str(dim) for dim in stacked for level in coords.indexes[dim].names}
+    variables = coords.reset_index(stacked).variables
+    return {str(name): _coord_to_json(variables[name]) | {"level_of": levels.get(name)} for name in variables}
+
+
+def _coord_from_json(record: dict[str, Any]) -> xr.Variable:
+    variable = xr.Variable(record["dims"], np.array(record["data"], dtype=record["dtype"]), record["attrs"])
+    # Up to version 3 nothing says which numbers were times, but xarray never writes those in months or years.
+    if not record.get("is_time", not str(variable.attrs.get("units")).startswith(("month", "year"))):
+        return variable
+    return xr.decode_cf(xr.Dataset({"_": variable}), decode_coords=False, mask_and_scale=False)["_"].variable
+
+
+def _coords_from_json(records: dict[str, Any]) -> xr.Dataset:
+    coords = xr.Dataset(coords={name: _coord_from_json(record) for name, record in records.items()})
+    for dim in {record.get("level_of") for record in records.values()} - {None}:
+        levels: Any = [name for name, record in records.items() if record["level_of"] == dim]
+        coords = coords.set_index({dim: levels})
+    return coords
 
 
 def layer_from_json(record: dict[str, Any]) -> Layer:
     """One entry of a saved model's ``"covariates"``."""
     classes = labels_from_json(record["classes"]) if record.get("classes") else None
     layer = Layer(record["name"], None, record.get("role", "number"), record.get("units"), classes)
+    layer = layer._replace(is_difference=record.get("is_difference", False), by_stamps=record.get("by_stamps", True))
     if "values" not in record:
         return layer
     dims, shape = ([size[part] for size in record["sizes"]] for part in (0, 1))
@@ -98,11 +119,12 @@ def _record(labels: Labels, fitting: Fitting, extent: np.ndarray) -> dict[str, A
         "name": labels.name,
         "attrs": labels.attrs,
         "period": fitting.period,
-        "axes": [named(axis, ("name", "role", "calendar", "attrs")) for axis in labels.axes],
+        "axes": [named(axis, ("name", "role", "calendar", "attrs", "is_julian")) for axis in labels.axes],
         "extent": extent.tolist(),
         "order": labels.order,
+        "is_monthly": labels.is_monthly,
         "slice_sizes": [[str(dim), size] for dim, size in labels.slice_sizes.items()],
-        "slice_coords": {str(k): _coord_to_json(v) for k, v in labels.slice_coords.variables.items()},
+        "slice_coords": _coords_to_json(labels.slice_coords),
     }
 
 
@@ -199,8 +221,10 @@ def read(path: str, **options: Any) -> tuple[list[Posterior], Labels | None]:
         record["name"],
         record["attrs"],
         [Axis(**axis) for axis in record["axes"]],
+        posteriors[0].gp.geometry,
         dict(record["slice_sizes"]),
         _coords_from_json(record["slice_coords"]),
         record.get("order"),
+        record.get("is_monthly", False),
     )
     return posteriors, labels

@@ -1,7 +1,8 @@
 """Learning the one model that all the slices of a variable share."""
 
 import dataclasses
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import dask
@@ -9,16 +10,17 @@ import numpy as np
 
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows
+from dnsgp.kernels import transforms
 from dnsgp.kernels.geometry import canonical
+from dnsgp.labelled import slices
+from dnsgp.labelled.cells import sample_rows
+from dnsgp.labelled.fitting import Fitting, as_fields
 from dnsgp.labelled.observations import Observations
+from dnsgp.labelled.slices import Slices, by_slice
 from dnsgp.learning.learn import learn_shared
 from dnsgp.learning.outliers import clean, warn_of
 from dnsgp.learning.scales import ScalePrior
 from dnsgp.model.process import GaussianProcess
-from dnsgp.slices import fitting as slices
-from dnsgp.slices.fitting import Fitting, as_fields
-from dnsgp.slices.locations import Locations, Slices, by_slice
-from dnsgp.slices.running import sample_rows
 
 # Learning sees as many slices as hold this many observations, within these limits.
 _ROWS, _FEWEST_SLICES, _MOST_SLICES = 60_000, 3, 24
@@ -26,7 +28,7 @@ _ROWS, _FEWEST_SLICES, _MOST_SLICES = 60_000, 3, 24
 
 def _choose_slices(observed: Observations) -> list[int]:
     """Evenly spread slices that are not constant, and not much emptier than the rest."""
-    if not observed.slice_sizes:
+    if not observed.labels.slice_sizes:
         return [0]
     values, counts = observed.values, observed.counts
     highest, lowest = (np.where(np.isfinite(values), sign * values, -np.inf).max(axis=1) for sign in (1, -1))
@@ -55,7 +57,7 @@ def learn_model(
     data = observed.arrays.take(chosen)
     data, wanted, sources = data if observed.is_large else data.computed(), [targets] * len(chosen), []
     if gaps is not None:
-        sampled, is_gap = dask.compute(data.at.points[::stride], gaps[chosen, ::stride])
+        sampled, is_gap = dask.compute(data.points[::stride], gaps[chosen, ::stride])
         wanted = [sample_rows(sampled[own]) for own in is_gap]
     for index, own in enumerate(wanted):
         for region in _largest_regions(fitting, data.take([index]), max(_MOST_SLICES // len(chosen), 4)):
@@ -70,21 +72,32 @@ def learn_model(
 def _largest_regions(fitting: Fitting, data: Slices, most: int) -> list[Any]:
     if "region" not in fitting.roles:
         return [None]
-    regions = np.where(fitting.is_usable(data)[0], fitting.layer("region", data.at.of_slice(0)) + 1, 0).astype(int)
+    regions = np.where(fitting.is_usable(data)[0], fitting.layer("region", data.of_slice(0)) + 1, 0).astype(int)
     counts = np.asarray(np.bincount(regions))[1:]
     return [float(region) for region in np.argsort(-counts, kind="stable")[:most] if counts[region]] or [0.0]
 
 
 def _drop_in_block(
-    values: np.ndarray, points: np.ndarray, noise: Any, layers: Any, fitting: Fitting, geometry: str, seed: int
+    values: np.ndarray,
+    points: np.ndarray,
+    noise: Any,
+    layers: Any,
+    fitting: Fitting,
+    geometry: str,
+    transform: str | None,
+    seed: int,
+    outcome: str,
 ) -> np.ndarray:
-    data, found = Slices(Locations(points, layers), values := values.copy(), noise), []
+    values = values.copy()
+    data = Slices(points, layers, values, noise)
+    found = []
     for index, (row, usable) in enumerate(zip(values, fitting.is_usable(data), strict=True)):
         if len(cells := np.flatnonzero(usable)):
             y = as_fields(row[None, cells].astype(float), fitting.period).reshape(len(cells), -1)
+            y = transforms.forward(y, transform)
             # What a covariate, the background or a region explains is no outlier.
             roles = [{"region": "class", "background": "number"}.get(role, role) for role in fitting.roles]
-            at, every = data.at.of_slice(index)[cells], dataclasses.replace(fitting, roles=roles)
+            at, every = data.of_slice(index)[cells], dataclasses.replace(fitting, roles=roles)
             covariates = every.trend_at(at, every.regressors(at, usable[cells], "constant", True))["covariates"]
             own = None if noise is None else noise[index, cells]
             rows = Rows(
@@ -100,19 +113,23 @@ def _drop_in_block(
             found.append(outliers._replace(y=row[outliers.number, None]))
             row[outliers.number] = np.nan
     if found:
-        warn_of(Rows.join(found), [], "They were dropped, and count as missing.")
+        warn_of(Rows.join(found), [], outcome)
     return values
 
 
-def without_outliers(fitting: Fitting, observed: Observations, seed: int) -> Any:
-    """The values, with NaN for the isolated gross outliers of every slice. A large slice is judged by blocks."""
-    fixed: dict[str, Any] = {"fitting": fitting, "geometry": observed.layout.geometry, "seed": seed}
-    if not observed.is_lazy:
-        return _drop_in_block(observed.values, observed.points, observed.noise, observed.locations.layers, **fixed)
-    values = observed.values if observed.is_large else observed.values.rechunk({1: -1})
-    points = dask.array.asarray(observed.points).rechunk((values.chunks[1], -1))
-    others = *by_slice(observed.noise, values.chunks, "sn"), *by_slice(observed.locations.layers, values.chunks, "snk")
-    meta = np.empty((0, 0), values.dtype)
-    return dask.array.blockwise(
-        _drop_in_block, "sn", values, "sn", points, "nd", *others, concatenate=True, meta=meta, **fixed
+def without_outliers(fitting: Fitting, observed: Observations, **fixed: Any) -> Any:
+    """Return the values with NaN for the isolated gross outliers of every slice. A large slice is judged by blocks.
+
+    The ``fixed`` arguments are the ``transform``, the ``seed``, and the ``outcome`` that a warning states.
+    """
+    data = observed.arrays
+    drop: Callable[..., Any] = functools.partial(
+        _drop_in_block, fitting=fitting, geometry=observed.layout.geometry, **fixed
     )
+    if not observed.is_lazy:
+        return drop(data.values, data.points, data.noise, data.layers)
+    values = data.values if observed.is_large else data.values.rechunk({1: -1})
+    points = dask.array.asarray(data.points).rechunk((values.chunks[1], -1))
+    others = *by_slice(data.noise, values.chunks, "sn"), *by_slice(data.layers, values.chunks, "snk")
+    meta = np.empty((0, 0), values.dtype)
+    return dask.array.blockwise(drop, "sn", values, "sn", points, "nd", *others, concatenate=True, meta=meta)

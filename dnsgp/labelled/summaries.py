@@ -9,20 +9,16 @@ import xarray as xr
 
 from dnsgp import checks
 from dnsgp.cf import naming
-from dnsgp.errors import InputError, warn
-from dnsgp.labelled import output
+from dnsgp.errors import InputError
+from dnsgp.labelled import angles, lookup, output
+from dnsgp.labelled.cells import Cells
+from dnsgp.labelled.fitting import Group
 from dnsgp.labelled.labels import Labels
-from dnsgp.labelled.targets import Targets
-from dnsgp.slices import angles, coverage
-from dnsgp.slices.fitting import Group
-from dnsgp.slices.locations import Locations
-from dnsgp.slices.running import gather_groups
-
-# A nugget that raises the mean of observations by more than this share is worth a warning.
-_FELT_NUGGET = 0.05
+from dnsgp.labelled.running import gather_groups
+from dnsgp.labelled.slices import Slices
 
 
-def _kept_sizes(keep: Any, targets: Targets, labels: Labels) -> dict[Any, int]:
+def _kept_sizes(keep: Any, targets: Cells, labels: Labels) -> dict[Any, int]:
     """The dimensions of the cells that ``keep`` names. Those of the slices are always kept."""
     sizes, coords = targets.layout.sizes, targets.layout.variables
     kept: set[Hashable] = set()
@@ -33,7 +29,7 @@ def _kept_sizes(keep: Any, targets: Targets, labels: Labels) -> dict[Any, int]:
 
 
 def _group_averages(
-    model: Any, group: Group, at: Locations, weights: np.ndarray, part: np.ndarray, noisy: bool
+    model: Any, group: Group, at: Slices, weights: np.ndarray, part: np.ndarray, noisy: bool
 ) -> np.ndarray:
     """The mean, std and total weight ``(3, fields, parts)`` of one group, for ``weights`` ``(1 or s, m)``."""
     fitting, count = model.fitting, part.max() + 1
@@ -46,24 +42,20 @@ def _group_averages(
         own = weights[rows[first]] if at.varies else distinct[number]
         points, trend = fitting.at_targets(group, at, group.slices[first], own != 0)
         chosen = np.tile(which == number, out.shape[1] // len(rows))
-        out[:, chosen] = group.posterior.averages(points, own, part, include_noise=noisy, **trend)[:, chosen]
+        out[:, chosen] = group.posterior._averages(points, own, part, include_noise=noisy, **trend)[:, chosen]
     return out
 
 
-def average(model: Any, targets: Targets, where: Any, keep: Any, include_noise: bool) -> xr.Dataset:
+def average(model: Any, targets: Cells, where: Any, keep: Any, include_noise: bool) -> xr.Dataset:
     """See `Model.average`. Regions are independent, so their variances add."""
     labels, layout, gp = model.labels, targets.layout, model.gp
-    weights = coverage.cell_sizes(layout, targets.template)[None] * (
-        1 if where is None else targets.mask(where, labels)
-    )
+    weights = targets.measures[None]
+    if where is not None:
+        weights = weights * targets.flattened(targets.mask(where).variable, None)
     if not weights.any():
         raise InputError("An average needs at least one cell, but where selects none. Check its region.")
-    if gp.transform == "log" and not include_noise and (nugget := np.expm1(gp.noise_std**2 / 2)) > _FELT_NUGGET:
-        warn(
-            f"This is the mean of the smooth field. If the nugget is real variation and no error of measurement, the "
-            f"true mean is {nugget:.0%} higher: pass include_noise=True."
-        )
-    kept, at = _kept_sizes(keep, targets, labels), targets.locations(labels, model.layers, lazy=False)
+    kept = _kept_sizes(keep, targets, labels)
+    at = lookup.at_targets(targets, model.layers, lazy=False)
     count = math.prod(kept.values())
     part = layout.flatten(
         xr.Variable(list(kept), np.arange(count).reshape(list(kept.values()))).set_dims(layout.sizes)
@@ -82,15 +74,17 @@ def average(model: Any, targets: Targets, where: Any, keep: Any, include_noise: 
     sizes = {**labels.slice_sizes, **kept}
     both = (xr.Variable(list(sizes), values.T.reshape(tuple(sizes.values()))) for values in (mean, std))
     attrs = labels.attrs | {"cell_methods": f"{labels.attrs.get('cell_methods', '')} area: mean".strip()}
-    coords = dict(labels.slice_coords.variables) | {
-        n: c for n, c in targets.coords(labels).items() if c.ndim and set(c.dims) <= set(kept)
-    }
+    coords = dict(labels.slice_coords.variables)
+    for name, coord in targets.result_coords().items():
+        # A single time or depth of the cells stays, to say what was averaged.
+        if set(coord.dims) <= set(kept) and (coord.ndim or name in layout.variables):
+            coords[name] = coord
     return output.make_result(labels.name, attrs, next(both), next(both), coords, gp, False)
 
 
-def sample(model: Any, targets: Targets, count: int, seed: Any, lazy: bool) -> xr.DataArray:
+def sample(model: Any, targets: Cells, count: int, seed: Any, lazy: bool) -> xr.DataArray:
     """See `Model.sample`."""
-    labels, fitting, at = model.labels, model.fitting, targets.locations(model.labels, model.layers, lazy)
+    labels, fitting, at = model.labels, model.fitting, lookup.at_targets(targets, model.layers, lazy)
     first = checks.generator(seed).integers(2**62)
 
     def draw(group: Group, index: int) -> Any:
@@ -108,8 +102,8 @@ def sample(model: Any, targets: Targets, count: int, seed: Any, lazy: bool) -> x
     if len(sizes) <= len(labels.slice_sizes) + len(targets.layout.sizes):
         raise InputError("The cells already have a dimension 'sample', or one of the slices'. Rename it.")
     variable = xr.Variable(list(sizes), members.reshape(tuple(sizes.values())))
-    result = output.make_result(labels.name, labels.attrs, variable, variable, targets.coords(labels), model.gp, False)[
-        labels.name
-    ]
+    result = output.make_result(
+        labels.name, labels.attrs, variable, variable, targets.result_coords(), model.gp, False
+    )[labels.name]
     del result.attrs["ancillary_variables"]
     return result.assign_coords(sample=np.arange(count))

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dnsgp.cf import edges
 from dnsgp.cf.naming import listing
 from dnsgp.errors import InputError
 from dnsgp.labelled.angles import circular_by_variable
+from dnsgp.labelled.cells import Cells
 from dnsgp.labelled.job import Job
 from dnsgp.labelled.layers import given_layers
-from dnsgp.labelled.targets import Targets
 
 
 def helpers(dataset: xr.Dataset, options: Mapping[str, Any], where: Any) -> list[Hashable]:
@@ -36,7 +37,7 @@ def by_variable(options: Mapping[str, Any], variables: Mapping[Any, xr.DataArray
     own: dict[Any, dict[str, Any]] = {name: {} for name in variables}
     for option, value in options.items():
         if option == "background" and isinstance(value, xr.Dataset):
-            value = {name: value[name] for name in variables if name in value}
+            value = {name: edges.with_edges(value)[name] for name in variables if name in value}
         elif option == "circular" and not isinstance(value, dict):
             value = circular_by_variable(value, variables)
         elif option == "background" and value is not None and not isinstance(value, dict) and len(variables) > 1:
@@ -52,14 +53,13 @@ def by_variable(options: Mapping[str, Any], variables: Mapping[Any, xr.DataArray
     return own
 
 
-def shared_targets(jobs: Sequence[Job], like: Any, spacing: Any, region: Any) -> Targets:
+def shared_targets(jobs: Sequence[Job], like: Any, spacing: Any, region: Any) -> Cells:
     """One set of targets for all the ``jobs``. A regular grid covers all their data."""
     covered = None
     if like is None and region is None:
         extents = np.array([job.observed.extent for job in jobs])
         covered = np.column_stack([extents[:, :, 0].min(axis=0), extents[:, :, 1].max(axis=0)])
-    geometry = jobs[0].observed.layout.geometry
-    return Targets.choose(jobs[0].labels, geometry, SimpleNamespace(extent=covered), like, spacing, region)
+    return Cells.choose(jobs[0].labels, SimpleNamespace(extent=covered), like, spacing, region)
 
 
 def merge_results(results: Sequence[xr.Dataset]) -> xr.Dataset:

@@ -20,6 +20,10 @@ from dnsgp.learning.records import Wishes
 from dnsgp.learning.sample import draw, scatter
 from dnsgp.learning.scales import LEAST_SPREAD, ScalePrior
 from dnsgp.learning.search import STEPS, Learned, Search
+from dnsgp.model.arranging import suit_options
+from dnsgp.model.columns import Columns
+from dnsgp.model.opening import check_noise, count_layers, in_model_order
+from dnsgp.model.origin import Origin
 from dnsgp.model.process import GaussianProcess
 from dnsgp.options import of_stage
 from dnsgp.solvers.trend import TRENDS
@@ -27,10 +31,8 @@ from dnsgp.solvers.trend import TRENDS
 _TARGETS = 4000
 # What a fit with static and cyclic terms holds for each point.
 _SUM_BYTES = 1800
-_KEPT = (
-    "Learning set them aside, but a fit uses every row. If they are wrong, remove them, or in xarray and the "
-    "shell pass outliers='drop' (--outliers drop)."
-)
+LEFT_OUT = "The model leaves them out. If they are right, pass outliers='keep' (--outliers keep)."
+_KEPT = "Learning left them out, and fits use them."
 
 
 def _read_targets(targets: Any, sample: Rows, geometry: str, seed: int) -> np.ndarray | None:
@@ -65,7 +67,7 @@ def learn(
     stationary: bool = False,
     trend: str | None = "constant",
     covariates: Any = None,
-    geometry: str = "euclidean",
+    geometry: str | None = None,
     targets: Any = None,
     seed: int = 0,
     transform: str | None = None,
@@ -73,6 +75,7 @@ def learn(
     period: Any = None,
     groups: Any = None,
     background: Any = None,
+    outliers: str | None = None,
     progress: bool | None = None,
 ) -> GaussianProcess:
     """Learn a Matérn model from observations. Whatever is given stays fixed.
@@ -80,12 +83,15 @@ def learn(
     Candidates are fitted by their likelihood: smoothnesses, a warp, fields of the length scale, the amplitude and the
     noise, and static and cyclic terms. One judge scores them in holes shaped like the gaps around ``targets``, and
     takes the cheapest that is not clearly worse than the best. The error bars are then widened if need be.
-    Isolated gross outliers are set aside, with a warning that names them. Copies of a measurement count once.
+    Copies of a measurement count once.
+
+    The model remembers its covariates, errors, groups and background, and its ``fit`` is refused without them.
 
     Parameters
     ----------
     x : array_like of shape (n, d) or (n,)
-        Points, in any units. Dask and Zarr input is sampled, not loaded.
+        Points, in any units. A table's columns take the order east, north, time, by their names and types; the
+        kernel's lengths and fields refer to that order. Dask and Zarr input is sampled, not loaded.
     y : array_like of shape (n,) or (n, k)
         Observations. The k fields share one model. Rows with a missing entry are left out.
     nu : float, optional
@@ -94,14 +100,15 @@ def learn(
         As for `Matern`. A given ``length_scale`` holds in every direction unless ``anisotropy`` is given
         too. Pass ``anisotropy=numpy.eye(d)`` to learn an isotropic kernel.
     noise_std : float, callable, DataArray or array_like of shape (n,), optional
-        In the units of ``y``. With one value per point the model holds their root mean square, so pass
-        them to ``fit`` as well.
+        In the units of ``y``, after any transform. With one value per point the model holds their root mean
+        square, so pass them to ``fit`` as well.
     stationary : bool
         Whether to learn no field and no warp.
     trend : {"constant", "linear", None}
     covariates : array_like of shape (n,) or (n, q), optional
         Further terms of the trend. Pass them to ``fit`` as well.
-    geometry : {"euclidean", "sphere"}
+    geometry : {"euclidean", "sphere"}, optional
+        By default the sphere for columns that are named as longitude and latitude, and otherwise the plane.
     targets : array_like of shape (m, d) or (m,), optional
         Where predictions will be wanted; by default, anywhere among the data.
     seed : int
@@ -117,6 +124,9 @@ def learn(
     groups, background : array_like of shape (n,), optional
         As for `GaussianProcess.fit`; pass them to it as well. With groups the model is stationary, and has a
         ``group_std``.
+    outliers : {None, "keep"}
+        Isolated gross outliers are left out of learning, and by default out of the model's fits too. A warning names
+        them. With "keep", fits use them.
     progress : bool, optional
         Whether to show a progress bar. By default, only in a terminal or a notebook.
 
@@ -134,12 +144,15 @@ def learn(
     >>> round(gp.noise_std, 1)
     0.1
     """
-    if y is None:
-        raise InputError("y is None, but learning needs an observation at each point.")
-    given, per_point = of_stage(locals(), "learn"), np.ndim(noise_std) > 0 and not is_gridded(noise_std, x)
-    data = {"x": x, "y": y, "covariates": covariates, "groups": groups, "background": background}
-    data["noise_std"] = given.pop("noise_std") if per_point else None
-    return learn_shared([(data, targets)], geometry=geometry, progress=progress, **given)[0]
+    options = of_stage(locals(), "learn")
+    data = {"x": x, "y": y, "covariates": covariates, "groups": groups, "background": background, "noise_std": None}
+    if np.ndim(noise_std) > 0 and not is_gridded(noise_std, x):
+        data["noise_std"] = options.pop("noise_std")
+    options, geometry, columns = suit_options(options, Columns.of_points(x), geometry, in_kilometres=False)
+    slices = [(in_model_order(data, columns), columns.arrange(targets))]
+    gp, _ = learn_shared(slices, geometry=geometry, progress=progress, **options)
+    is_known = columns.names is not None or columns.is_reordered
+    return gp._changed(_origin=gp._origin._replace(needs=count_layers(data), columns=columns if is_known else None))
 
 
 def _says_something(rows: Rows, trend: str | None) -> bool:
@@ -175,6 +188,7 @@ def learn_shared(
     transform: str | None = None,
     static: bool | None = None,
     period: Any = None,
+    outliers: str | None = None,
     calendars: Calendars | None = None,
     progress: bool | None = None,
     memory_limit: Any = None,
@@ -189,6 +203,7 @@ def learn_shared(
     checks.one_of("geometry", geometry, GEOMETRIES)
     checks.one_of("trend", trend, TRENDS)
     checks.flag("stationary", stationary)
+    checks.one_of("outliers", outliers, (None, "keep", "drop"))
     nu = None if nu is None else checks.positive_number("nu", nu)
     given = {name: value for name, value in parameters.items() if value is not None}
     # Refuses bad parameters before any data is read.
@@ -199,6 +214,9 @@ def learn_shared(
 
     with bars.showing(progress):
         drawn, counts = zip(*(draw(Source(**data, **cleaning), geometry, seed) for data, _ in slices), strict=True)
+    # The errors of labelled data have been converted from the data's units, so theirs are not in doubt.
+    if slices[0][0].get("seeks_codes") or drawn[0].noise is None:
+        check_noise(drawn[0], noise, transform, geometry)
     fits_a_worker = allows_a_sum(max(counts), memory_limit)
     wishes = Wishes.read(
         static, period, drawn[0], (calendars or drawn[0].calendars)[-1], geometry, fits_a_worker and not given
@@ -216,12 +234,12 @@ def learn_shared(
             "build the sum yourself."
         )
     cleaned = on_workers("screen", clean, [(rows, geometry, seed, trend) for rows in drawn])
-    outliers = Rows.join([c.outliers for c in cleaned])
+    wild = Rows.join([c.outliers for c in cleaned])
+    conflicts = [place for c in cleaned for place in c.conflicts]
     warn_of(
-        outliers._replace(y=transforms.inverse(outliers.y, transform)),
-        [place for c in cleaned for place in c.conflicts],
-        _KEPT,
+        wild._replace(y=transforms.inverse(wild.y, transform)), conflicts, _KEPT if outliers == "keep" else LEFT_OUT
     )
+    left_out = np.column_stack([wild.x[:, -1], wild.y[:, 0]]) if len(wild.x) and outliers != "keep" else None
     used = [i for i, one in enumerate(cleaned) if _says_something(one.rows, trend)] or [0]
     samples = [cleaned[i].rows for i in used]
     labels = np.repeat(np.arange(len(used)), [len(rows.x) for rows in samples])
@@ -249,4 +267,5 @@ def learn_shared(
         "group_std": learned.group_std,
     }
     gp = GaussianProcess(learned.kernel, learned.noise if noise is None else fixed.noise_field or noise, **settings)
-    return gp.noted(candidates=learned.candidates), prior
+    origin = Origin(has_nugget=noise is None and sample.noise is None, outliers=left_out)
+    return gp._changed(candidates=learned.candidates, _origin=origin), prior

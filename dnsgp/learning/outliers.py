@@ -54,6 +54,10 @@ def clean(sample: Rows, geometry: str, seed: int, trend: str | None = None) -> C
     level = detrended(sample, geometry, trend)
     kept, suspects, conflicts = screen(level, sample.y, geometry)
     rows, wild = sample.take(kept), np.isin(kept, suspects)
+    if wild.any() and (sample.y >= 0).all():
+        # The long tail of rain or of a concentration is real, and carries much of its total. In logarithms it is tame.
+        logs = np.log(sample.y + (np.median(sample.y[sample.y > 0]) if (sample.y == 0).any() else 0))
+        wild &= np.isin(kept, screen(detrended(sample._replace(y=logs), geometry, trend), sample.y, geometry).suspects)
     if wild.any():
         wild[wild] = _standardised_errors(level.take(kept), wild, geometry, seed) > GROSS
     return Cleaned(rows.take(~wild), rows.take(wild), [sample.take(place) for place in conflicts])

@@ -21,7 +21,7 @@ from dnsgp.kernels.geometry import Frame, canonical
 from dnsgp.learning.leaving_out import leave_out
 from dnsgp.learning.sample import hashed, scatter
 from dnsgp.learning.scores import INTERVAL, crps, transformed_crps
-from dnsgp.model.opening import open_source
+from dnsgp.model.opening import admit, open_source
 from dnsgp.model.posing import Prior, pose
 from dnsgp.model.posterior import Posterior
 from dnsgp.model.process import GaussianProcess
@@ -184,13 +184,16 @@ def hold_out(
     by: Any,
     groups: Any,
     background: Any = None,
+    seeks_codes: bool = False,
+    left_out: np.ndarray | None = None,
     **options: Any,
 ) -> HeldOut:
-    """Predict each fold from the others. The ``options`` are those of a fit."""
+    """Predict each fold from the others. The data has passed a gate, and the ``options`` are those of a fit."""
     seed, count = checks.whole_number("seed", seed, minimum=0), checks.whole_number("folds", folds, minimum=2)
     if by is not None and block_size is not None:
         raise InputError("by leaves out labels and block_size leaves out blocks. Give only one of them.")
-    source, noise = open_source(gp, x, y, noise_std, covariates, groups=groups, background=background)
+    cleaning: dict[str, Any] = {"seeks_codes": seeks_codes, "left_out": left_out}
+    source, noise = open_source(gp, x, y, noise_std, covariates, groups=groups, background=background, **cleaning)
     # The source has transformed the values, and given each its noise.
     prior, options = Prior.of(gp, noise, source), {"tol": 1e-3} | options
     model = GaussianProcess(gp.kernel, noise, trend=gp.trend, geometry=gp.geometry, group_std=prior.group_std)
@@ -217,7 +220,7 @@ def hold_out(
         errors, std[:] = closed[0], closed[1][:, None]
     for fold in np.unique(membership := dealt(scored)) if closed is None else ():
         held = scored.take(inside := membership == fold)
-        posterior = model.fit(**_training_data(source, scored, share, dealt, fold), targets=held.x, **options)
+        posterior = model._fit(_training_data(source, scored, share, dealt, fold), targets=held.x, **options)
         errors[inside], std[inside] = _predicted(posterior, held, noise)
     guess = (
         0
@@ -301,16 +304,14 @@ def cross_validate(
     """
     if not isinstance(gp, GaussianProcess):
         raise InputError(f"gp must be a GaussianProcess, such as dnsgp.learn returns; received a {type(gp).__name__}.")
-    dealing = {
-        "block_size": block_size,
-        "folds": folds,
-        "seed": seed,
-        "by": by,
-        "groups": groups,
-        "background": background,
-    }
+    given = {"x": x, "y": y, "noise_std": noise_std, "covariates": covariates}
+    gp, data, columns = admit(gp, given | {"groups": groups, "background": background})
+    if np.ndim(block_size) and len(block_size) == len(columns.order):
+        block_size = [block_size[position] for position in columns.order]
+    dealing = {"block_size": block_size, "folds": folds, "seed": seed, "by": by}
     options: dict[str, Any] = {"tol": tol, "solver": solver, "memory_limit": memory_limit, "progress": progress}
-    held, shape = hold_out(gp, x, y, noise_std, covariates, **dealing, **options), np.shape(open_array(y))
+    held = hold_out(gp, **data, **dealing, **options)
+    shape = np.shape(open_array(y))
     count = held.number.max() + 1 if math.isnan(shape[0]) else shape[0]
     if count > _MOST_RESIDUALS:
         by_row = np.array(held.in_data_units(gp.transform))[:, np.argsort(held.number)]

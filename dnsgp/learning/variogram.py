@@ -10,9 +10,12 @@ from dnsgp import checks
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows, Source
 from dnsgp.kernels.coordinates import as_floats
-from dnsgp.kernels.geometry import GEOMETRIES, embed
+from dnsgp.kernels.geometry import embed
 from dnsgp.learning.sample import scatter
 from dnsgp.learning.screening import detrended
+from dnsgp.model.arranging import suit_model, suit_options
+from dnsgp.model.columns import Columns
+from dnsgp.model.opening import in_model_order
 from dnsgp.model.process import GaussianProcess
 from dnsgp.spatial.grouping import Groups
 from dnsgp.spatial.tree import build_tree
@@ -103,7 +106,7 @@ def variogram(
     y: Any,
     *,
     gp: GaussianProcess | None = None,
-    geometry: str = "euclidean",
+    geometry: str | None = None,
     bins: Any = 20,
     axis: int | None = None,
 ) -> xr.Dataset:
@@ -118,7 +121,8 @@ def variogram(
         The k fields are pooled.
     gp : GaussianProcess, optional
         A model to compare with. Its geometry and its transform then apply, and a linear trend is taken off.
-    geometry : {"euclidean", "sphere"}
+    geometry : {"euclidean", "sphere"}, optional
+        By default the sphere for columns that are named as longitude and latitude, and otherwise the plane.
         On the sphere, distances are chordal kilometres.
     bins : int or sequence of float
         How many equal bins lie within half the greatest distance, or their edges.
@@ -137,9 +141,12 @@ def variogram(
     >>> variogram([0.0, 1.0, 2.0], [0.0, 2.0, 4.0], bins=[0.5, 1.5, 2.5]).semivariance.values
     array([2., 8.])
     """
-    checks.one_of("geometry", geometry, GEOMETRIES)
     if gp is not None and not isinstance(gp, GaussianProcess):
         raise InputError(f"gp must be a GaussianProcess, or None; received a {type(gp).__name__}.")
-    if gp is not None and geometry not in ("euclidean", gp.geometry):
-        raise InputError(f"geometry is {geometry!r}, but that of gp is {gp.geometry!r}. Leave it out.")
-    return pooled_variogram([{"x": x, "y": y}], gp, gp.geometry if gp else geometry, bins, axis)
+    if gp is None:
+        _, geometry, columns = suit_options({}, Columns.of_points(x), geometry, in_kilometres=True)
+    else:
+        gp, columns = suit_model(gp, Columns.of_points(x), geometry)
+        geometry = str(gp.geometry)
+    axis = columns.order.index(axis) if axis in columns.order else axis
+    return pooled_variogram([in_model_order({"x": x, "y": y}, columns)], gp, geometry, bins, axis)

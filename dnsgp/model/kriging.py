@@ -7,15 +7,17 @@ r(x)ᵀ(HᵀC⁻¹H)⁻¹r(x') to the covariance (Rasmussen and Williams 2006, s
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from dnsgp.errors import AccuracyError
+from dnsgp.errors import AccuracyError, InputError
 from dnsgp.kernels import transforms
+from dnsgp.kernels.fields import Field
 from dnsgp.kernels.profiles import reach
+from dnsgp.kernels.terms import as_points
 from dnsgp.solvers.problem import Design, SiteFunction, detrending, misfit
 from dnsgp.solvers.protocol import Solution
 from dnsgp.spatial.sites import LENGTH, POSITION, bounds
@@ -42,11 +44,18 @@ class Reporting(NamedTuple):
     ----------
     noise : float or callable
         The standard deviation to add, or a function that gives it at points.
+    nugget : float or callable
+        Likewise, that of detail which raises the mean under a transform, and is no part of the error bars.
     """
 
     scales: np.ndarray
-    noise: Any
+    noise: Field
     transform: str | None
+    nugget: Field = 0.0
+
+    def at(self, level: Field, x: np.ndarray) -> np.ndarray:
+        """Return the ``noise`` or the ``nugget`` of each field ``(m, k)`` at the points ``x``."""
+        return (level(x) if callable(level) else np.full(len(x), level))[:, None] * self.scales
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,16 +72,22 @@ class Predictor:
         Its variance or its draws.
     term : int or None
         The only term of the kernel that is wanted, without the trend.
+    covariate_bounds : ndarray of shape (2, q)
+        The least and the greatest of each covariate at the data.
+    with_offsets : bool
+        Whether the first column of the covariates is the number of a group, whose offset is wanted too.
 
-    Covariates may have one more column than the fit's, which holds the transformed background.
+    Covariates may have one more column at the end, which holds the transformed background.
     """
 
     design: Design
     mixing: np.ndarray
     fitted: SiteFunction
     locate: Callable[[np.ndarray, int | None], np.ndarray]
+    covariate_bounds: np.ndarray
     extra: SiteFunction | None = None
     term: int | None = None
+    with_offsets: bool = False
 
     @classmethod
     def of(
@@ -91,13 +106,19 @@ class Predictor:
             mixing,
             solution.mean(columns),
             design.points if solution.takes_points else design.sites,
+            bounds(solution.problem.scan.pilot.covariates),
             extra,
             term,
         )
 
     def parts(self, x: np.ndarray, covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The sites, the means ``(m, k)``, and the factor ``(m, terms)`` of the trend's covariance."""
-        sites, count = self.locate(x, self.term), len(self.design.trend.offset) - len(self.design.frame.origin)
+        count = self.covariate_bounds.shape[1]
+        if self.with_offsets:
+            sites = as_points(x, self.design.frame.geometry, covariates[:, 0])
+            covariates = covariates[:, 1:]
+        else:
+            sites = self.locate(x, self.term)
         values = self.fitted(sites)
         if self.term is None:
             values = values + self.design.trend.basis(x, covariates[:, :count]) @ self.mixing
@@ -111,16 +132,33 @@ class Predictor:
             return means
         return np.column_stack([means, np.sqrt(self.extra(sites) + np.vecdot(doubt, doubt))])
 
+    def _check_reach(self, x: np.ndarray, covariates: np.ndarray) -> None:
+        """Refuse covariates so far beyond the data's that, once a transform is undone, their effect is absurd."""
+        given = covariates[:, int(self.with_offsets) :][:, : self.covariate_bounds.shape[1]]
+        within = np.clip(given, *self.covariate_bounds)
+        trend = self.design.trend
+        excess = (trend.basis(x, given) - trend.basis(x, within)) @ self.mixing[:, : self.design.fields] / trend.scale
+        if excess.max(initial=0) > 3:
+            row = excess.max(axis=1).argmax()
+            column = np.abs(given - within)[row].argmax()
+            low, high = self.covariate_bounds[:, column]
+            raise InputError(
+                f"A covariate reaches {given[row, column]:.4g} at the targets, but only {low:.4g} to {high:.4g} at the "
+                "data, and under a transform its effect there is absurd. Clip it to that range, or give its logarithm "
+                "or its root as the covariate."
+            )
+
     def normal_parts(self, x: np.ndarray, covariates: np.ndarray, report: Reporting) -> tuple[np.ndarray, np.ndarray]:
         """The means and standard deviations ``(m, k)`` in the model's own units."""
+        if report.transform and self.covariate_bounds.size:
+            self._check_reach(x, covariates)
         both = self.mean_and_std(x, covariates)
-        return both[:, :-1], np.hypot(both[:, -1], report.noise(x) if callable(report.noise) else report.noise)[
-            :, None
-        ] * report.scales
+        return both[:, :-1], np.hypot(both[:, -1:] * report.scales, report.at(report.noise, x))
 
     def moments(self, x: np.ndarray, covariates: np.ndarray, report: Reporting) -> np.ndarray:
         """The k means and then the k standard deviations, in the units of the observations."""
-        return np.hstack(transforms.moments(*self.normal_parts(x, covariates, report), report.transform)[:2])
+        mean, std = self.normal_parts(x, covariates, report)
+        return np.hstack(transforms.moments(mean, std, report.transform, report.at(report.nugget, x))[:2])
 
     def quantiles(self, x: np.ndarray, covariates: np.ndarray, report: Reporting, scores: np.ndarray) -> np.ndarray:
         """The k fields at each standard normal score in turn."""
@@ -140,9 +178,12 @@ def mean_function(solution: Solution, term: int | None = None) -> Any:
     return Predictor.of(solution, False, term=term).mean_and_std
 
 
-def uncertain_function(solution: Solution, method: Any, term: int | None = None, **fixed: Any) -> Any:
+def uncertain_function(
+    solution: Solution, method: Any, term: int | None = None, with_offsets: bool = False, **fixed: Any
+) -> Any:
     """A ``method`` of the `Predictor` that has the variance."""
-    return functools.partial(method, Predictor.of(solution, True, solution.variance(), term), **fixed)
+    predictor = replace(Predictor.of(solution, True, solution.variance(), term), with_offsets=with_offsets)
+    return functools.partial(method, predictor, **fixed)
 
 
 def group_offsets(solution: Solution, count: int) -> np.ndarray:
@@ -229,12 +270,12 @@ def weighted_averages(
             )
         return found
 
-    noise = (report.noise(x) if callable(report.noise) else np.full(len(x), report.noise))[:, None] * report.scales
+    noise = report.at(report.noise, x)
     if report.transform is None:
         linear, alone = variances(np.ones(len(x)))[:, None] * report.scales**2, noise**2
     else:
         normal = predictor.normal_parts(x, covariates, report)
-        means, std, slope = transforms.moments(*normal, report.transform)
+        means, std, slope = transforms.moments(*normal, report.transform, report.at(report.nugget, x))
         linear = np.transpose([variances(column) for column in slope.T]) * report.scales**2
         alone = np.maximum(std**2 - slope**2 * (normal[1] ** 2 - noise**2), 0)
     return np.array([(total @ means).T, np.sqrt(linear + total.power(2) @ alone).T])

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from dask.utils import format_bytes
@@ -13,10 +13,11 @@ from dnsgp.engine.records import named
 from dnsgp.engine.store import MemoryStore
 from dnsgp.errors import InputError, TooLargeError
 from dnsgp.inputs.groups import labels_from_json, labels_to_json
-from dnsgp.inputs.source import Source, in_order, is_lazy, open_array
+from dnsgp.inputs.source import Source, is_lazy, open_array
 from dnsgp.inputs.targets import TargetPoints
 from dnsgp.kernels import transforms
 from dnsgp.kernels.coordinates import Calendars, as_floats
+from dnsgp.model.columns import Columns, covariates_by_name
 from dnsgp.model.kriging import (
     Predictor,
     Reporting,
@@ -29,14 +30,14 @@ from dnsgp.model.kriging import (
     uncertain_function,
     weighted_averages,
 )
-from dnsgp.model.opening import open_source
+from dnsgp.model.opening import check_pairing, check_values, open_source
+from dnsgp.model.origin import Origin
 from dnsgp.model.summary import Report, html_table
 from dnsgp.model.updating import with_more
 from dnsgp.solvers.choice import solve
 from dnsgp.solvers.problem import Problem, misfit
 from dnsgp.solvers.protocol import Solution
 from dnsgp.solvers.remote import Placement
-from dnsgp.spatial.sites import bounds
 from dnsgp.storage import archive, models
 
 # With more samples than targets, a solve for each target is cheaper than one for each sample.
@@ -88,23 +89,41 @@ class Posterior:
         self._placement = Placement(solution)
         self.scales = np.ones(solution.problem.design.fields)
         self._labels: Any = None
-        self._has_background, self._columns = False, cast(list[str] | None, None)
+        self._has_background = False
+        self._columns: Columns | None = None
+        self._covariate_names: list[str] | None = None
         self._calendars = solution.problem.scan.calendars
 
     def _given(self, source: Source) -> "Posterior":
-        self._labels, self._has_background = source.labels, source.shape("background") is not None
-        self._columns = source.columns
+        self._labels = source.labels
+        self._has_background = source.shape("background") is not None
         return self
 
-    def with_calendars(self, calendars: Calendars | None) -> "Posterior":
-        """Itself, now taking dates in those coordinates that were given as days in these ``calendars``."""
+    def _taking(self, columns: Columns | None, covariate_names: list[str] | None = None) -> "Posterior":
+        """Return a copy that finds its axes among these ``columns`` of a user's points, and its covariates by name."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        other._columns = columns
+        other._covariate_names = covariate_names
+        return other
+
+    def _with_calendars(self, calendars: Calendars | None) -> "Posterior":
+        """Return itself, now taking dates in those coordinates that were given as days in these ``calendars``."""
         self._calendars = calendars or self._calendars
         return self
 
+    def _arranged(self, x: Any) -> Any:
+        return x if self._columns is None else self._columns.arrange(x)
+
     @property
-    def covariate_bounds(self) -> np.ndarray:
-        """The least and greatest of each covariate ``(2, q)``, in a large sample of the data."""
-        return bounds(self._solution.problem.scan.pilot.covariates)
+    def _sampled_points(self) -> np.ndarray:
+        """The points of a large random sample of the data; of small data, all of them."""
+        return self._solution.problem.scan.pilot.x
+
+    @property
+    def _user_order(self) -> np.ndarray:
+        """For each column of the user's points, its axis in the model."""
+        return np.argsort(range(len(self._calendars)) if self._columns is None else self._columns.order)
 
     @functools.cached_property
     def group_offsets(self) -> Any:
@@ -124,22 +143,26 @@ class Posterior:
     @property
     def bounds(self) -> np.ndarray:
         """The least and greatest coordinates of the data, with shape ``(2, d)``; dates are days since 1970."""
-        return self._solution.problem.scan.coordinates.copy()
+        return self._solution.problem.scan.coordinates[:, self._user_order]
 
     @property
     def calendars(self) -> tuple[str | None, ...]:
         """For each coordinate, the calendar of its dates, or None if it held plain numbers."""
-        return self._calendars
+        return tuple(self._calendars[axis] for axis in self._user_order)
 
     def _check_background(self, background: Any) -> None:
         if self._has_background != (background is not None):
             had, remedy = ("a", "Pass its values here too") if self._has_background else ("no", "Leave it out")
             raise InputError(f"The model was fitted with {had} background. {remedy}.")
 
-    def _targets(self, x: Any, covariates: Any, background: Any = None, needs_trend: bool = True) -> TargetPoints:
-        scan, x = self._solution.problem.scan, in_order(x, self._columns)
+    def _targets(
+        self, x: Any, covariates: Any, background: Any = None, needs_trend: bool = True, groups: Any = None
+    ) -> TargetPoints:
+        """Return checked targets. Any numbers of ``groups`` ``(m,)`` become the first of their covariates."""
+        check_pairing({"x_new": x, "covariates": covariates, "background": background})
+        x = self._arranged(x)
         if not needs_trend:
-            return TargetPoints(x, None, self.calendars, 0)
+            return TargetPoints(x, None, self._calendars, 0)
         self._check_background(background)
         if background is not None:
             forward = functools.partial(transforms.forward, transform=self.gp.transform)
@@ -147,7 +170,13 @@ class Posterior:
             background = (
                 guess.map_blocks(forward, dtype=float) if is_lazy(guess) else forward(as_floats(guess, "background"))
             )
-        return TargetPoints(x, covariates, self.calendars, scan.pilot.covariates.shape[1], background)
+        count = self._solution.problem.scan.pilot.covariates.shape[1]
+        covariates = covariates_by_name(covariates, self._covariate_names)
+        if groups is not None:
+            covariates = groups[:, None] if covariates is None else np.hstack([groups[:, None], covariates])
+            covariates = covariates.rechunk({1: -1}) if is_lazy(covariates) else covariates
+            count += 1
+        return TargetPoints(x, covariates, self._calendars, count, background)
 
     def misfit(self) -> tuple[np.ndarray, int]:
         """rᵀ(K + D)⁻¹r ``(k,)`` for each field's residual r from its trend, and the degrees of freedom.
@@ -188,7 +217,8 @@ class Posterior:
         Returns
         -------
         mean : array of shape (m,) or (m, k)
-            In the units of ``y``. With a transform it is the true mean, not the median.
+            In the units of ``y``. With a transform it is the true mean, not the median; and if the noise was
+            learned, the mean of what would be observed, so that totals are unbiased.
         std : array of the same shape
             Only with ``return_std``.
         """
@@ -212,11 +242,28 @@ class Posterior:
         )
         return (mean, std) if return_std else mean
 
-    def _reporting(self, include_noise: bool) -> Reporting:
-        noise = self._solution.problem.design.noise_std
+    def _predict_observations(
+        self, x: Any, groups: Any, include_noise: bool, has_nugget: bool, covariates: Any, background: Any
+    ) -> tuple[Any, Any]:
+        """Return the mean and std ``(m, k)`` of what would be observed at ``x``, with the offsets of any ``groups``."""
+        targets = self._targets(x, covariates, background, groups=groups)
+        fixed: dict[str, Any] = {
+            "report": self._reporting(include_noise, has_nugget),
+            "with_offsets": groups is not None,
+        }
+        moments = functools.partial(uncertain_function, method=Predictor.moments, **fixed)
+        fields = len(self.scales)
+        values = self._placement.map("predict", targets, moments, 2 * fields)
+        return values[:, :fields], values[:, fields:]
+
+    def _reporting(self, include_noise: bool, has_nugget: bool = False) -> Reporting:
+        noise: Any = self._solution.problem.design.noise_std
         if self.gp.noise_field is not None and noise == self.gp.noise_std:
             noise = self.gp.noise_at
-        return Reporting(self.scales, noise if checks.flag("include_noise", include_noise) else 0.0, self.gp.transform)
+        if checks.flag("include_noise", include_noise):
+            return Reporting(self.scales, noise, self.gp.transform)
+        counts_nugget = self.gp.transform and (has_nugget or self.gp._origin.has_nugget)
+        return Reporting(self.scales, 0.0, self.gp.transform, noise if counts_nugget else 0.0)
 
     def quantile(
         self, x_new: Any, q: Any, *, covariates: Any = None, include_noise: bool = False, background: Any = None
@@ -279,12 +326,12 @@ class Posterior:
         >>> round(mean, 3), round(std, 3)
         (1.0, 0.014)
         """
-        mean, std, total = self.averages(x_new, weights, covariates=covariates, background=background)[:, :, 0]
+        mean, std, total = self._averages(x_new, weights, covariates=covariates, background=background)[:, :, 0]
         if not total[0] > 0:
             raise InputError("An average needs at least one complete point, and weights whose sum is positive.")
         return (float(mean[0]), float(std[0])) if self._flat else (mean, std)
 
-    def averages(
+    def _averages(
         self, x_new: Any, weights: Any = None, part: Any = 0, *, include_noise: bool = False, **trend: Any
     ) -> np.ndarray:
         """As `average`, for each whole number in ``part`` ``(m,)``. Parts that lie far apart share one solve.
@@ -333,11 +380,11 @@ class Posterior:
         if x_b is not None and covariates is not None:
             is_pair = isinstance(covariates, tuple | list) and len(covariates) == 2 and np.ndim(covariates[0])
             at_a, at_b = covariates if is_pair else (covariates[: len(x_a)], covariates[len(x_a) :])
-        scan = self._solution.problem.scan
+        count = self._solution.problem.scan.pilot.covariates.shape[1]
         pairs = [(x_a, at_a)] + ([] if x_b is None else [(x_b, at_b)])
         sets = [
-            TargetPoints(in_order(x, self._columns), own, self.calendars, scan.pilot.covariates.shape[1])
-            for x, own in pairs
+            TargetPoints(self._arranged(x), covariates_by_name(terms, self._covariate_names), self._calendars, count)
+            for x, terms in pairs
         ]
         shape = (sets[0].known_count(), sets[-1].known_count())
         self._refuse_large("This covariance matrix", 32 * shape[0] * shape[1])
@@ -428,19 +475,29 @@ class Posterior:
         -------
         Posterior
         """
-        solution, old = self._solution, self._solution.problem
-        self._check_background(background)
+        data = {"x": x_more, "y": y_more, "noise_std": noise_std, "groups": groups, "background": background}
+        data["covariates"] = covariates_by_name(covariates, self._covariate_names)
+        if y_more is None:
+            raise InputError("y_more is None, but must hold the observed values, with shape (n,) or (n, k).")
+        check_values(y_more)
+        check_pairing(data)
+        if noise_std is None and "noise_std" in self.gp._origin.needs:
+            raise InputError("The model has a noise for each observation, so the new ones need noise_std too.")
+        return self._update(data | {"x": self._arranged(x_more), "seeks_codes": True})
+
+    def _update(self, data: Mapping[str, Any]) -> "Posterior":
+        """Return the posterior given more ``data`` that has passed a gate, as the arguments of `open_source`."""
+        solution = self._solution
+        groups = data["groups"]
+        self._check_background(data["background"])
         if (groups is None) != (self._labels is None):
             had, remedy = ("groups", "Label the new points too") if groups is None else ("no groups", "Leave them out")
             raise InputError(f"The model was fitted with {had}. {remedy}.")
-        more = {"groups": groups, "background": background, "labels": self._labels}
-        x_more = in_order(x_more, self._columns)
-        source, noise = open_source(self.gp, x_more, y_more, noise_std, covariates, old.design.noise_std, **more)
-        solution = with_more(self.gp, solution, source, noise, self.calendars, self._solver)
+        source, noise = open_source(self.gp, **data, default=solution.problem.design.noise_std, labels=self._labels)
+        solution = with_more(self.gp, solution, source, noise, self._calendars, self._solver)
         posterior = Posterior(self.gp, solution, _report(solution, source.passes), self._flat, self._solver, self.attrs)
-        posterior._given(source)
-        posterior.scales, posterior._columns = self.scales, self._columns
-        return posterior.with_calendars(self.calendars)
+        posterior.scales = self.scales
+        return posterior._given(source)._with_calendars(self._calendars)._taking(self._columns, self._covariate_names)
 
     def _record(self, store: Any, attrs: Mapping[str, Any]) -> dict[str, Any]:
         """Write the arrays to ``store``, and return everything else but the kernel."""
@@ -454,20 +511,23 @@ class Posterior:
             "attrs": dict(attrs),
             "groups": None if self._labels is None else labels_to_json(self._labels),
             "background": self._has_background,
-            "columns": self._columns,
+            "covariate_names": self._covariate_names,
+            "origin": self.gp._origin.to_json(),
         }
-        return {**state, **models.write_solution(self._solution, store), "calendars": list(self.calendars)}
+        if self._columns is not None:
+            state |= self._columns.to_json()
+        return {**state, **models.write_solution(self._solution, store), "calendars": list(self._calendars)}
 
     @classmethod
     def _from_record(
         cls, gp: Any, record: dict[str, Any], store: Any, scratch: str | None = None, memory_limit: Any = None
     ) -> "Posterior":
+        gp = gp._changed(_origin=Origin.from_json(record.get("origin")))
         solution = models.read_solution(gp, record, store, scratch, memory_limit)
         self = cls(gp, solution, Report(**record["report"]), record["flat"], record["asked_solver"], record["attrs"])
         self.scales, self._has_background = np.array(record.get("scales", self.scales)), record.get("background", False)
         self._labels = labels_from_json(record["groups"]) if record.get("groups") else None
-        self._columns = record.get("columns")
-        return self
+        return self._taking(Columns.from_json(record), record.get("covariate_names"))
 
     def save(self, path: Any, *, overwrite: bool = False, attrs: Mapping[str, Any] | None = None) -> None:
         """Write the model as a Zarr store, which `dnsgp.load` reads without the original data.
@@ -496,4 +556,4 @@ class Posterior:
         return f"<Posterior of {self.gp!r}: {self.report!r}>"
 
     def _repr_html_(self) -> str:
-        return html_table("Posterior", self.gp.settings() | self.report.rows())
+        return html_table("Posterior", self.gp._settings() | self.report.rows())

@@ -1,6 +1,6 @@
 """The Gaussian process prior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,21 @@ from dnsgp import checks
 from dnsgp.engine import progress as bars
 from dnsgp.engine.runtime import Resources
 from dnsgp.errors import InputError
+from dnsgp.inputs.source import Source
 from dnsgp.kernels.coordinates import read_points
 from dnsgp.kernels.fields import describe, evaluate, typical_level
 from dnsgp.kernels.geometry import GEOMETRIES, canonical
 from dnsgp.kernels.kernel import Immutable, Kernel, check_kernel, read_field
 from dnsgp.kernels.profiles import reach
 from dnsgp.kernels.transforms import TRANSFORMS
-from dnsgp.model.opening import open_source
+from dnsgp.model.columns import column_names
+from dnsgp.model.opening import admit, check_noise, open_source
+from dnsgp.model.origin import Origin
 from dnsgp.model.posing import Prior, pose
 from dnsgp.model.posterior import Posterior, condition
 from dnsgp.model.summary import FitPlan, html_table
 from dnsgp.solvers.choice import SOLVERS, rank_solvers
+from dnsgp.solvers.problem import Problem
 from dnsgp.solvers.trend import TRENDS
 
 
@@ -35,10 +39,10 @@ class GaussianProcess(Immutable):
     trend : {"constant", "linear", None}
         The mean function, with a flat prior on its coefficients. None is a mean of zero. On the
         sphere, "linear" is linear in Earth-centred Cartesian coordinates.
-    geometry : {"euclidean", "sphere"}
-        On the sphere, points are (longitude, latitude) in degrees and lengths are chordal kilometres.
-        A third column may hold time or depth. Beyond 25° of the data's centre, the kernel's first two lengths
-        must then be equal, with no cross terms.
+    geometry : {"euclidean", "sphere"}, optional
+        On the sphere, points are (longitude, latitude) in degrees and lengths are chordal kilometres. A third column
+        may hold time or depth. By default it is the plane. Coordinates that are named as longitude and latitude
+        need it given, unless the length scale is over 180, and so in kilometres.
     transform : {None, "log", "sqrt"}
         Model the logarithm or the root of positive data. Predictions return to the data's units, and are never
         negative; the kernel, the noise and ``tol`` are in the transformed units.
@@ -49,8 +53,6 @@ class GaussianProcess(Immutable):
     ----------
     candidates : Candidates or None
         After `dnsgp.learn`, a table of the models that were tried and their scores. It is not saved.
-    needs : tuple of str
-        The options, such as "covariates", of the labelled model that it came from.
 
     Examples
     --------
@@ -65,13 +67,12 @@ class GaussianProcess(Immutable):
     noise_std: float
     trend: str | None
     geometry: str
-
-    # Pickles of earlier releases lack these.
-    candidates: Any = None
-    needs: tuple[str, ...] = ()
-    group_std: float = 0.0
-    noise_field: Callable[[np.ndarray], np.ndarray] | None = None
-    transform: str | None = None
+    candidates: Any
+    group_std: float
+    noise_field: Callable[[np.ndarray], np.ndarray] | None
+    transform: str | None
+    _names_geometry: bool
+    _origin: Origin
 
     def __init__(
         self,
@@ -79,16 +80,16 @@ class GaussianProcess(Immutable):
         noise_std: Any,
         *,
         trend: str | None = "constant",
-        geometry: str = "euclidean",
+        geometry: str | None = None,
         transform: str | None = None,
         group_std: float = 0.0,
     ) -> None:
         check_kernel(kernel)
-        checks.one_of("geometry", geometry, GEOMETRIES)
+        checks.one_of("geometry", geometry, (None, *GEOMETRIES))
         field = None
         if callable(noise_std) or (hasattr(noise_std, "dims") and noise_std.ndim):
             field = read_field("noise_std", noise_std)
-            noise_std = typical_level(field, geometry)
+            noise_std = typical_level(field, geometry or "euclidean")
         elif np.ndim(noise_std):
             raise InputError(
                 f"noise_std has shape {np.shape(noise_std)}, but must be one number, a function or a grid here. "
@@ -99,15 +100,18 @@ class GaussianProcess(Immutable):
             noise_std=checks.positive_number("noise_std", noise_std, allow_zero=True),
             noise_field=field,
             trend=checks.one_of("trend", trend, TRENDS),
-            geometry=geometry,
+            geometry=geometry or "euclidean",
             transform=checks.one_of("transform", transform, TRANSFORMS),
             group_std=checks.positive_number("group_std", group_std, allow_zero=True),
+            candidates=None,
+            _names_geometry=geometry is not None,
+            _origin=Origin(),
         )
 
-    def noted(self, **notes: Any) -> "GaussianProcess":
-        """A copy with other `candidates` or `needs`."""
+    def _changed(self, **attributes: Any) -> "GaussianProcess":
+        """Return a copy with other values of some attributes."""
         other = object.__new__(type(self))
-        vars(other).update(vars(self), **notes)
+        vars(other).update(vars(self), **attributes)
         return other
 
     def noise_at(self, x: Any) -> np.ndarray:
@@ -160,16 +164,17 @@ class GaussianProcess(Immutable):
         """Condition on observations.
 
         Arrays may be NumPy, Dask, Zarr or pandas. Rows with a missing coordinate, value or covariate
-        are dropped and counted.
+        are dropped and counted. So are codes such as −9999, and the outliers that `dnsgp.learn` left out of this model.
 
         Parameters
         ----------
         x : array_like of shape (n, d) or (n,)
-            Points, in your own units, with d from 1 to 3. Columns may hold dates.
+            Points, in your own units, with d from 1 to 3. Columns may hold dates. In a table, longitude, latitude
+            and time are found by their names, in any order.
         y : array_like of shape (n,) or (n, k)
             Observations of one field, or of k fields that share one set-up.
         noise_std : array_like of shape (n,), optional
-            The noise of each point, in place of the model's.
+            The noise of each point, in place of the model's, and like that in any transformed units.
         covariates : array_like of shape (n,) or (n, q), optional
             Further terms of the trend.
         tol : float
@@ -200,11 +205,34 @@ class GaussianProcess(Immutable):
         dnsgp.Error
             For bad input, a job too large for memory, or a ``tol`` that cannot be kept.
         """
+        given = {"x": x, "y": y, "noise_std": noise_std, "covariates": covariates}
+        gp, data, columns = admit(self, given | {"groups": groups, "background": background})
+        posterior = gp._fit(data, tol, solver, columns.arrange(targets), store, memory_limit, progress)
+        return posterior._taking(columns, column_names(covariates))
+
+    def _pose(
+        self, data: Mapping[str, Any], tol: float, solver: str, targets: Any, store: Any, memory_limit: str | int | None
+    ) -> tuple[Problem, Source]:
         checks.one_of("solver", solver, ("auto", *SOLVERS))
+        source, noise = open_source(self, **data)
+        problem = pose(Prior.of(self, noise, source), source, tol, Resources.find(memory_limit), store, targets)
+        if data.get("seeks_codes") and data["noise_std"] is not None:
+            check_noise(problem.scan.pilot, noise, self.transform, self.geometry)
+        return problem, source
+
+    def _fit(
+        self,
+        data: Mapping[str, Any],
+        tol: float = 1e-4,
+        solver: str = "auto",
+        targets: Any = None,
+        store: Any = None,
+        memory_limit: str | int | None = None,
+        progress: bool | None = None,
+    ) -> Posterior:
+        """Return the posterior for ``data`` that has passed a gate, as the arguments of `open_source`."""
         with bars.showing(progress):
-            source, noise = open_source(self, x, y, noise_std, covariates, groups=groups, background=background)
-            problem = pose(Prior.of(self, noise, source), source, tol, Resources.find(memory_limit), store, targets)
-            return condition(self, problem, source, solver)
+            return condition(self, *self._pose(data, tol, solver, targets, store, memory_limit), solver)
 
     def plan(
         self,
@@ -229,10 +257,22 @@ class GaussianProcess(Immutable):
         FitPlan
             Print it to see the solver and why it was chosen, the grids, channels, memory and passes.
         """
-        checks.one_of("solver", solver, ("auto", *SOLVERS))
+        given = {"x": x, "y": y, "noise_std": noise_std, "covariates": covariates}
+        gp, data, columns = admit(self, given | {"groups": groups, "background": background})
         with bars.showing(progress):
-            source, noise = open_source(self, x, y, noise_std, covariates, groups=groups, background=background)
-            problem = pose(Prior.of(self, noise, source), source, tol, Resources.find(memory_limit), store, targets)
+            return gp._plan(data, tol, solver, columns.arrange(targets), store, memory_limit)
+
+    def _plan(
+        self,
+        data: Mapping[str, Any],
+        tol: float = 1e-4,
+        solver: str = "auto",
+        targets: Any = None,
+        store: Any = None,
+        memory_limit: str | int | None = None,
+    ) -> FitPlan:
+        """Return what `_fit` would do."""
+        problem, source = self._pose(data, tol, solver, targets, store, memory_limit)
         return FitPlan.of(problem, rank_solvers(problem, solver), solver, source.passes)
 
     def __repr__(self) -> str:
@@ -247,10 +287,10 @@ class GaussianProcess(Immutable):
         return f"{self!r}\n" + "; ".join(f"{name} {text}" for name, text in self.variogram().items())
 
     def _repr_html_(self) -> str:
-        table = html_table("GaussianProcess", self.settings() | self.variogram())
+        table = html_table("GaussianProcess", self._settings() | self.variogram())
         return table + (self.candidates._repr_html_() if self.candidates else "")
 
-    def settings(self) -> dict[str, Any]:
+    def _settings(self) -> dict[str, Any]:
         """The constructor's arguments that are in use."""
         names = "kernel", "noise_std", "noise_field", "trend", "geometry", "transform"
         shown = {name: value for name in names if (value := getattr(self, name)) is not None}

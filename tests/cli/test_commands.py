@@ -138,7 +138,7 @@ def test_plan_learns_what_is_not_given():
 def test_a_large_table_streams_to_the_same_map(monkeypatch):
     run(f"grid in.csv --value t --spacing 1 -o whole.nc {FIXED}")
     monkeypatch.setattr("dnsgp.io.tables.IN_MEMORY_CELLS", 30)
-    monkeypatch.setattr("dnsgp.slices.fitting.TASK_CELLS", 30)
+    monkeypatch.setattr("dnsgp.labelled.slices.TASK_CELLS", 30)
     run(f"grid in.csv --value t --spacing 1 -o streamed.nc {FIXED}")
     xr.testing.assert_allclose(xr.load_dataset("streamed.nc"), xr.load_dataset("whole.nc"), atol=1e-3)
 
@@ -148,7 +148,7 @@ def test_a_large_table_streams_through(monkeypatch, line):
     run(f"fit in.csv --value t -o model.zarr {FIXED}")
     run(f"{line} -o whole.csv")
     monkeypatch.setattr("dnsgp.io.tables.IN_MEMORY_CELLS", 30)
-    monkeypatch.setattr("dnsgp.slices.fitting.TASK_CELLS", 30)
+    monkeypatch.setattr("dnsgp.labelled.slices.TASK_CELLS", 30)
     monkeypatch.setattr("dnsgp.cli.actions.IN_MEMORY_BYTES", 30)
     run(f"{line} -o streamed.csv")
     pd.testing.assert_frame_equal(pd.read_csv("streamed.csv"), pd.read_csv("whole.csv"), atol=1e-3)

@@ -51,7 +51,7 @@ def test_a_warning_from_a_task_reaches_the_user(client):
 
 
 def test_a_lazy_fill_gives_each_key_one_task(client, caplog, monkeypatch, tmp_path):
-    monkeypatch.setattr("dnsgp.slices.fitting.TASK_CELLS", 200)
+    monkeypatch.setattr("dnsgp.labelled.slices.TASK_CELLS", 200)
     random, axis = np.random.default_rng(0), np.arange(12.0)
     cube = xr.DataArray(random.normal(size=(12, 12, 12)), {"time": axis, "y": axis, "x": axis}, name="v")
     cube = cube.where(random.random(cube.shape) < 0.7).chunk(time=4)

@@ -167,7 +167,7 @@ def test_slices_with_the_same_gaps_share_a_fit_and_an_empty_one_is_reported(seri
 
 
 def test_a_slice_too_large_for_a_task_is_fitted_by_blocks(monkeypatch):
-    monkeypatch.setattr("dnsgp.slices.fitting.TASK_CELLS", 40)
+    monkeypatch.setattr("dnsgp.labelled.slices.TASK_CELLS", 40)
     data = regular(times=2)
     for method, options in (("fill", {}), ("grid", {"spacing": 2})):
         lazy = getattr(data.chunk(lon=5).dnsgp, method)(GP, **options)
@@ -177,7 +177,7 @@ def test_a_slice_too_large_for_a_task_is_fitted_by_blocks(monkeypatch):
 
 @pytest.mark.parametrize("task_cells", [40, 1000])
 def test_empty_uneven_and_mismatched_chunks(monkeypatch, task_cells):
-    monkeypatch.setattr("dnsgp.slices.fitting.TASK_CELLS", task_cells)
+    monkeypatch.setattr("dnsgp.labelled.slices.TASK_CELLS", task_cells)
     data = LAYOUTS["unstructured"]()
     lazy = data.chunk(cell=(0, 7, 0, 92)).assign_coords(lon=data.lon.variable.chunk(13))
     xr.testing.assert_allclose(lazy.dnsgp.fill(GP).compute(), data.dnsgp.fill(GP), atol=1e-3)

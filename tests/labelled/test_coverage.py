@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import dnsgp
 from dnsgp.errors import InputError
-from dnsgp.slices import fitting as slices
+from dnsgp.labelled import slices
 
 SPEC = Spec(1.5, 3000.0, geometry="sphere")
 GP = dnsgp.GaussianProcess(SPEC.kernel(), 0.1, geometry="sphere")

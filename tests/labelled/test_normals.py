@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 
 import dnsgp
+from dnsgp.labelled.job import Job
 from dnsgp.labelled.normals import Normals, record_dimension
-from dnsgp.labelled.observations import Observations
 
 COORDS = ["x", "y", "time"]
 
@@ -17,6 +17,10 @@ COORDS = ["x", "y", "time"]
 @pytest.fixture(autouse=True)
 def too_large(monkeypatch):
     monkeypatch.setattr(sys.modules[dnsgp.learn.__module__], "_SUM_BYTES", 1e12)
+
+
+def observe(data, coords):
+    return Job(data, None, coords, None, {}).observed
 
 
 def record(random, size, times=125):
@@ -34,7 +38,7 @@ def record(random, size, times=125):
 @pytest.mark.parametrize("transform", [None, "log"])
 def test_each_cell_gets_its_least_squares_fit(transform, random):
     cube, clouds = record(random, 1)
-    observed = Observations((np.exp(cube) if transform else cube).where(~clouds).chunk(time=20), COORDS, None, {})
+    observed = observe((np.exp(cube) if transform else cube).where(~clouds).chunk(time=20), COORDS)
     normals, series = Normals.of(observed, "time", transform, True), cube[4, :, 1][~clouds[4, :, 1]]
     phase = 2 * np.pi * (series.time.values - np.datetime64("1970-01-01")) / np.timedelta64(1, "D") / 365.25
     design = np.column_stack([phase * 0 + 1, np.cos(phase), np.cos(2 * phase), np.sin(phase), np.sin(2 * phase)])
@@ -57,6 +61,6 @@ def test_a_fill_says_that_it_took_them_and_is_as_good_as_with_the_true_ones(rand
 
 def test_weather_alone_and_short_records_have_none(random):
     cube, clouds = record(random, 0)
-    assert not Normals.of(Observations(cube.where(~clouds), COORDS, None, {}), "time", None, True).are_useful
-    assert record_dimension(Observations(cube[:, :30], COORDS, None, {})) is None
-    assert record_dimension(Observations(cube, ["x", "y"], None, {})) is None
+    assert not Normals.of(observe(cube.where(~clouds), COORDS), "time", None, True).are_useful
+    assert record_dimension(observe(cube[:, :30], COORDS)) is None
+    assert record_dimension(observe(cube, ["x", "y"])) is None

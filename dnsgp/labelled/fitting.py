@@ -11,16 +11,11 @@ import pandas as pd
 
 from dnsgp.errors import warn
 from dnsgp.kernels.coordinates import Calendars
+from dnsgp.labelled import angles
+from dnsgp.labelled.slices import Slices
 from dnsgp.learning.scales import ScalePrior
 from dnsgp.model.posterior import Posterior
 from dnsgp.model.process import GaussianProcess
-from dnsgp.slices import angles
-from dnsgp.slices.locations import Locations, Slices
-
-# The most cells in one task's slices. A larger slice is fitted by many tasks, and not inside one.
-TASK_CELLS = 2**21
-# Under a transform, a covariate this many times its range beyond the data's is likely to give absurd values.
-_FAR_BEYOND = 1.0
 
 
 class Regressor(NamedTuple):
@@ -71,18 +66,6 @@ def present(values: Any, used: Any) -> list[float]:
     return found[found >= 0].tolist()
 
 
-def _warn_of_range(covariates: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    low, high = seen + np.outer([-1, 1], _FAR_BEYOND * np.ptp(seen, axis=0))
-    if (far := (covariates < low) | (covariates > high)).any():
-        column = far.any(axis=0).argmax()
-        warn(
-            f"A covariate reaches {covariates[far[:, column], column][0]:.4g} at the targets, but only "
-            f"{seen[0, column]:.4g} to {seen[1, column]:.4g} at the data. Under a transform its effect there can be "
-            "absurd: clip it, or transform it too."
-        )
-    return covariates
-
-
 def _warn_of_classes(layers: np.ndarray, regressor: Regressor, name: str) -> np.ndarray:
     own = layers[:, regressor.layer]
     if (np.isfinite(own) & ~np.isin(own, regressor.classes or ())).any():
@@ -122,6 +105,12 @@ class Fitting:
         Of each layer; see `dnsgp.labelled.layers.Layer`.
     calendars : tuple, optional
         Of the coordinates, which the points hold as days.
+    left_out : ndarray, optional
+        Outliers, as `dnsgp.model.origin.Origin` holds them.
+    fills : bool
+        Whether predictions stand beside observations, and so estimate what would have been observed.
+    has_errors : bool
+        Whether the observations came with their own errors.
     """
 
     gp: Any
@@ -132,6 +121,9 @@ class Fitting:
     names: Sequence[str] = ()
     classes: Sequence[Any] = ()
     calendars: Calendars | None = None
+    left_out: np.ndarray | None = None
+    fills: bool = False
+    has_errors: bool = False
 
     def using(self, **options: Any) -> "Fitting":
         return replace(self, options={**self.options, **options})
@@ -142,9 +134,9 @@ class Fitting:
 
     def is_usable(self, data: Slices) -> Any:
         """Which values ``(s, n)`` have a position, and every layer but a group."""
-        usable = np.isfinite(data.values) & np.isfinite(data.at.points).all(axis=1)
+        usable = np.isfinite(data.values) & np.isfinite(data.points).all(axis=1)
         needed = len(self.roles) - ("group" in self.roles)
-        return usable & np.isfinite(data.at.layers[..., :needed]).all(axis=2) if needed else usable
+        return usable & np.isfinite(data.layers[..., :needed]).all(axis=2) if needed else usable
 
     def regressors(self, layers: Any, used: Any, trend: str | None, is_part: bool) -> list[Regressor]:
         """In one slice or region among others, a covariate may happen to be constant, and then says nothing."""
@@ -177,19 +169,21 @@ class Fitting:
         trend: str | None,
         regressors: Sequence[Regressor] | None = None,
     ) -> tuple[dict[str, Any], Sequence[Regressor]]:
-        """The data of one fit, as `GaussianProcess.fit` takes it, and its regressors."""
-        points, layers, values = data.at.points, data.at.of_slice(slices[0]), data.values[slices]
+        """The data of one fit, as `dnsgp.model.opening.open_source` takes it, and its regressors."""
+        points, layers, values = data.points, data.of_slice(slices[0]), data.values[slices]
         noise, used = None if data.noise is None else data.noise[slices[0]], None
         if self.roles:
             used = self.is_usable(data.take(slices[:1]))[0]
             used = used if region is None else used & (self.layer("region", layers) == region)
             values = np.where(used, values, np.nan)
         if regressors is None:
-            regressors = self.regressors(layers, used, trend, data.at.varies or region is not None)
+            regressors = self.regressors(layers, used, trend, data.varies or region is not None)
         groups = self.layer("group", layers)
         if groups is not None:
             groups = pd.Categorical.from_codes(np.nan_to_num(np.asarray(groups), nan=-1).astype(int), self.classes[-1])
         given = {"x": points, "y": as_fields(values, self.period), "noise_std": noise, "groups": groups}
+        if self.left_out is not None:
+            given["left_out"] = self.left_out
         return given | self.trend_at(layers, regressors), regressors
 
     def fit(self, data: Slices, slices: list[int], region: float | None = None) -> Group:
@@ -200,10 +194,10 @@ class Fitting:
             marks = [
                 given["y"],
                 *(own for own in [given["noise_std"]] if own is not None),
-                *[slices[0]] * data.at.varies,
+                *[slices[0]] * data.varies,
             ]
             options["store"] += "/" + dask.base.tokenize(*marks)[:16]
-        posterior = self.gp.fit(**given, **options).with_calendars(self.calendars)
+        posterior = self.gp._fit(given, **options)._with_calendars(self.calendars)
         if self.scale_prior is not None:
             misfit, freedom = posterior.misfit()
             # An angle's two fields have one scale, and only their motion along the circle is free.
@@ -217,15 +211,13 @@ class Fitting:
     def gp_scale(self, given: Mapping[str, Any]) -> float:
         """The scale that the `scale_prior` gives one slice, from the arguments of its fit."""
         assert self.scale_prior is not None
-        return float(self.scale_prior.scales(*self.gp.fit(**given, **self.options).misfit())[0])
+        return float(self.scale_prior.scales(*self.gp._fit(given, **self.options).misfit())[0])
 
-    def served(self, group: Group, targets: Locations) -> Any:
+    def served(self, group: Group, targets: Slices) -> Any:
         """Which of the ``targets`` ``(m,)`` lie in the group's region; True if there are no regions."""
         return group.region is None or self.layer("region", targets.of_slice(group.slices[0])) == group.region
 
-    def at_targets(
-        self, group: Group, targets: Locations, index: int, wanted: Any = True
-    ) -> tuple[Any, dict[str, Any]]:
+    def at_targets(self, group: Group, targets: Slices, index: int, wanted: Any = True) -> tuple[Any, dict[str, Any]]:
         """The points, NaN where they are not ``wanted`` or served, and their trend's arguments for one slice."""
         points, layers, used = targets.points, targets.of_slice(index), wanted & self.served(group, targets)
         if used is not True:
@@ -235,9 +227,26 @@ class Fitting:
                 layers = _checked(layers, _warn_of_classes, regressor, self.names[regressor.layer])
                 points = np.where(np.isin(layers[:, regressor.layer, None], regressor.classes), points, np.nan)
         trend = self.trend_at(layers, group.regressors)
-        if self.gp.transform and trend["covariates"] is not None:
-            trend["covariates"] = _checked(trend["covariates"], _warn_of_range, group.posterior.covariate_bounds)
         return points, trend
+
+    def predict(self, group: Group, targets: Slices, index: int, wanted: Any, include_noise: bool) -> tuple[Any, Any]:
+        """Return a group's means and standard deviations ``(m, slices)``, with the layers of the slice ``index``."""
+        points, trend = self.at_targets(group, targets, index, wanted)
+        posterior = group.posterior
+        if not (self.fills and (self.gp.transform or "group" in self.roles)):
+            return self.as_values(
+                group, posterior.predict(points, return_std=True, include_noise=include_noise, **trend)
+            )
+        numbers = self.layer("group", targets.of_slice(index))
+        if numbers is not None:
+            # The posterior numbers only the groups that it has seen. Any other has an offset that is quite unknown.
+            seen = posterior._labels.get_indexer(self.classes[-1])
+            renumbered = np.append(np.where(seen < 0, len(posterior._labels), seen), -1).astype(float)
+            positions: Any = np.where(np.isnan(numbers), -1, numbers).astype(int)
+            is_lazy = dask.is_dask_collection(positions)
+            numbers = positions.map_blocks(renumbered.take, meta=np.empty(0)) if is_lazy else renumbered[positions]
+        both = posterior._predict_observations(points, numbers, include_noise, not self.has_errors, **trend)
+        return self.as_values(group, both)
 
     def as_values(self, group: Group, both: Any) -> tuple[Any, Any]:
         """A posterior's means and standard deviations as those of the slices, each ``(m, slices)``."""

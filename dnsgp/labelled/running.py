@@ -12,11 +12,10 @@ from tqdm.auto import tqdm
 from dnsgp.cf.naming import listing
 from dnsgp.engine.runtime import cluster_slots, one_of_many
 from dnsgp.errors import InputError, warn
-from dnsgp.slices import fitting as slices
-from dnsgp.slices.fitting import Fitting, Group, present
-from dnsgp.slices.locations import Locations, Slices, by_slice
-
-_HINT_POINTS = 20_000
+from dnsgp.labelled import slices
+from dnsgp.labelled.cells import sample_rows
+from dnsgp.labelled.fitting import Fitting, Group, present
+from dnsgp.labelled.slices import Slices, by_slice
 
 
 def same_gaps(usable: np.ndarray, data: Slices) -> list[list[int]]:
@@ -25,20 +24,12 @@ def same_gaps(usable: np.ndarray, data: Slices) -> list[list[int]]:
     for index in np.flatnonzero(usable.any(axis=1)).tolist():
         own = [
             array[index, usable[index]]
-            for array in (data.noise, data.at.layers if data.at.varies else None)
+            for array in (data.noise, data.layers if data.varies else None)
             if array is not None
         ]
         pattern = b"".join(array.tobytes() for array in [np.packbits(usable[index]), *own])
         groups.setdefault(hashlib.sha256(pattern).digest(), []).append(index)
     return list(groups.values())
-
-
-def sample_rows(points: np.ndarray) -> np.ndarray | None:
-    """Enough of the finite points to show where they lie; None if there are none."""
-    if len(points) > _HINT_POINTS:
-        points = points[np.sort(np.random.default_rng(0).choice(len(points), _HINT_POINTS, replace=False))]
-    points = points[np.isfinite(points).all(axis=1)]
-    return points if len(points) else None
 
 
 def _hint(fitting: Fitting, targets: Any, wanted: Any, indices: list[int]) -> Any:
@@ -56,9 +47,9 @@ def _hint(fitting: Fitting, targets: Any, wanted: Any, indices: list[int]) -> An
 
 def check_layers(fitting: Fitting, data: Slices) -> None:
     """Count the observations that are lost because a layer has no value there."""
-    placed = np.isfinite(data.values) & np.isfinite(data.at.points).all(axis=1)
+    placed = np.isfinite(data.values) & np.isfinite(data.points).all(axis=1)
     needed = [index for index, role in enumerate(fitting.roles) if role != "group"]
-    total, *lost = dask.compute(placed.sum(), *((placed & np.isnan(data.at.layers[..., i])).sum() for i in needed))
+    total, *lost = dask.compute(placed.sum(), *((placed & np.isnan(data.layers[..., i])).sum() for i in needed))
     for index, count in zip(needed, lost, strict=True):
         role = fitting.roles[index]
         what = f"{'covariate' if role in ('number', 'class') else role} {fitting.names[index]!r}"
@@ -80,7 +71,7 @@ def jobs(fitting: Fitting, data: Slices) -> list[tuple[list[int], float | None]]
         warn(f"{empty:,} slice(s) have no observations, and stay missing.")
     if "region" not in fitting.roles:
         return [(own, None) for own in groups]
-    found = [(own, present(fitting.layer("region", data.at.of_slice(own[0])), usable[own[0]])) for own in groups]
+    found = [(own, present(fitting.layer("region", data.of_slice(own[0])), usable[own[0]])) for own in groups]
     names = fitting.classes[fitting.roles.index("region")]
     if lacking := [str(name) for number, name in enumerate(names) if any(number not in seen for _, seen in found)]:
         when = " in some slices" * (len(data.values) > 1)
@@ -103,7 +94,7 @@ def fit_groups(fitting: Fitting, data: Slices, targets: Any = None, wanted: Any 
 
 
 def gather_groups(
-    fitting: Fitting, groups: Iterable[Group], shape: tuple[int, int], targets: Locations, evaluate: Callable[..., Any]
+    fitting: Fitting, groups: Iterable[Group], shape: tuple[int, int], targets: Slices, evaluate: Callable[..., Any]
 ) -> Any:
     """Values ``(j, s, m)`` for a ``shape`` (j, s), lazily for Dask targets.
 
@@ -126,7 +117,7 @@ def gather_groups(
 
 
 def predict_groups(
-    fitting: Fitting, groups: Iterable[Group], n_slices: int, targets: Locations, wanted: Any, include_noise: bool
+    fitting: Fitting, groups: Iterable[Group], n_slices: int, targets: Slices, wanted: Any, include_noise: bool
 ) -> Any:
     """The mean and std ``(2, s, m)`` at the targets.
 
@@ -134,10 +125,8 @@ def predict_groups(
     """
 
     def evaluate(group: Group, index: int) -> Any:
-        points, trend = fitting.at_targets(group, targets, index, wanted is None or wanted[group.slices].any(axis=0))
-        mean, std = fitting.as_values(
-            group, group.posterior.predict(points, return_std=True, include_noise=include_noise, **trend)
-        )
+        needed = wanted is None or wanted[group.slices].any(axis=0)
+        mean, std = fitting.predict(group, targets, index, needed, include_noise)
         std = (
             std.T
             if wanted is None
@@ -156,16 +145,16 @@ def _fit_and_predict(
     fitting: Fitting, include_noise: bool, tasks: int,
 ) -> np.ndarray:  # fmt: skip
     with one_of_many(tasks):
-        data = Slices(Locations(points, layers), values, noise)
+        data = Slices(points, layers, values, noise)
         if layers is not None:
             check_layers(fitting, data)
         groups = fit_groups(fitting.using(progress=False), data, targets, wanted)
-        return predict_groups(fitting, groups, len(values), Locations(targets, at_targets), wanted, include_noise)
+        return predict_groups(fitting, groups, len(values), Slices(targets, at_targets), wanted, include_noise)
 
 
-def predict_in_tasks(fitting: Fitting, data: Slices, targets: Locations, wanted: Any, include_noise: bool) -> Any:
+def predict_in_tasks(fitting: Fitting, data: Slices, targets: Slices, wanted: Any, include_noise: bool) -> Any:
     """As `fit_groups` and then `predict_groups`, but wholly lazy: a task for each chunk of slices."""
-    most = max(8 * slices.TASK_CELLS // max(len(data.at.points), len(targets.points)), 1)
+    most = max(8 * slices.TASK_CELLS // max(len(data.points), len(targets.points)), 1)
     if slots := cluster_slots():
         # Slices differ in cost, so each slot gets a few chunks.
         most = min(most, math.ceil(len(data.values) / (4 * slots)))
@@ -177,8 +166,8 @@ def predict_in_tasks(fitting: Fitting, data: Slices, targets: Locations, wanted:
         "rsm",
         *(values, "sn"),
         *by_slice(data.noise, chunks, "sn"),
-        *(dask.array.asarray(data.at.points).rechunk(-1), "nd"),
-        *by_slice(data.at.layers, chunks, "snk"),
+        *(dask.array.asarray(data.points).rechunk(-1), "nd"),
+        *by_slice(data.layers, chunks, "snk"),
         *(dask.array.asarray(targets.points).rechunk(-1), "me"),
         *by_slice(targets.layers, chunks, "sml"),
         *by_slice(wanted, chunks, "sm"),

@@ -1,1 +1,0 @@
-"""Independent slices on shared points, as plain or Dask arrays."""
