@@ -1,4 +1,4 @@
-# From the root of the repository: docker build -f deploy/kubernetes/Dockerfile -t dnsgp:0.2.0 .
+# From the root of the repository: docker build -f deploy/kubernetes/Dockerfile -t dnsgp:0.3.0 .
 FROM python:3.12-slim
 
 COPY pyproject.toml README.md LICENSE /source/

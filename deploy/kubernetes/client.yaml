@@ -9,7 +9,7 @@ spec:
   securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
   containers:
     - name: client
-      image: dnsgp:0.2.0
+      image: dnsgp:0.3.0
       args:
         - python
         - /opt/check.py

@@ -10,7 +10,7 @@ spec:
       securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
       containers:
         - name: scheduler
-          image: dnsgp:0.2.0
+          image: dnsgp:0.3.0
           args:
             - dask
             - scheduler
@@ -48,7 +48,7 @@ spec:
       securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
       containers:
         - name: worker
-          image: dnsgp:0.2.0
+          image: dnsgp:0.3.0
           args:
             - dask
             - worker

@@ -150,8 +150,8 @@ class Cells:
         array = array.squeeze([dim for dim, size in array.sizes.items() if size == 1 != self.sizes.get(dim)], drop=True)
         if (same := self.same_cells(georeference.referenced(array))) is None:
             raise InputError(
-                f"{name} must have the coordinates of the {self.whose}, but its cells {dict(array.sizes)} do not align "
-                f"with their {self.sizes}. Select from dimensions that they lack, or reindex it."
+                f"{name} must have the {'data' if self.whose == 'data' else 'template'}'s own coordinates, but its cells "
+                f"{dict(array.sizes)} do not align with {self.sizes}. Select from its further dimensions, or reindex it."
             )
         return same
 

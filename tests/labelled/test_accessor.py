@@ -132,7 +132,7 @@ def test_coordinates_are_found_by_metadata_and_ordered_for_the_sphere():
 
 def test_a_euclidean_gp_takes_degrees_as_plain_numbers():
     data = regular()
-    out = data.dnsgp.grid(dnsgp.GaussianProcess(FLAT.kernel(), 0.1), like=data)
+    out = data.dnsgp.grid(dnsgp.GaussianProcess(FLAT.kernel(), 0.1, geometry="euclidean"), like=data)
     np.testing.assert_allclose(out.sst.values.ravel(), expected(data, points(data), FLAT)[0], **CLOSE)
 
 

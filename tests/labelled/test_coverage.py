@@ -48,7 +48,7 @@ def test_max_distance_in_space_and_time(limit, days):
 
 
 def test_max_distance_for_each_coordinate_of_a_plane():
-    gp = dnsgp.GaussianProcess(dnsgp.Matern(length_scale=20), 0.1)
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(length_scale=20), 0.1, geometry="euclidean")
     filled = CUBE[0].dnsgp.fill(gp, coords=["lon", "lat"], max_distance=(13, 7))
     near = cdist(CELLS / [13, 7], CELLS[SEEN[0]] / [13, 7]).min(axis=1) <= 1
     np.testing.assert_array_equal(filled.v.notnull().values.ravel(), near)

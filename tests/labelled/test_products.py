@@ -32,11 +32,13 @@ def oracle(data, spec=SPEC, seen=True):
     return DenseGP(spec, points(data)[seen], data.values.ravel()[seen], 0.1)
 
 
-@pytest.mark.parametrize(("dim", "count"), [("month", 12), ("dayofyear", 366)])
-def test_a_climatology_is_taken_off_and_put_back(dim, count, random):
+@pytest.mark.parametrize("count", [365, 366])
+def test_a_daily_climatology_is_taken_off_and_put_back(count, random):
     data = cube()
-    normal = xr.DataArray(random.normal(size=(count, 6, 7)), {dim: 1 + np.arange(count), "y": data.y, "x": data.x})
-    guess = normal.values[getattr(data.time.dt, dim).values - 1]
+    normal = xr.DataArray(
+        random.normal(size=(count, 6, 7)), {"dayofyear": 1 + np.arange(count), "y": data.y, "x": data.x}
+    )
+    guess = normal.values[data.time.dt.dayofyear.values - 1]
     found = data.dnsgp.grid(GP, coords=COORDS, like=data, background=normal)
     np.testing.assert_allclose(found.v.values.ravel(), oracle(data - guess).mean(points(data)) + guess.ravel(), 1e-6)
 

@@ -79,7 +79,7 @@ def test_a_transform_fills_in_the_units_of_the_data(lazy):
     data, gaps, logs = np.exp(DATA.a), ~SEEN["a"], exact("a")
     options = {"nu": 1.5, "length_scale": 3, "amplitude": 1, "noise_std": 0.1, "transform": "log"}
     filled = (data.chunk() if lazy else data).dnsgp.fill(**options).compute()
-    law = stats.lognorm(logs.std(CELLS), scale=np.exp(logs.mean(CELLS)))
+    law = stats.lognorm(logs.std(CELLS), scale=np.exp(logs.mean(CELLS) + 0.1**2 / 2))
     np.testing.assert_allclose(filled.a.values.ravel(), np.where(gaps, law.mean(), data.values.ravel()), rtol=1e-6)
     np.testing.assert_allclose(
         filled.a_std.values.ravel(), np.where(gaps, law.std(), 0.1 * data.values.ravel()), rtol=1e-5
