@@ -1,5 +1,6 @@
 """Numbers and dates, as people write them in the cells of a table."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -8,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+
+from dnsgp.errors import InputError
 
 _MISSING = (
     "|na|n/a|n.a.|nan|-nan|nat|<na>|null|none|nil|missing|miss|m|mm|nd|n.d.|n/d|nodata|no data|not available"
@@ -32,6 +35,7 @@ _DATE = re.compile(
     rf"|(\w+,? )?(\d\d?[ .-]*{_MONTH}[ .,-]*\d\d|{_MONTH}[ .-]+(\d\d?,? )?\d{{4}})",
     re.I,
 )
+_NAMED_MONTH_SHORT_YEAR = re.compile(rf"(\d\d?[ .-]*{_MONTH}[ .,-]*)(\d\d)(?![\d:])(.*)", re.I)
 _COMPACT_DATE = re.compile(r"(1[6-9]|2[0-2])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])((\d\d){1,3})?")
 
 
@@ -146,6 +150,23 @@ def _plain_numbers(column: pa.Array, decimal: str | None, file_marks: set[str]) 
     return _cast(pc.replace_substring(column, ",", ".") if marks == {","} else column, pa.float64())
 
 
+def may_group_thousands(column: pa.Array) -> int | None:
+    """The first row like "1.002", if every point in the column could mark thousands; otherwise None."""
+    text = pc.utf8_trim_whitespace(column)
+    pointed = pc.match_substring_regex(text, r"^[^a-zA-Z]*\.\d|\d\.\d")
+    grouped = pc.match_substring_regex(text, r"^[-+−(]?[1-9]\d{0,2}\.\d{3}[-)]?$")
+    # Whoever groups thousands groups them all.
+    ungrouped = pc.match_substring_regex(text, r"^[-+−]?\d{4,}$")
+    if not pc.any(grouped).as_py() or pc.any(pc.or_(pc.and_not(pointed, grouped), ungrouped)).as_py():
+        return None
+    return int(pc.index(grouped, True).as_py())
+
+
+def has_hundreds(column: pa.Array) -> bool:
+    """Whether a column has a whole number such as "998", with no mark."""
+    return bool(pc.any(pc.match_substring_regex(column, r"^\s*[-+−]?[1-9]\d\d\s*$")).as_py())
+
+
 def iso_dates(column: pa.Array) -> np.ndarray | None:
     """The dates of a column that keeps to ISO 8601, all with a time zone or all without; otherwise None."""
     local = _cast(column, pa.timestamp("us"))
@@ -193,37 +214,77 @@ def read_numbers(
     return values, unreadable
 
 
+def full_years(years: np.ndarray) -> np.ndarray:
+    """The years with their centuries. A two-digit year is the latest such year that has begun."""
+    this_year = datetime.date.today().year
+    full = np.where(years < 100, this_year - (this_year - years) % 100, years)
+    distinct = np.unique(full[years < 100])
+    # Years that lie closer together across the turn of this window are a series that the window cuts in two.
+    if len(distinct) > 1 and np.diff(distinct).max() >= 100 - np.ptp(distinct):
+        raise InputError(
+            f"The two-digit years would run from {distinct[0]:.0f} to {distinct[-1]:.0f}, with a gap or a jump that "
+            "leaves their centuries unclear. Write the years with four digits."
+        )
+    return full
+
+
+def _fits_order(found: re.Match[str], order: str) -> bool:
+    part = dict(zip(order, found.group(1, 3, 4), strict=True))
+    return (
+        len(part["y"]) > 1
+        and int(part["m"]) <= 12
+        and len(part["d"]) <= 2
+        and (len(part["y"]) > 2 or 1 <= int(part["d"]) <= 31)
+    )
+
+
 def date_order(cells: Sequence[str]) -> str | None:
-    """The order, "dmy" or "mdy", that dates like 31/01/2024 prove; None if there are no such dates."""
+    """The order, "dmy", "mdy" or "ymd", that dates like 31/01/2024 prove; None if there are no such dates."""
     short = {row: found for row, cell in enumerate(cells) if (found := _SHORT_DATE.fullmatch(tidy(cell)))}
     if not short:
         return None
-    day_first = any(int(found[1]) > 12 or found[2] == "." for found in short.values())
-    month_first = any(int(found[3]) > 12 for found in short.values())
-    if day_first == month_first or any(len(found[4]) == 2 for found in short.values()):
+    distinct = {found.group(1, 2, 3, 4): found for found in short.values()}.values()
+    # Nobody who writes dates with points puts the month first.
+    orders = ("dmy", "ymd") if any(found[2] == "." for found in distinct) else ("dmy", "mdy", "ymd")
+    possible = [order for order in orders if all(_fits_order(found, order) for found in distinct)]
+    if len(possible) != 1:
         raise AmbiguousCell(
             next(iter(short)),
             "the order of day, month and year is unclear. Pass --date-order dmy, mdy or ymd",
         )
-    return "dmy" if day_first else "mdy"
+    return possible[0]
 
 
-def _year_first(cell: str, order: str | None) -> str:
+def _split_year(cell: str, order: str | None) -> tuple[str, str, str]:
+    """A date in a form that has only one reading, as the text before its year, the year, and the text after it.
+
+    The year is empty where it needs no attention.
+    """
     if is_compact_date(cell):
-        return f"{cell[:8]}T{cell[8:].ljust(4, '0')}"
+        return f"{cell[:8]}T{cell[8:].ljust(4, '0')}", "", ""
+    if found := _NAMED_MONTH_SHORT_YEAR.fullmatch(cell):
+        return found[1], found[3], found[4]
     found = _SHORT_DATE.fullmatch(cell)
     if not found or order is None:
-        return cell
+        return cell, "", ""
     part = dict(zip(order, found.group(1, 3, 4), strict=True))
-    year = part["y"] if len(part["y"]) > 2 else ("19" if int(part["y"]) >= 69 else "20") + part["y"]
     # A month of 13 must fail here; a lenient parser would swap it with the day.
-    return f"{year}-{part['m']:0>2}-{part['d']:0>2}{found[5]}" if int(part["m"]) <= 12 else "invalid"
+    if int(part["m"]) > 12:
+        return "invalid", "", ""
+    return "", part["y"], f"-{part['m']:0>2}-{part['d']:0>2}{found[5]}"
+
+
+def _with_full_years(cells: Iterable[str], order: str | None) -> list[str]:
+    pieces = [_split_year(tidy(cell), order) for cell in cells]
+    written = sorted({year for _, year, _ in pieces if year})
+    years = dict(zip(written, full_years(np.array(written, int)), strict=True))
+    return [f"{before}{years.get(year, '')}{after}" for before, year, after in pieces]
 
 
 def read_dates(cells: Sequence[str], *, order: str | None, missing: Sequence[str]) -> tuple[np.ndarray, list[int]]:
     """The dates in a column as UTC datetime64, NaT where missing, and the rows that are unreadable."""
     codes, distinct = pd.factorize(np.array(cells, dtype=object))
-    texts = pd.Series([_year_first(tidy(cell), order) for cell in distinct], dtype=object)
+    texts = pd.Series(_with_full_years(distinct, order), dtype=object)
     dated = texts.map(is_date).astype(bool)
     dates = pd.to_datetime(texts.where(dated), format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
     spelled = dated & dates.isna()

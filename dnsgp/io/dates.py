@@ -8,18 +8,27 @@ import numpy as np
 
 from dnsgp.cf import naming
 from dnsgp.errors import InputError
+from dnsgp.io import cells
 
 _NAMES = {
-    "year": "year yr yy yyyy jahr",
-    "month": "month mon mo mm mth monat",
-    "day": "day dd dy tag dayofmonth",
+    "year": "year yr yy yyyy jahr année annee año ano anno jaar år rok год 年",
+    "month": "month mon mo mm mth monat mois mes mês mese maand månad måned месяц 月",
+    "day": "day dd dy tag dayofmonth jour dia día giorno dag день 日",
     "day of year": "doy dayofyear yday jday julianday",
-    "hour": "hour hr hh stunde",
-    "minute": "minute min mn mi mm",
+    "hour": "hour hr hh stunde heure hora ora uur час",
+    "minute": "minute min mn mi mm minuto",
     "second": "second sec ss",
 }
 _SECONDS = {"day": 86400, "day of year": 86400, "hour": 3600, "minute": 60, "second": 1}
 _RANGES = {"year": (0, 9999), "month": (1, 12), "day": (1, 31.9999), "day of year": (1, 366.9999), "hour": (0, 24)}
+
+
+def counts_time(column: str) -> bool:
+    """Whether a column's heading is a unit of time that can be a coordinate alone, such as "Year"."""
+    word = naming.plain(naming.split_units(column)[0])
+    # Alone, "mm" is more often rain, "dd" a wind direction, "dy" a length and "hr" a humidity.
+    names = " ".join(_NAMES[part] for part in ("year", "month", "day", "day of year", "hour")).split()
+    return word in (*names, "week", "decimalyear", "epoch", "jd", "mjd") and word not in ("mm", "dd", "dy", "hr")
 
 
 def find_parts(columns: Iterable[str], dates: list[str]) -> dict[str, str]:
@@ -56,7 +65,7 @@ def _join(*columns: np.ndarray, names: dict[str, str]) -> np.ndarray:
     if "date" in parts:
         start = parts["date"].astype("datetime64[D]")
     else:
-        year = parts["year"] + np.where(parts["year"] < 69, 2000, np.where(parts["year"] < 100, 1900, 0))
+        year = cells.full_years(parts["year"])
         start = ((year - 1970) * 12 + parts.get("month", 1) - 1).astype(np.int64).astype("datetime64[M]")
     if "day" in parts:
         refuse((start + (parts["day"] - 1).astype("timedelta64[D]")).astype(start.dtype) != start)

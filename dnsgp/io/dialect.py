@@ -1,26 +1,21 @@
-"""How a text table is written: its encoding, its separator, and where its header and rows are."""
+"""How a text table is written: its separator, and where its header and rows are."""
 
-import codecs
 import csv
-import io
 import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import IO, Any
+from typing import Any
 
-import fsspec
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
-from fsspec.compression import compr
-from fsspec.utils import infer_compression
 
 from dnsgp.cf import naming
-from dnsgp.errors import InputError, warn
+from dnsgp.errors import InputError
 from dnsgp.io import cells
+from dnsgp.io.encoding import find_encoding, open_text
 from dnsgp.io.options import ReadOptions
 
 # The number of the line on which a row ends, and its cells.
@@ -31,63 +26,6 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _COMMENT = re.compile(r"\s*(#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//|!|```)")
 # A line that may be a comment, or bare separators.
 _IRREGULAR = re.compile(r"\n(?:[ \t]*[#%!/`]|[ \t,;|]*[\r\n])")
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
-
-
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    return error.object[error.start : error.start + 1].decode("cp1252", "replace"), error.start + 1
-
-
-codecs.register_error("dnsgp-windows-1252", _as_windows_1252)
-
-
-@contextmanager
-def open_bytes(path: str) -> Iterator[IO[bytes]]:
-    """A file or URL, decompressed according to its extension."""
-    system, inner = fsspec.core.url_to_fs(path)
-    with system.open(inner, "rb") as raw:
-        yield compr[infer_compression(path)](raw, mode="r")
-
-
-def _find_encoding(path: str) -> str | None:
-    """The encoding that the file's first bytes show; None for UTF-8 or a code page."""
-    with open_bytes(path) as stream:
-        head = stream.read(2**20)
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError("This is a spreadsheet or an archive. Save the table as CSV.")
-    if len(re.findall(rb"[\x01-\x08]", head[:4096])) > 8:
-        raise InputError("This is a binary file, but not NetCDF, Zarr or Parquet. Convert it to one of those.")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        warn(
-            f"{path} is not UTF-8, so its text was read as Windows-1252. Numbers are not affected; "
-            "--encoding names another code page."
-        )
-    return None
-
-
-@contextmanager
-def _open_text(path: str, encoding: str | None) -> Iterator[Iterator[str]]:
-    with open_bytes(path) as stream:
-        errors = "strict" if encoding else "dnsgp-windows-1252"
-        text = io.TextIOWrapper(stream, encoding or "utf-8", errors, newline="")  # type: ignore[type-var]
-        try:
-            yield itertools.chain([text.readline().lstrip("\ufeff")], text)
-        except UnicodeError as error:
-            raise InputError(f"The text is not valid {encoding} ({error}). Check --encoding.") from error
 
 
 def _split(lines: Iterable[str], separator: str, *, strict: bool, before: int = 0) -> Iterator[Row]:
@@ -117,18 +55,39 @@ def _swallowed_rows(row: list[str], separator: str) -> bool:
     return numbers >= 2 * len(inner) > 0
 
 
-def is_comment(row: list[str]) -> bool:
+def has_comment_mark(row: list[str]) -> bool:
     """Whether a row starts with a comment mark."""
     return bool(row) and _COMMENT.match(row[0]) is not None
 
 
+def is_comment(row: list[str], width: int, data_columns: Sequence[int]) -> bool:
+    """Whether a row is a comment. One that has every column, with numbers where they belong, is that of well "#1"."""
+    if not has_comment_mark(row):
+        return False
+    if len(row) < width or any(map(cells.tidy, row[width:])) or 0 in data_columns or not re.search(r"\w", row[0]):
+        return True
+    data = sum(_is_datum(cells.tidy(row[index])) for index in data_columns)
+    absent = sum(cells.is_missing(cells.tidy(row[index])) for index in data_columns)
+    return not data or 2 * (data + absent) <= len(data_columns)
+
+
 def _is_datum(cell: str) -> bool:
-    return cells.is_number(cell) or cells.is_date(cell) or cells.angle(cell) is not None
+    # "W2" is far more often the name of a well than two degrees west.
+    is_angle = cells.angle(cell) is not None and not re.fullmatch(r"[NSEW]\d+", cell)
+    return cells.is_number(cell) or cells.is_date(cell) or is_angle
 
 
 def _content(lines: Sequence[str], separator: str) -> list[Row]:
     rows = ((number, [cells.tidy(c) for c in row]) for number, row in _split(lines, separator, strict=False))
-    return [(number, row) for number, row in rows if any(row) and not is_comment(row)]
+    filled = [(number, row) for number, row in rows if any(row)]
+    if not any(has_comment_mark(row) for _, row in filled):
+        return filled
+    # Comments stand mostly above the table, so its shape is taken from its end.
+    unmarked = [numbered for numbered in filled if not has_comment_mark(numbered[1])]
+    last_rows = unmarked[-100:] if any(_is_datum(cell) for _, row in unmarked[-3:] for cell in row) else filled[-20:]
+    width = _usual_width(last_rows)
+    columns = _data_columns(last_rows, width)
+    return [(number, row) for number, row in filled if not is_comment(row, width, columns)]
 
 
 def _usual_width(rows: Sequence[Row]) -> int:
@@ -185,23 +144,26 @@ class Dialect:
         The lines before the first row of data.
     sample : list of Row
         The first rows of data, with tidy cells.
+    data_columns : list of int
+        The columns that hold mostly numbers or dates.
     """
 
     path: str
-    encoding: str | None
+    encoding: str
     separator: str
     names: list[str]
     units: list[str]
     has_header: bool
     skipped: int
     sample: list[Row]
+    data_columns: list[int]
 
     def blocks(self, size: int, tail: int) -> Iterator[tuple[int, list[str], bool]]:
         """Runs of about ``size`` lines below the header: the lines before it, its own, and if it is the last.
 
         The last has the file's final ``tail`` lines, and no run ends inside quotation marks.
         """
-        with _open_text(self.path, self.encoding) as stream:
+        with open_text(self.path, self.encoding) as stream:
             before = self.skipped
             lines = list(itertools.islice(stream, before, before + size + tail))
             while len(lines) > min(size, _SAMPLE_LINES * 10):
@@ -309,24 +271,24 @@ def _gslib_names(lines: Sequence[str]) -> list[str] | None:
 
 def sniff(path: str, hints: Sequence[str], options: ReadOptions) -> Dialect:
     """Work out a file's dialect from its first lines. ``hints`` are names expected in its header."""
-    encoding = options.encoding or _find_encoding(path)
-    with _open_text(path, encoding) as stream:
+    encoding = options.encoding or find_encoding(path)
+    with open_text(path, encoding) as stream:
         lines: list[str] = []
         while len(lines) < 100 * _SAMPLE_LINES and (line := next(stream, "")):
             lines.append(line)
             if line.strip() and not _COMMENT.match(line):
                 break
-        start = max(len(lines) - 1, 0)
+        # Every line has a mark if every name starts with one.
+        start = max(len(lines) - (_SAMPLE_LINES // 4 if _COMMENT.match(line) or not line else 1), 0)
         lines += itertools.islice(stream, _SAMPLE_LINES)
-    if not any(line.strip() and not _COMMENT.match(line) for line in lines):
+    if not any(line.strip() for line in lines):
         raise InputError("The file is empty. Export the table again.")
     if listed := _gslib_names(lines):
         skipped = 2 + len(listed)
         separator = options.separator or ("," if "," in lines[skipped] else " ")
         sample = [row for row in _content(lines, separator) if row[0] > skipped]
-        return Dialect(
-            path, encoding, separator, listed, [naming.split_units(n)[1] or "" for n in listed], True, skipped, sample
-        )
+        listed_units = [naming.split_units(name)[1] or "" for name in listed]
+        return Dialect(path, encoding, separator, listed, listed_units, True, skipped, sample, list(range(len(listed))))
     separator = options.separator or _find_separator(lines[start:])
     rows = _content(lines, separator)
     width = _usual_width(rows)
@@ -334,6 +296,8 @@ def sniff(path: str, hints: Sequence[str], options: ReadOptions) -> Dialect:
     if not columns:
         for candidate in [options.separator] if options.separator else _SEPARATORS:
             list(_split(lines, candidate, strict=True))
+        if all(_COMMENT.match(line) for line in lines if line.strip()):
+            raise InputError("The file is empty but for comments. Export the table again.")
         raise InputError("The table has no rows of numbers. Check the export, or name its --separator.")
     header = _find_header(rows, columns, hints)
     units: list[str] = []
@@ -342,7 +306,10 @@ def sniff(path: str, hints: Sequence[str], options: ReadOptions) -> Dialect:
         skipped = rows[first][0] - 1
         names, units = _commented_header(lines[:skipped], separator, width, hints)
     else:
-        first, names = header + 1, rows[header][1]
+        first = header + 1
+        # Headings stay as they were written, with their subscripts and signs.
+        written = dict(_split(lines, separator, strict=False))[rows[header][0]]
+        names = [name.replace("\ufeff", "").strip() if cells.tidy(name) else "" for name in written]
         while first < min(len(rows), header + 4):
             words, data = _tally(rows[first][1], columns)
             is_blank = all(map(cells.is_missing, rows[first][1]))
@@ -361,8 +328,9 @@ def sniff(path: str, hints: Sequence[str], options: ReadOptions) -> Dialect:
         encoding,
         separator,
         [" ".join(name.split()) or str(i + 1) for i, name in enumerate(names)],
-        [unit or naming.split_units(name)[1] or "" for name, unit in zip(names, units, strict=False)],
+        [unit or naming.split_units(cells.tidy(name))[1] or "" for name, unit in zip(names, units, strict=False)],
         has_header,
         skipped,
         rows[first:],
+        [index for index in columns if index < len(names)],
     )

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dnsgp.cf import georeference
 from dnsgp.errors import InputError
-from dnsgp.io.dialect import open_bytes
+from dnsgp.io.paths import open_bytes
 
 _KEYWORD = re.compile(
     rb"(?:\xef\xbb\xbf)?\s*(ncols|nrows|[xy]ll(?:corner|cent(?:er|re))|cellsize|d[xy]|nodata_value)\s+(\S+)", re.I

@@ -31,6 +31,7 @@ def open_geotiff(path: str, name: str) -> xr.Dataset:
     """A variable for each band: ``name`` for the only one, and otherwise its description or its number."""
     with georeference.quietly_to_cf(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Dataset has no geotransform")
+        warnings.filterwarnings("ignore", "(Scales|Offsets) differ across bands")
         chunks = {"band": 1, "y": "auto", "x": -1}
         raster = require_rioxarray().open_rasterio(path, mask_and_scale=True, chunks=chunks, driver="GTiff")
     if "x" not in raster.indexes:
@@ -41,8 +42,10 @@ def open_geotiff(path: str, name: str) -> xr.Dataset:
         names = [name]
     elif len(set(filter(None, names))) < count:
         names = [str(number) for number in raster.band.values]
-    kept = {key: value for key, value in raster.attrs.items() if key == "units" and isinstance(value, str)}
-    bands = {band: (("y", "x"), raster.data[index], kept) for index, band in enumerate(names)}
+    units = np.broadcast_to(np.array(raster.attrs.get("units"), object), count)
+    bands = {}
+    for index, band in enumerate(names):
+        bands[band] = (("y", "x"), raster.data[index], {"units": units[index]} if units[index] else {})
     mapping = {"spatial_ref": raster.spatial_ref.variable} if raster.rio.crs else {}
     return georeference.referenced(xr.Dataset(bands, {"y": raster.y.values, "x": raster.x.values, **mapping}))
 
@@ -75,13 +78,16 @@ def write_geotiff(result: xr.Dataset, path: str) -> None:
         result = _around_greenwich(result, x, y)
     result = result.sortby(x).sortby(y, ascending=False)
     fields = {name: array for name, array in result.data_vars.items() if {x, y} <= set(array.dims)}
-    bands, names = [], []
+    bands = []
+    names = []
+    units = []
     for name, array in fields.items():
         array = array.transpose(..., y, x)
         for index in np.ndindex(array.shape[:-2]):
             place = [f"{dim}={array[dim].values[i]}" for dim, i in zip(array.dims, index, strict=False)]
             bands.append(array.data[index])
             names.append(" ".join([str(name), *place]))
+            units.append(str(array.attrs.get("units", "")))
     coords = {"y": result[y].values, "x": result[x].values}
     raster = xr.DataArray(np.stack(bands), coords, ("band", "y", "x"), attrs={"long_name": tuple(names)})
     if (crs := _crs(result, [Axis(n, naming.role(n, result[n].attrs), None, result[n].attrs) for n in (x, y)])) is None:
@@ -94,6 +100,16 @@ def write_geotiff(result: xr.Dataset, path: str) -> None:
     raster.rio.write_nodata(np.nan).rio.to_raster(
         path, driver="GTiff", tags=tags, compress="deflate", BIGTIFF="IF_SAFER", windowed=bool(raster.chunks)
     )
+    if any(units):
+        _write_units(path, units)
+
+
+def _write_units(path: str, units: Sequence[str]) -> None:
+    """Give each band its units, which rioxarray reads but does not write."""
+    import rasterio
+
+    with rasterio.open(path, "r+") as file:
+        file.units = units
 
 
 def _crs(result: xr.Dataset, axes: Sequence[Axis]) -> str | None:

@@ -1,5 +1,7 @@
 """The columns of a Parquet file, at once or as Dask arrays."""
 
+import functools
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -12,6 +14,9 @@ import pyarrow.parquet as pq
 from dask.task_spec import Task
 
 from dnsgp.errors import InputError
+from dnsgp.io import cells
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[T ]\d)")
 
 
 def _open(path: str) -> pq.ParquetFile:
@@ -36,6 +41,12 @@ def _kind(datatype: pa.DataType) -> str:
 def _as_numpy(column: pa.ChunkedArray, as_text: bool) -> np.ndarray:
     if as_text:
         return np.array(["" if cell is None else str(cell) for cell in column.to_pylist()], dtype=object)
+    if _kind(column.type) == "text":
+        texts = _as_numpy(column, as_text=True).tolist()
+        dates, unreadable = cells.read_dates(texts, order=None, missing=())
+        if unreadable:
+            raise InputError(f"A column of dates has {texts[unreadable[0]][:60]!r}, which is not a date. Correct it.")
+        return dates
     wanted = pa.timestamp("us") if _kind(column.type) == "date" else pa.float64()
     return column.cast(wanted, safe=False).to_numpy()
 
@@ -60,8 +71,19 @@ class ParquetTable:
         self.columns: dict[str, dict[str, str]] = {name: {} for name in names}
 
     def holds(self, name: str) -> str:
-        """What a column is: "number", "date" or "text"."""
-        return _kind(self._schema.field(name).type)
+        """What a column is: "number", "date" or "text". Text that starts with dates such as 2024-01-31 is "date"."""
+        return "date" if name in self.spelled_dates else _kind(self._schema.field(name).type)
+
+    @functools.cached_property
+    def spelled_dates(self) -> list[str]:
+        """The columns that hold dates as text."""
+        texts = [name for name in self.columns if _kind(self._schema.field(name).type) == "text"]
+        if not texts or not any(self.group_sizes):
+            return []
+        with _open(self.path) as file:
+            first_rows = next(file.iter_batches(100, columns=texts, use_threads=False))
+        samples = {name: [str(cell) for cell in first_rows[name].to_pylist() if cell] for name in texts}
+        return [name for name, sample in samples.items() if sample and all(map(_ISO_DATE.match, sample))]
 
     def lazy(self, kinds: Mapping[str, str]) -> dict[str, Any]:
         """The columns that ``kinds`` names, with a chunk for each row group."""

@@ -1,138 +1,70 @@
 """From paths and globs to a variable with its coordinates, whatever the format."""
 
-import glob
-import lzma
 import os
-import re
-import zipfile
-import zlib
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+import shutil
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import fsspec
-import numpy as np
-import pyarrow as pa
 import xarray as xr
 
 from dnsgp.cf import naming
-from dnsgp.cf.decoding import decode, map_values
-from dnsgp.cf.sentinels import describe_sentinels, find_sentinels, is_unwritten
+from dnsgp.cf.decoding import decode
 from dnsgp.cf.variables import find_variables
-from dnsgp.engine.store import normalise_url, unique
+from dnsgp.engine.store import unique
 from dnsgp.errors import InputError
-from dnsgp.io import esri, geotiff, gridded, tables
-from dnsgp.io.dialect import open_bytes
+from dnsgp.io import esri, filenames, geotiff, gridded, tables
+from dnsgp.io.foreign import refuse_foreign
+from dnsgp.io.groups import bare_name
+from dnsgp.io.joining import join_variables
 from dnsgp.io.options import ReadOptions
 from dnsgp.io.parquet import ParquetTable
+from dnsgp.io.paths import expand, is_compressed, is_zarr, open_bytes, reading_from
+from dnsgp.io.paths import shown as shown
+from dnsgp.io.rows import RowReader
+from dnsgp.io.screening import screened, screened_position
 from dnsgp.io.text import TextTable
-from dnsgp.storage.staging import ZARR_MARKERS
 
 # Variables up to this size are loaded; larger ones stay Dask arrays.
 IN_MEMORY_BYTES = 2**28
-_DAMAGE = (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile, pa.ArrowException)
 
-
-def _expand(pattern: str) -> list[str]:
-    """Absolute paths or URLs, which mean the same to workers in other folders."""
-    url = normalise_url(pattern, "The input")
-    if "://" in url:
-        system, inner = fsspec.core.url_to_fs(url)
-        paths = [system.unstrip_protocol(p) for p in sorted(system.glob(inner))] if "*" in inner else [url]
-    elif os.path.exists(url):
-        paths = [url]
-    else:
-        found = glob.glob(os.path.expanduser(pattern.removeprefix("file://")), recursive=True)
-        paths = sorted(map(os.path.abspath, found))
-    if not paths:
-        raise InputError(f"No file matches {pattern!r}. Check the path.")
-    return [file for path in paths for file in _parquet_files(path) or [path]]
-
-
-def _parquet_files(path: str) -> list[str]:
-    """The files of a Parquet data set, which is a folder."""
-    system, inner = fsspec.core.url_to_fs(path)
-    if not system.isdir(inner) or any(system.exists(f"{inner}/{marker}") for marker in ZARR_MARKERS):
-        return []
-    files = [file for file in sorted(system.find(inner)) if file.endswith((".parquet", ".parq", ".pq"))]
-    files = [file for file in files if not re.search(r"/[._]", file[len(inner) :])]
-    return [system.unstrip_protocol(file) for file in files] if "://" in path else files
-
-
-def shown(path: str) -> str:
-    """A path as short as the user would write it."""
-    return path.removeprefix(os.getcwd() + os.sep)
-
-
-# Gridded formats: a test of a file's first bytes, and how to open it given a name for values that have none.
+# Rasters: a test of a file's first bytes, and how to open it given a name for values that have none.
 _GRIDS: list[tuple[Callable[[bytes], bool], Callable[[str, str], xr.Dataset]]] = [
-    (gridded.is_netcdf, lambda path, _: gridded.open_gridded(path, "netcdf4")),
     (esri.is_ascii_grid, esri.open_ascii_grid),
     (geotiff.is_tiff, geotiff.open_geotiff),
 ]
 
 
-def _open(path: str, names: Sequence[str], options: ReadOptions, scratch: str) -> xr.Dataset | tables.Table:
-    """A file, told apart by its content. ``names`` are expected in it, the value's first."""
+def _unpacked_copy(path: str, scratch: str) -> str:
+    copy = os.path.join(scratch, unique("copy"))
+    with open_bytes(path) as stream, open(copy, "wb") as file:
+        shutil.copyfileobj(stream, file)
+    return copy
+
+
+def _open(
+    path: str, value: str | None, coords: Sequence[str], options: ReadOptions, scratch: str, raster_name: str = "value"
+) -> xr.Dataset | TextTable | ParquetTable:
+    """A file, told apart by its content. If no ``value`` is named, a raster's only band is called ``raster_name``."""
     system, inner = fsspec.core.url_to_fs(path)
     if system.isdir(inner):
-        if any(system.exists(f"{inner}/{marker}") for marker in ZARR_MARKERS):
-            return gridded.open_gridded(path, "zarr")
+        if is_zarr(path):
+            return gridded.open_gridded(path, "zarr", value, coords)
         raise InputError("This is a folder, but not a Zarr store. Name its files, for example with a glob.")
     with open_bytes(path) as stream:
         start = stream.read(200)
+    # The libraries for NetCDF and GeoTIFF open only plain files on a disk.
+    if gridded.is_netcdf(start) or geotiff.is_tiff(start):
+        path = _unpacked_copy(path, scratch) if "://" in path or is_compressed(path) else path
+    if gridded.is_netcdf(start):
+        return gridded.open_gridded(path, "netcdf4", value, coords)
     for recognises, open_grid in _GRIDS:
         if recognises(start):
-            # The libraries for NetCDF and GeoTIFF open only files on a disk.
-            if "://" in path and recognises is not esri.is_ascii_grid:
-                system.get_file(inner, path := os.path.join(scratch, f"{unique('copy')}-{os.path.basename(inner)}"))
-            return open_grid(path, names[0])
-    return ParquetTable(path) if start[:4] == b"PAR1" else TextTable(path, names, options)
-
-
-@contextmanager
-def _naming(path: str) -> Iterator[None]:
-    """Put the file's name in front of whatever goes wrong in reading it."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{shown(path)}: {error}") from error
-    except _DAMAGE as error:
-        raise InputError(f"{shown(path)} cannot be read, and may be damaged or cut short: {error}") from error
-
-
-def _screen(values: np.ndarray, name: str, missing: Sequence[str]) -> np.ndarray:
-    """Values with the declared sentinels as NaN; any other sentinel is an error."""
-    absent = is_unwritten(values)
-    for word in missing:
-        try:
-            absent |= np.isclose(values, float(word.replace(",", ".")), rtol=2e-7, atol=0)
-        except ValueError:
-            continue
-    if absent.any():
-        values = np.where(absent, np.nan, values)
-    if "none" not in missing and (found := find_sentinels(values)):
-        flags = " ".join(f"--missing={value:.7g}" for value in found)
-        raise InputError(
-            f"{describe_sentinels(name, found)} Pass {flags} to drop such values, or --missing=none to keep them."
-        )
-    return values
-
-
-def _is_among(code: str, positions: np.ndarray) -> bool:
-    try:
-        value = float(code.replace(",", "."))
-    except ValueError:
-        return False
-    others = positions[np.isfinite(positions) & (positions != value)]
-    return len(others) > 0 and max(others.min() - value, value - others.max()) <= np.ptp(others) * (
-        1 if abs(value) < 99 else 0
-    )
-
-
-def _screened(variable: xr.Variable, name: str, missing: Sequence[str]) -> xr.Variable:
-    return map_values(variable, _screen, name, missing) if variable.dtype.kind in "iuf" else variable
+            return open_grid(path, value or raster_name)
+    if start[:4] == b"PAR1":
+        return ParquetTable(path)
+    refuse_foreign(start)
+    return TextTable(path, [value or raster_name, *coords], options)
 
 
 @dataclass(frozen=True)
@@ -162,42 +94,40 @@ class Reader:
     scratch: str
     numbers: Sequence[str] = ()
 
-    def _read_rows(
-        self, table: tables.Table, value: str, coords: Sequence[str], others: bool, labels: bool
-    ) -> tuple[xr.Dataset, list[str]]:
-        column = tables.find_column(table, value)
-        if coords:
-            names = {tables.find_column(table, coord): coord for coord in coords}
-        else:
-            found = tables.find_coordinates(table, column)
-            names = {name: name if others else "_".join(naming.split_units(name)[0].lower().split()) for name in found}
-        if column in names or len(names) < len(coords):
-            raise InputError("The value and the coordinates must all be different columns.")
-        kinds = dict.fromkeys(table.columns if others else (), "text")
-        kinds |= dict.fromkeys(names, "coordinate") | {
-            column: "text" if labels and table.holds(column) != "number" else "value"
-        }
-        linked = [
-            own for name in self.numbers for own in naming.same_names(name, table.columns) if self.options.skip_bad_rows
-        ]
-        checked = {own: "value" for own in linked if table.holds(own) == "number" and own not in names}
-        rows = tables.read_columns(table, kinds | checked, self.scratch)
-        rows = rows[[name for name in rows if name in kinds]]
-        if kinds[column] == "text":
-            rows[column] = rows[column].where(rows[column] != "")
-        # The spelling that was asked for, so that files that differ in case give one result.
-        return rows.rename({**names, column: value}), list(names.values())
+    def _open_all(
+        self, paths: Sequence[str], value: str | None, coords: Sequence[str], raster_name: str = "value"
+    ) -> tuple[list[xr.Dataset], list[tables.Table]]:
+        """The files as grids or as tables. One of the two lists is empty."""
+        partitions = filenames.find_partitions(paths)
+        dates = filenames.find_dates(paths, self.options.date_order, needed=False) if len(paths) > 1 else None
+        grids = []
+        found_tables = []
+        for index, path in enumerate(paths):
+            with reading_from(path):
+                opened = _open(path, value, coords, self.options, self.scratch, raster_name)
+            if isinstance(opened, xr.Dataset):
+                grids.append(opened)
+                continue
+            # A text file on its own is no partition, whatever its folder is called.
+            partition = partitions[index] if len(paths) > 1 or isinstance(opened, ParquetTable) else {}
+            found_tables.append(tables.Table(opened, partition, None if dates is None else dates[index]))
+        if grids and found_tables:
+            raise InputError("The input mixes tables with NetCDF or Zarr. Give files of one kind.")
+        return grids, found_tables
 
     def only_value(self, pattern: str, coords: Sequence[str] = (), others: Sequence[str] = ()) -> str:
         """The one numeric variable or column of a file that is no coordinate, and none of the ``others``."""
-        with _naming(path := _expand(pattern)[0]):
-            opened = _open(path, ["value", *coords], self.options, self.scratch)
-            if isinstance(opened, xr.Dataset):
-                found = [str(name) for name in find_variables(opened, coords or None, None, others)[1]]
+        paths = expand(pattern)
+        # The last file shows whether the names hold dates.
+        grids, opened = self._open_all(list(dict.fromkeys([paths[0], paths[-1]])), None, coords)
+        with reading_from(paths[0]):
+            if grids:
+                stored = [bare_name(name) for name in coords]
+                if not gridded.has_time(grids[0]):
+                    stored = [name for name in stored if naming.role(name, {}) != "time"]
+                found = [str(name) for name in find_variables(grids[0], stored or None, None, others)[1]]
             else:
-                used = [*(coords or tables.find_coordinates(opened, "")), *others]
-                taken = {column for name in used for column in naming.same_names(name, opened.columns)}
-                found = [name for name in opened.columns if opened.holds(name) == "number" and name not in taken]
+                found = tables.find_values(opened[0], coords, others)
             if len(found) != 1:
                 raise InputError(
                     f"Name the values to use (--value NAME, or FILE:NAME). It has {naming.listing(found)}."
@@ -212,50 +142,49 @@ class Reader:
         *,
         others: bool = False,
         labels: bool = False,
+        pooled: bool = False,
     ) -> Input:
         """The variable or column ``value`` of all the files.
 
-        ``others`` keeps a table's other columns. With ``labels``, a column of text is read as it is.
+        ``others`` marks a fill, which keeps a table's other columns. With ``labels``, a column of text is read as it
+        is. With ``pooled``, or with ``coords``, rows at one position are not searched for a time or a depth.
         """
-        paths = list(dict.fromkeys(path for pattern in patterns for path in _expand(pattern)))
-        parts: list[Any] = []
-        sources, names = [], list(coords)
-        for path in paths:
-            with _naming(path):
-                if isinstance(opened := _open(path, [value, *coords], self.options, self.scratch), xr.Dataset):
-                    sources.append(opened)
-                    parts.append(gridded.select_variable(sources[-1], value, coords))
-                else:
-                    rows, found = self._read_rows(opened, value, coords, others, labels)
-                    if parts and len(found) != len(names):
-                        raise InputError("Its coordinates differ from the first file's. Name them with --coords.")
-                    names = names or found
-                    parts.append(rows.rename(dict(zip(found, names, strict=True))))
-        if sources and len(sources) < len(parts):
-            raise InputError("The input mixes tables with NetCDF or Zarr. Give files of one kind.")
-        with _naming(paths[0] if len(paths) == 1 else " ".join(patterns)[:200]):
-            if sources:
-                source, data = sources[0], gridded.join_variables(parts)
-            else:
-                source = tables.stack_tables(parts)
-                data = source.set_coords([name for name in source if name != value])[value]
-            if data.nbytes <= IN_MEMORY_BYTES and (sources or data.size <= tables.IN_MEMORY_CELLS // 3):
+        paths = list(dict.fromkeys(path for pattern in patterns for path in expand(pattern)))
+        grids, opened = self._open_all(paths, value, coords)
+        subject = paths[0] if len(paths) == 1 else " ".join(patterns)[:200]
+        if grids:
+            source = grids[0]
+            names = [bare_name(name) for name in coords]
+            data = self._join_grids(grids, paths, subject, value, names)
+        else:
+            reader = RowReader(self.scratch, self.numbers, self.options.skip_bad_rows, value, others, labels)
+            source, names = reader.read(dict(zip(paths, opened, strict=True)), subject, coords, pooled=pooled)
+            data = source.set_coords([name for name in source if name != value])[value]
+        with reading_from(subject):
+            if data.nbytes <= IN_MEMORY_BYTES and (grids or data.size <= tables.IN_MEMORY_CELLS // 3):
                 data = data.compute(scheduler="synchronous")
             missing = self.options.missing if not labels or value in self.numbers else ("none",)
-            data = data.copy(data=_screened(data.variable, str(data.name), missing).data)
-            if not sources:
-                data = data.assign_coords({n: self._screened_position(data, n) for n in names})
-        return Input(data, names or None, source, paths, not sources)
+            data = data.copy(data=screened(data.variable, str(data.name), missing).data)
+            if not grids:
+                data = data.assign_coords({name: self._position(data, name) for name in names})
+        return Input(data, names or None, source, paths, not grids)
 
-    def _screened_position(self, table: xr.DataArray | xr.Dataset, name: str) -> xr.Variable:
-        variable = table[name].variable
-        # Impossible longitudes and latitudes are dropped and reported later, whatever their value.
-        if naming.role(name, variable.attrs) in ("longitude", "latitude"):
-            return variable
-        # A code for missing values, such as 0, is an ordinary position unless it lies far from the others.
-        some = np.asarray(variable[:100_000].values)
-        codes = [word for word in self.options.missing if some.dtype.kind not in "iuf" or not _is_among(word, some)]
-        return _screened(variable, name, codes)
+    def _join_grids(
+        self, grids: Sequence[xr.Dataset], paths: Sequence[str], subject: str, value: str, coords: Sequence[str]
+    ) -> xr.DataArray:
+        with reading_from(subject):
+            dates = gridded.dates_from_names(grids, paths, coords, self.options.date_order)
+        stored = [name for name in coords if dates is None or name != dates.name]
+        parts = []
+        for index, grid in enumerate(grids):
+            with reading_from(paths[index]):
+                part = gridded.select_variable(grid, value if value in grid else bare_name(value), stored)
+            parts.append(part if dates is None else part.expand_dims({dates.name: dates.values[[index]]}))
+        with reading_from(subject):
+            return join_variables(parts)
+
+    def _position(self, table: xr.DataArray | xr.Dataset, name: str) -> xr.Variable:
+        return screened_position(table[name].variable, name, self.options.missing)
 
     def read_targets(
         self, path: str, wanted: Sequence[tuple[str, str | None]], numbers: Sequence[str] = ()
@@ -264,15 +193,16 @@ class Reader:
 
         If only one of those is needed, it is what a raster with one band holds.
         """
-        paths = _expand(path)
+        paths = expand(path)
+        raster_name = numbers[0] if len(numbers) == 1 else "template"
+        grids, opened = self._open_all(paths, None, [name for name, _ in wanted], raster_name)
+        if len(grids) > 1:
+            raise InputError(f"{path!r} matches several files, but one grid is needed. Name it.")
+        if grids:
+            return grids[0]
         parts = []
-        for one in paths:
-            with _naming(one):
-                expected = [numbers[0] if len(numbers) == 1 else "template", *(name for name, _ in wanted)]
-                if isinstance(table := _open(one, expected, self.options, self.scratch), xr.Dataset):
-                    if len(paths) > 1:
-                        raise InputError(f"{path!r} matches several files, but one grid is needed. Name it.")
-                    return table
+        for file, table in zip(paths, opened, strict=True):
+            with reading_from(file):
                 names = naming.match_coordinates(wanted, tables.usable_columns(table))
                 values = [
                     column
@@ -283,7 +213,7 @@ class Reader:
                 kinds = dict.fromkeys(table.columns, "text") | dict.fromkeys(values, "value")
                 kinds |= dict.fromkeys(names, "coordinate")
                 rows = tables.read_columns(table, kinds, self.scratch)
-                parts.append(rows.assign({name: self._screened_position(rows, name) for name in names}))
+                parts.append(rows.assign({name: self._position(rows, name) for name in names}))
         rows = tables.stack_tables(parts)
         return rows.set_coords(list(rows))
 
@@ -291,13 +221,16 @@ class Reader:
         """The variable ``NAME`` of the input, ``FILE:NAME``, or a ``FILE`` that has only one."""
         path, _, name = spec.rpartition(":")
         if os.path.exists(spec) and os.path.splitext(spec)[1]:
-            path, name = spec, self.only_value(spec)
+            path = spec
+            name = self.only_value(spec)
         if path:
-            return self.read([path], name, labels=labels).data
+            return self.read([path], name, labels=labels, pooled=True).data
         if labels and (found := naming.same_names(name, beside.coords or ())):
             return beside.data[found[0]].reset_coords(drop=True)
         if beside.is_table:
             return self.read(beside.paths, name, beside.coords or (), labels=labels).data.reset_coords(drop=True)
+        if "/" in name:
+            return self.read(beside.paths, name, labels=labels).data
         variable = beside.source[naming.find_name(name, map(str, beside.source.variables), "variable")]
         is_joined = any(size != beside.data.sizes.get(dim, size) for dim, size in variable.sizes.items())
         if is_joined or (len(beside.paths) > 1 and variable.dims == beside.source[beside.data.name].dims):

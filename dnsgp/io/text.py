@@ -10,9 +10,11 @@ from tqdm import tqdm
 from dnsgp.cf import naming
 from dnsgp.cf.georeference import is_backwards
 from dnsgp.errors import InputError, warn
-from dnsgp.io import cells
-from dnsgp.io.dialect import Row, is_comment, sniff
+from dnsgp.io import cells, dates
+from dnsgp.io.dialect import Row, has_comment_mark, is_comment, sniff
 from dnsgp.io.options import ReadOptions
+from dnsgp.io.paths import shown
+from dnsgp.io.profiles import StationColumns
 
 # The line of each row, and some columns by their index.
 Batch = tuple[Sequence[int], dict[int, pa.Array]]
@@ -43,6 +45,16 @@ class TextTable:
         units = [unit if not is_backwards(unit) else "" for unit in self.dialect.units]
         self.columns = {name: {"units": units[i]} if units[i] else {} for name, i in self._index.items()}
         self._marks = cells.decimal_marks(cell for _, row in self.dialect.sample for cell in row)
+        # An angle has no thousands, so its point is a decimal one.
+        angles = [name for name in self.columns if naming.role(name, self.columns[name]) in ("longitude", "latitude")]
+        if not self._marks and any(map(self._has_points, angles)):
+            self._marks = {"."}
+        first = next(iter(self.columns))
+        is_used = (
+            naming.role(first, {}) or dates.counts_time(first) or any(naming.same_names(h, [first]) for h in hints)
+        )
+        # Among rows that are numbered, "#12" may be one more of them.
+        self._is_numbered = not is_used and all(map(str.isdigit, self.sample(first)))
         self._date_order = options.date_order
         self._remarks: dict[str, list[int]] = {}
         # A table that is out of shape explains more than a column that is not found.
@@ -52,11 +64,18 @@ class TextTable:
 
     def holds(self, name: str) -> str:
         """What a column's first cells mostly are: "number", "date", "clock" or "text"."""
-        sample = self.dialect.column(self._index[name])
+        sample = self.sample(name)
         if sample and naming.role(name, {}) == "time" and all(map(cells.is_compact_date, sample)):
             return "date"
         tests = {"number": cells.is_number, "date": cells.is_date, "clock": cells.is_clock}
         return next((kind for kind, test in tests.items() if 2 * sum(map(test, sample)) >= len(sample)), "text")
+
+    def sample(self, name: str) -> list[str]:
+        """A column's first cells, without the missing ones."""
+        return self.dialect.column(self._index[name])
+
+    def _has_points(self, name: str) -> bool:
+        return any("." in cell and cells.is_number(cell) for cell in self.sample(name))
 
     def _remark(self, what: str, line: int) -> None:
         self._remarks.setdefault(what, [line, 0])[1] += 1
@@ -104,16 +123,21 @@ class TextTable:
 
     def _data_rows(self, lines: list[str], before: int, is_last: bool) -> list[Row]:
         """The rows of a run of lines, without blanks, comments, repeated headers and the footer."""
-        width, names = len(self._index), self.dialect.names
+        width = len(self._index)
+        names = list(map(cells.tidy, self.dialect.names))
         rows = []
         for line, row in self.dialect.split(lines, before):
             start = cells.tidy(row[0]) if row else ""
-            if is_comment(row):
-                if len(row) == width and sum(map(cells.is_number, row)) >= 2:
+            if is_comment(row, width, self.dialect.data_columns):
+                if self._is_numbered and not is_comment(row, width, self.dialect.data_columns[1:]):
+                    self._refuse(line, f"starts with {start[:60]!r}, a name or a comment. Delete the mark or the line")
+                elif len(row) == width and sum(map(cells.is_number, row)) >= 2:
                     self._remark("left out as comments", line)
             elif start == names[0] and self.dialect.has_header and list(map(cells.tidy, row[:width])) == names:
                 continue
             elif start or any(map(cells.tidy, row)):
+                if has_comment_mark(row):
+                    self._remark("read as data, with a name that starts like a comment", line)
                 rows.append((line, row))
         rows = self._without_footer(rows) if is_last else rows
         fitted = (row if len(row[1]) == width else self._fit_to_header(row) for row in rows)
@@ -129,17 +153,17 @@ class TextTable:
                 columns = {i: pa.array([row[i] for _, row in rows], pa.string()) for i in wanted}
                 yield [line for line, _ in rows], columns
 
-    def _clock_for(self, name: str) -> str | None:
+    def clock_for(self, name: str) -> str | None:
         """The column with the time of day, if ``name`` has only the date."""
-        if any(":" in cell for cell in self.dialect.column(self._index[name])):
+        if any(":" in cell for cell in self.sample(name)):
             return None
-        clocks = [c for c in self.columns if self.dialect.column(self._index[c]) and self.holds(c) == "clock"]
+        clocks = [c for c in self.columns if self.sample(c) and self.holds(c) == "clock"]
         named = [clock for clock in clocks if naming.role(clock, {}) == "time"]
         return named[0] if len(named) == 1 else None
 
     def _dates(self, name: str, columns: Mapping[int, pa.Array]) -> tuple[np.ndarray, list[int]]:
         column = columns[self._index[name]]
-        if (clock := self._clock_for(name)) is None and (quick := cells.iso_dates(column)) is not None:
+        if (clock := self.clock_for(name)) is None and (quick := cells.iso_dates(column)) is not None:
             return quick, []
         texts = column.to_pylist()
         self._date_order = self._date_order or cells.date_order(texts)
@@ -148,18 +172,23 @@ class TextTable:
             texts = ["" if cells.is_missing(day) else f"{day} {cells.tidy(time)}" for day, time in pairs]
         return cells.read_dates(texts, order=self._date_order, missing=self.options.missing)
 
-    def _note_points(self, name: str) -> None:
-        """Semicolons are common where "1.250" means 1250, and nothing here shows which it is."""
-        if pointed := [cell for cell in self.dialect.column(self._index[name]) if "." in cell]:
-            warn(
-                f"{self.dialect.path}: {pointed[0]!r} in column {name!r} was read with a decimal point. "
-                "If the point marks thousands, pass --decimal comma."
+    def _check_points(self, column: pa.Array) -> None:
+        """Refuse a column in which "1.250" may mean 1250, where nothing else in the file shows the decimal mark."""
+        row = cells.may_group_thousands(column)
+        if row is None:
+            return
+        # Spreadsheets group thousands with points where they write semicolons, and they write tabs everywhere.
+        is_only_pointed = sum(map(self._has_points, self.columns)) <= 1
+        is_spreadsheet = self.dialect.separator == ";" or (self.dialect.separator == "\t" and is_only_pointed)
+        if is_spreadsheet or cells.has_hundreds(column):
+            raise cells.AmbiguousCell(
+                row, "'.' may mark decimals or thousands. Pass --decimal comma or --decimal point"
             )
 
     def _numbers(self, name: str, column: pa.Array, is_coordinate: bool) -> tuple[np.ndarray, list[int]]:
         angles = is_coordinate and naming.role(name, self.columns[name]) in ("longitude", "latitude")
-        if self.dialect.separator == ";" and not (angles or self._marks or self.options.decimal):
-            self._note_points(name)
+        if not (angles or self._marks or self.options.decimal):
+            self._check_points(column)
         values, unreadable = cells.read_numbers(
             column,
             decimal=self.options.decimal,
@@ -214,10 +243,16 @@ class TextTable:
         """Batches of the columns that ``kinds`` names, each as a "value", a "coordinate" or "text"."""
         dated = [name for name, kind in kinds.items() if kind == "coordinate" and self.holds(name) == "date"]
         kinds = {**kinds, **dict.fromkeys(dated, "date")}
-        wanted = {self._index[name] for name in (*kinds, *map(self._clock_for, dated)) if name}
+        wanted = {self._index[name] for name in (*kinds, *map(self.clock_for, dated)) if name}
+        stations = StationColumns(self.dialect)
+        if stations.inherited:
+            wanted.update(stations.positions)
         with tqdm(desc="reading", unit=" rows", unit_scale=True, leave=False, disable=None, delay=1) as bar:
-            for batch in self._batches(sorted(wanted)):
-                bar.update(len(batch[0]))
-                yield self._convert(batch, kinds)
+            for lines, columns in self._batches(sorted(wanted)):
+                bar.update(len(lines))
+                yield self._convert((lines, stations.fill_down(columns)), kinds)
+        if stations.inherited:
+            names = naming.listing(self.dialect.names[index] for index in stations.inherited)
+            warn(f"{shown(self.dialect.path)}: rows without a position continue the row above, and take its {names}.")
         for what, (line, count) in self._remarks.items():
-            warn(f"{self.dialect.path}: {count:,} row(s) {what}, such as line {line}.")
+            warn(f"{shown(self.dialect.path)}: {count:,} row(s) {what}, such as line {line}.")

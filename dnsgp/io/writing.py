@@ -7,7 +7,7 @@ import re
 import shutil
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 import xarray as xr
@@ -84,6 +84,19 @@ def _slabs(result: xr.Dataset, dims: Sequence[Any]) -> Iterator[xr.Dataset]:
             yield slab
 
 
+class _RowFile:
+    """A file for `csv.writer` that ends each row with a bare line feed.
+
+    The writer may quote a carriage return in a cell only if its own rows end with one.
+    """
+
+    def __init__(self, file: TextIO) -> None:
+        self._file = file
+
+    def write(self, row: str) -> None:
+        self._file.write(row.removesuffix("\r\n") + "\n")
+
+
 def _write_csv(result: xr.Dataset, path: str, order: Sequence[Any]) -> None:
     first = next(iter(result.data_vars.values()))
     indexed = [dim for dim in first.dims[:-1] if not any(dim in c.dims for c in first.coords.values())]
@@ -92,7 +105,7 @@ def _write_csv(result: xr.Dataset, path: str, order: Sequence[Any]) -> None:
     names = [*coords, *result.data_vars]
     names = [name for name in order if name in names] + [name for name in names if name not in order]
     with open(path, "w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
+        writer = csv.writer(_RowFile(file), lineterminator="\r\n")
         writer.writerow(as_text(str(name)) for name in names)
         for slab in _slabs(result, first.dims):
             sizes = slab[first.name].sizes
