@@ -21,7 +21,10 @@ import dask
 import numpy as np
 from dask.utils import format_bytes
 
-from dnsgp.errors import InputError, StoreError
+from dnsgp.engine.urls import child_url, fsspec_arguments, is_local, normalise_url, without_caches
+from dnsgp.errors import StoreError
+
+__all__ = ["MemoryStore", "Store", "ZarrStore", "child_url", "is_local", "normalise_url", "shortfall", "unique"]
 
 _CHUNK_BYTES = 2**25
 _REMEDIES = {
@@ -64,14 +67,6 @@ def _checksum(array: np.ndarray, claim: str | None) -> int:
     return google_crc32c.extend(start, np.ascontiguousarray(array).reshape(-1).view(np.uint8))
 
 
-def normalise_url(location: Any, name: str = "store") -> str:
-    """A path as an absolute one, which workers in other folders agree on; a URL as it is."""
-    if not isinstance(location, str | os.PathLike) or not os.fspath(location):
-        raise InputError(f"{name} must be a path or a URL; received {location!r}.")
-    text = os.fspath(location).removeprefix("file://")
-    return text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text))
-
-
 class ZarrStore:
     """Arrays in a flat Zarr group at a path or fsspec URL.
 
@@ -83,7 +78,9 @@ class ZarrStore:
     in_memory = False
 
     def __init__(self, url: str, claim: str | None = None) -> None:
-        self.url, self.claim = url, claim
+        # A cache would go on serving the old attributes and arrays after they were replaced.
+        self.url = without_caches(url)
+        self.claim = claim
 
     @classmethod
     def temporary(cls, parent: str | None = None) -> "ZarrStore":
@@ -93,7 +90,8 @@ class ZarrStore:
             with _explained("create a temporary store in", parent):
                 store = cls(tempfile.mkdtemp(prefix="dnsgp-", dir=parent))
         else:
-            store = cls(f"{parent}/{unique('dnsgp')}")
+            store = cls(child_url(parent, unique("dnsgp")))
+            store.check_writable()
         _temporary[store] = weakref.finalize(store, _remove, *store.filesystem())
         store.write_attributes({})
         return store
@@ -111,8 +109,22 @@ class ZarrStore:
         """The fsspec file system and the store's path in it."""
         import fsspec
 
+        url, options = fsspec_arguments(self.url)
         with _explained("open", self.url):
-            return fsspec.url_to_fs(self.url, use_listings_cache=False)
+            return fsspec.url_to_fs(url, use_listings_cache=False, **options)
+
+    def check_writable(self) -> None:
+        """Refuse the kinds of URL at which files cannot be replaced one by one."""
+        if "::" in self.url or self.url.startswith(("http://", "https://")):
+            raise StoreError(
+                f"Cannot write to {self.url}: archives and web addresses can only be read. "
+                "Write to a folder or an object store, and then pack or upload that."
+            )
+
+    def _for_zarr(self, key: str | None = None) -> dict[str, Any]:
+        """Return the arguments with which Zarr opens this group, or its array ``key``."""
+        url, options = fsspec_arguments(self.url if key is None else child_url(self.url, key))
+        return {"store": url, "storage_options": options or None, "zarr_format": 3}
 
     def put(self, key: str, array: np.ndarray) -> None:
         import zarr
@@ -123,11 +135,11 @@ class ZarrStore:
         if chunks:
             longest = int(np.argmax(chunks))
             chunks[longest] = math.ceil(chunks[longest] / pieces)
-        path, checksum = f"{self.url}/{key}", _checksum(array, self.claim)
+        checksum = _checksum(array, self.claim)
         # Rooted at the array, so that concurrent writers share no metadata. These numbers do not compress.
         create = functools.partial(
             zarr.create_array,
-            path,
+            **self._for_zarr(key),
             shape=array.shape,
             dtype=array.dtype,
             chunks=tuple(chunks),
@@ -141,7 +153,7 @@ class ZarrStore:
                 stored = create()
             except (zarr.errors.ContainsArrayError, FileExistsError):
                 # A task that runs again must not delete what others are reading. Each chunk is replaced atomically.
-                stored = zarr.open_array(path, mode="r+", zarr_format=3)
+                stored = zarr.open_array(**self._for_zarr(key), mode="r+")
                 if (stored.attrs.get("crc32c"), stored.shape, stored.dtype) != (checksum, array.shape, array.dtype):
                     self.delete(key)
                     stored = create()
@@ -151,7 +163,7 @@ class ZarrStore:
         import zarr
 
         try:
-            stored = zarr.open_array(f"{self.url}/{key}", mode="r", zarr_format=3)
+            stored = zarr.open_array(**self._for_zarr(key), mode="r")
             if stored.dtype.kind not in "biufc":
                 raise ValueError(f"it holds {stored.dtype}, not numbers")
             array = np.asarray(stored[...])
@@ -173,7 +185,7 @@ class ZarrStore:
         buffer.write(_checksum(array, self.claim).to_bytes(4, "little"))
         (filesystem, root), name = self.filesystem(), f"{key}.npy"
         # An object store writes a whole object or none. A disk needs a rename for that.
-        first = f"{unique(name)}.partial" if "://" not in self.url else name
+        first = f"{unique(name)}.partial" if is_local(self.url) else name
         with _explained(f"write {key!r} to", self.url):
             filesystem.pipe_file(f"{root}/{first}", buffer.getvalue())
             if first != name:
@@ -230,7 +242,7 @@ class ZarrStore:
         import zarr
 
         try:
-            return dict(zarr.open_group(self.url, mode="r", zarr_format=3, use_consolidated=False).attrs)
+            return dict(zarr.open_group(**self._for_zarr(), mode="r", use_consolidated=False).attrs)
         except (FileNotFoundError, NotADirectoryError):
             return None
         except (OSError, ValueError, KeyError, TypeError, ImportError) as error:
@@ -241,7 +253,7 @@ class ZarrStore:
         filesystem, root = self.filesystem()
         content = json.dumps({"zarr_format": 3, "node_type": "group", "attributes": attributes}).encode()
         with _explained("write to", self.url), contextlib.suppress(FileExistsError):
-            if "://" in self.url:
+            if not is_local(self.url):
                 # A conditional request, which S3, GCS and Azure refuse if the object exists.
                 filesystem.pipe_file(f"{root}/zarr.json", content, mode="create")
             else:
@@ -253,7 +265,7 @@ class ZarrStore:
         import zarr
 
         with _explained("write to", self.url):
-            group = zarr.open_group(self.url, mode="a", zarr_format=3, attributes=attributes, use_consolidated=False)
+            group = zarr.open_group(**self._for_zarr(), mode="a", attributes=attributes, use_consolidated=False)
             if dict(group.attrs) != attributes:
                 group.attrs.put(attributes)
 
@@ -305,8 +317,9 @@ def _explained(action: str, url: str) -> Iterator[None]:
 def shortfall(location: Any, size: float) -> str | None:
     """Say so if the disk under a store, or under temporary ones for None, is too small for ``size`` bytes."""
     path = normalise_url(location or dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+    path = without_caches(path)
     # A store that is in use may hold most of those bytes already.
-    if "://" in path or (location is not None and os.path.exists(os.path.join(path, "zarr.json"))):
+    if not is_local(path) or (location is not None and os.path.exists(os.path.join(path, "zarr.json"))):
         return None
     while not os.path.exists(path):
         if path == os.path.dirname(path):

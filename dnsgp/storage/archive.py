@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from dnsgp.engine.store import ZarrStore, normalise_url, unique
+from dnsgp.engine.store import ZarrStore, child_url, normalise_url, unique
 from dnsgp.errors import InputError, StoreError
 
 FORMAT, VERSION = "dnsgp-model", 5
@@ -24,6 +24,7 @@ def _checksum(record: Mapping[str, Any]) -> int:
 
 def _check_destination(root: ZarrStore, overwrite: bool) -> dict[str, Any]:
     """The attributes at a path that may be written to."""
+    root.check_writable()
     filesystem, path = root.filesystem()
     attributes = {} if filesystem.isfile(path) else root.read_attributes() or {}
     if attributes.get("format") != FORMAT and (attributes or filesystem.isfile(path) or root.keys()):
@@ -46,7 +47,7 @@ def replacing(path: Any, overwrite: bool, attrs: Mapping[str, Any]) -> Iterator[
     name = record["arrays"]
     if not _check_destination(root, overwrite):
         root.write_attributes({"format": FORMAT, "version": VERSION})
-    store = ZarrStore(f"{root.url}/{name}")
+    store = ZarrStore(child_url(root.url, name))
     try:
         store.write_attributes({})
         yield store, record
@@ -76,4 +77,4 @@ def open_archive(path: Any) -> tuple[ZarrStore, dict[str, Any]]:
         raise StoreError(
             f"The description of the model at {root.url} is damaged: its checksum is wrong. Restore it from a copy."
         )
-    return ZarrStore(f"{root.url}/{record['arrays']}"), record
+    return ZarrStore(child_url(root.url, record["arrays"])), record

@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+from dnsgp.engine.urls import is_local, normalise_url
 from dnsgp.errors import InputError
 
 ZARR_MARKERS = ("zarr.json", ".zgroup")
@@ -18,23 +19,24 @@ def check_destination(path: str, formats: Sequence[str], overwrite: bool) -> Non
     """Refuse, before any work is done, a path that could not or may not be written."""
     if formats and extension(path) not in formats:
         raise InputError(f"{path} must end in {' or '.join(formats)}, which chooses the format.")
-    if "://" in path:
+    location = normalise_url(path, "The output")
+    if not is_local(location):
         raise InputError(f"{path} is a URL, but output goes to a local path. Write it there and copy it.")
-    folder = os.path.dirname(os.path.abspath(path))
+    folder = os.path.dirname(location)
     if not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
         raise InputError(f"{path} cannot be written: {folder} is not a writable folder. Create it first.")
-    if os.path.isdir(path):
-        is_store = any(os.path.exists(os.path.join(path, marker)) for marker in ZARR_MARKERS)
-        if not is_store and os.listdir(path):
+    if os.path.isdir(location):
+        is_store = any(os.path.exists(os.path.join(location, marker)) for marker in ZARR_MARKERS)
+        if not is_store and os.listdir(location):
             raise InputError(f"{path} is a folder and not a Zarr store, so it is never replaced. Choose another.")
-    if os.path.lexists(path) and not overwrite:
+    if os.path.lexists(location) and not overwrite:
         raise InputError(f"{path} exists. Pass --overwrite (overwrite=True) to replace it, or choose another.")
 
 
 @contextmanager
 def staged(path: str, overwrite: bool) -> Iterator[str]:
     """A temporary path, which becomes ``path`` if the block ends without an error."""
-    final = os.path.realpath(path)
+    final = os.path.realpath(normalise_url(path, "The output"))
     with tempfile.TemporaryDirectory(prefix=".dnsgp-", dir=os.path.dirname(final)) as folder:
         new, old = os.path.join(folder, "new" + extension(path)), os.path.join(folder, "old")
         yield new
