@@ -1,65 +1,100 @@
-"""Columns of one Dask DataFrame, as arrays whose rows stay aligned.
+"""Keeping rows paired when the inputs come from a shuffled Dask DataFrame.
 
-Dask optimises each column's graph apart, so after a merge or a shuffle each would get its own shuffle, and the order of
-the rows within a partition would differ between them.
+A merge, a sort or a shuffle leaves the rows of each partition in no fixed order. Dask optimises each selection of
+columns apart, so each gets a shuffle, and an order, of its own. Rows pair up only if they come from the same shuffle.
 """
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from dnsgp.errors import InputError, warn
+import dask
+from dask.core import istask
 
-# Indexing or rechunking a Dask array also makes keys that start with "shuffle-", but keeps a fixed order.
-_SHUFFLE = re.compile("shuffle(?!-(taker|sorter|split|barrier|[0-9a-f]{32}))|p2p", re.I)
-_REMEDY = "Select them from one Dask DataFrame and pass those selections, or persist the DataFrame first."
+from dnsgp.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The tasks that give a shuffle's partitions. Indexing a Dask array makes keys called "shuffle" too, in a fixed order.
+_SHUFFLE = re.compile("(disk|task|simple|p2p)shuffle-|hashjoinp2p-")
+_PERSIST = "Fix their order first with table = table.persist(), or write the table to Parquet and read it back."
 
 
-def shuffles(collection: Any) -> set[str]:
-    """The names of the steps in a Dask collection's graph that leave rows in no fixed order."""
-    names = {str(key[0] if isinstance(key, tuple) else key) for key in collection.__dask_graph__()}
-    return {name for name in names if _SHUFFLE.search(name) and "rechunk" not in name}
+def shuffles(collection: Any) -> frozenset[str]:
+    """Return the names of the shuffles that computing ``collection`` would run. A persisted one has already run."""
+    if not dask.is_dask_collection(collection):
+        return frozenset()
+    graph = collection.__dask_graph__()
+    names = set()
+    for key in graph:
+        name = str(key[0] if isinstance(key, tuple) else key)
+        if name not in names and _SHUFFLE.search(name) and istask(graph[key]):
+            names.add(name)
+    return frozenset(names)
 
 
-def _side_by_side(*partitions: Any, sort: bool) -> Any:
+def is_table(value: object) -> bool:
+    """Return whether ``value`` is a Dask DataFrame or Series."""
+    return hasattr(value, "to_dask_array")
+
+
+def refuse_shuffled(value: object, name: str) -> None:
+    """Refuse an input whose rows must be in the order in which the user would find them."""
+    if shuffles(value):
+        raise InputError(
+            f"{name} comes from a Dask table after a shuffle, such as a merge or a sort. Its rows come in another "
+            f"order each time that it is computed, so they could not be paired with the table's. {_PERSIST}"
+        )
+
+
+def refuse_unlike_shuffles(inputs: Sequence[object]) -> None:
+    """Refuse inputs whose rows belong together, unless all come from the same shuffles or from none."""
+    found = {shuffles(value) for value in inputs if _has_rows(value)}
+    if len(found) > 1:
+        raise InputError(
+            "Some inputs come from a Dask table after a shuffle, such as a merge or a sort, and the others not from "
+            "that same shuffle. Its rows come in another order each time that it is computed, so they would be "
+            f"paired wrongly. {_PERSIST} A fit without groups may instead take every input as columns of that one "
+            "table, without to_dask_array."
+        )
+
+
+def _has_rows(value: object) -> bool:
+    return isinstance(value, list | tuple) or bool(getattr(value, "ndim", 0))
+
+
+def _side_by_side(*partitions: "pd.DataFrame | pd.Series", sort: bool) -> "pd.DataFrame":
     import pandas as pd
 
     if len({len(part) for part in partitions}) > 1:
-        raise InputError(f"The inputs are shuffled Dask tables whose partitions differ in length. {_REMEDY}")
+        raise InputError(
+            "The inputs are shuffled Dask tables whose partitions differ in length. Select them all from one table."
+        )
     table = pd.concat([part.reset_index(drop=True) for part in partitions], axis=1, ignore_index=True)
     return table.sort_values(list(table.columns), ignore_index=True) if sort else table
 
 
 def aligned(inputs: Sequence[Any], sort: bool) -> list[Any]:
-    """The ``inputs``, with shuffled Dask tables among them replaced by arrays that come from one computation.
+    """Return the ``inputs``, with selections of one shuffled table replaced by arrays from one computation of it.
 
     ``sort`` orders each partition by its values, so that every pass over the data sees the same rows in a block.
     """
-    tables = [i for i, one in enumerate(inputs) if hasattr(one, "to_dask_array")]
     result = list(inputs)
-    if (
-        len(tables) > 1
-        and len({inputs[i].npartitions for i in tables}) == 1
-        and any(shuffles(inputs[i]) for i in tables)
-    ):
-        first, *others = (inputs[i] for i in tables)
-        whole, start = (
-            first.map_partitions(_side_by_side, *others, sort=sort, align_dataframes=False).to_dask_array(),
-            0,
-        )
-        for i in tables:
-            width = len(inputs[i].columns) if inputs[i].ndim == 2 else 1
-            result[i], start = (
-                whole[:, start : start + width] if inputs[i].ndim == 2 else whole[:, start],
-                start + width,
-            )
+    tables = {position: value for position, value in enumerate(inputs) if is_table(value)}
+    if len(tables) < 2 or len({table.npartitions for table in tables.values()}) > 1:
+        return result
+    first, *others = tables.values()
+    shared = shuffles(first)
+    if not shared or any(shuffles(table) != shared for table in others):
+        return result
+    whole = first.map_partitions(_side_by_side, *others, sort=sort, align_dataframes=False).to_dask_array()
+    start = 0
+    for position, table in tables.items():
+        if table.ndim == 1:
+            result[position] = whole[:, start]
+            start += 1
+        else:
+            result[position] = whole[:, start : start + len(table.columns)]
+            start += len(table.columns)
     return result
-
-
-def warn_if_shuffled_apart(arrays: Sequence[Any]) -> None:
-    """Dask arrays that a user took from a shuffled table one by one can no longer be aligned."""
-    if len(arrays) > 1 and len({frozenset(shuffles(array)) for array in arrays} - {frozenset()}) > 1:
-        warn(
-            "The inputs come from separate shuffles of Dask tables, which do not fix the order of rows, so the "
-            f"points may be paired with the wrong values. {_REMEDY}"
-        )

@@ -99,7 +99,7 @@ def open_array(array: Any) -> Any:
 def open_arrays(arrays: Sequence[Any], sort: bool = False) -> list[Any]:
     """`open_array` of inputs whose rows belong together. With ``sort``, their order may change."""
     opened = [open_array(array) for array in frames.aligned(arrays, sort)]
-    frames.warn_if_shuffled_apart([array for array in opened if isinstance(array, da.Array)])
+    frames.refuse_unlike_shuffles(opened)
     return opened
 
 

@@ -54,10 +54,12 @@ def test_columns_of_a_shuffled_table_stay_aligned(method, step, random, monkeypa
             table = dd.from_pandas(rows, 3).shuffle("key")
         post = GP.fit(table[["a", "b"]], table.v, noise_std=table.noise, covariates=table[["height"]])
         found = post.predict(TARGETS, covariates=TARGETS[:, :1])
+        table = table.persist()
         at_rows = post.predict(table[["a", "b"]], covariates=table.height).compute()
+        rows_found = table.compute()
     exact = DenseGP(SPEC, X, rows.v, noise, covariates=height)
     assert_within(found, exact.mean(TARGETS, TARGETS[:, :1]), rows.v, 1e-4)
-    assert_within(np.sort(at_rows), np.sort(exact.mean(X, height)), rows.v, 1e-4)
+    assert_within(at_rows, exact.mean(rows_found[["a", "b"]].values, rows_found.height.values), rows.v, 1e-4)
 
 
 def test_learning_from_a_shuffled_table():
