@@ -1,7 +1,7 @@
 """Jobs on worker processes: grids and tiles beyond their memory, the cost of each stage, and scaling.
 
 Usage: python benchmarks/cluster.py {grid | grid-fit | tiles | tiling | scaling | client | late | requests | pieces}
-       [--points N] [--rounds R]
+       [--points N] [--rounds R] [--memory SIZE] [--plan-at-once]
 """
 
 import argparse
@@ -12,6 +12,7 @@ import logging
 import os
 import tempfile
 import threading
+import time
 from pathlib import Path
 from unittest import mock
 
@@ -85,7 +86,7 @@ def grid_fit(_):
         post, fit = timed(lambda: gp.fit(x, y, solver="iterative", tol=1e-2))
         say(f"fit {fit:.0f} s, {post.report}")
         mean, predict = timed(lambda: post.predict(da.from_array(targets)).compute())
-    for pipeline in post._solution._product.pipelines(1):
+    for pipeline in post._solution._product.islands[0].pipelines(1):
         shape, channels, layout = pipeline.grid.full_shape, pipeline.band.basis.channels, pipeline.layout
         size = 16e-9 * channels * np.prod(shape)
         say(f"{shape} modes, {channels} channels: {size:.1f} GB in {len(layout.slabs)} slabs; in Zarr: {layout.stored}")
@@ -151,14 +152,42 @@ def client_share(options):
             say(f"{name}: {own / (own + others):.0%} of {own + others:.0f} CPU s, {peak.own:.2f} GB")
 
 
+def _watch_workers(cluster, done, peaks, pauses):
+    """Note the peak bytes of each worker process by its id, and the times at which a worker was found paused."""
+    while not done.wait(0.1):
+        for nanny in list(cluster.workers.values()):
+            if pid := nanny.pid:
+                with contextlib.suppress(psutil.Error):
+                    peaks[pid] = max(peaks.get(pid, 0), psutil.Process(pid).memory_info().rss)
+        if any(worker.status.name == "paused" for worker in list(cluster.scheduler.workers.values())):
+            pauses.append(time.monotonic())
+
+
+def late_fit(options):
+    peaks = {}
+    pauses = []
+    done = threading.Event()
+    count = int(options.points or 1.5e6)
+    x = da.random.default_rng(0).random((count, 2), chunks=(250_000, 2))
+    noise = da.random.default_rng(1).normal(0, 0.1, count, chunks=250_000)
+    y = da.sin(40 * x[:, 0]) * da.cos(30 * x[:, 1]) + noise
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(0.5, length_scale=0.01), 0.1)
+    limit = options.memory if options.plan_at_once else None
+    cluster = LocalCluster(n_workers=0, threads_per_worker=1, memory_limit=options.memory, **LOOPBACK)
+    with cluster, Client(cluster):
+        threading.Timer(8, cluster.scale, [2]).start()
+        threading.Thread(target=_watch_workers, args=(cluster, done, peaks, pauses), daemon=True).start()
+        post, seconds = timed(lambda: gp.fit(x, y, tol=1e-3, solver="iterative", memory_limit=limit))
+        done.set()
+    megabytes = [round(peak / 1e6) for peak in peaks.values()]
+    say(f"{seconds:.0f} s, {len(peaks) - 2} restart(s), paused {len(pauses) / 10:.1f} s, peak MB {megabytes}")
+    say(f"  {post.report}")
+
+
 def late(options):
     """A fit that starts before its two small workers arrive."""
-    cluster = LocalCluster(n_workers=0, threads_per_worker=1, memory_limit="1GB", **LOOPBACK)
-    with cluster, Client(cluster) as client:
-        threading.Timer(3, cluster.scale, [2]).start()
-        post, seconds = timed(lambda: ROUGH.fit(*lazy_data(int(options.points or 1.5e6), 250_000), tol=1e-3))
-        joined = sum(event[1].get("action") == "add-worker" for event in client.get_events("all"))
-        say(f"{seconds:.0f} s, {joined - 2} restart(s), {post.report}")
+    for _ in range(options.rounds or 1):
+        late_fit(options)
 
 
 def requests(options):
@@ -222,7 +251,7 @@ def seconds_on(number, count):
 def scaling(options):
     """Alternates one worker and two, since the machine's speed drifts by more than the margin being measured."""
     count, gains = int(options.points or 2e6), collections.defaultdict(list)
-    for _ in range(options.rounds):
+    for _ in range(options.rounds or 7):
         one, two = seconds_on(1, count), seconds_on(2, count)
         for job in one:
             gains[job].append(one[job] / two[job])
@@ -238,7 +267,11 @@ def main():
     parser.add_argument("run", choices=runs)
     parser.add_argument("--points", type=float)
     parser.add_argument("--data", type=Path, help="the folder of public data, for the fill")
-    parser.add_argument("--rounds", type=int, default=7, help="how often scaling repeats its comparison")
+    parser.add_argument("--rounds", type=int, help="how often to repeat: by default 7 times for scaling, once for late")
+    parser.add_argument("--memory", default="1GB", help="of each late worker")
+    parser.add_argument(
+        "--plan-at-once", action="store_true", help="pass that memory to the fit, so that it does not wait"
+    )
     options = parser.parse_args()
     runs[options.run](options)
 

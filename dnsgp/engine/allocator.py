@@ -1,20 +1,19 @@
-"""Steering glibc's allocator. Elsewhere these do nothing."""
+"""Steering glibc's allocator. Elsewhere these do nothing.
+
+Dask starts its workers with a trim threshold, under which glibc maps every large array afresh. The page faults then
+take a third of the time of benchmarks/space_time.py's cube.
+"""
 
 import contextlib
 import ctypes
-import os
-import threading
-import uuid
-from collections.abc import Iterator
-from typing import Any
+import functools
+
+import psutil
 
 # The options of mallopt, and glibc's default for both.
-_TRIM_THRESHOLD, _MMAP_THRESHOLD, _DEFAULT_BYTES = -1, -3, 2**17
-# The greatest thresholds that glibc would reach by itself.
-_REUSING = {_TRIM_THRESHOLD: 2**26, _MMAP_THRESHOLD: 2**25}
-
-_lock = threading.Lock()
-_reusers: set[str] = set()
+_TRIM_THRESHOLD = -1
+_MMAP_THRESHOLD = -3
+_DEFAULT_BYTES = 2**17
 
 
 def _call(function: str, *arguments: int) -> None:
@@ -27,37 +26,35 @@ def return_freed_memory() -> None:
     _call("malloc_trim", 0)
 
 
-def set_reusing(user: str, is_wanted: bool) -> None:
-    """Keep freed memory for reuse while any ``user`` wants that. Afterwards a Dask worker's own setting holds again.
-
-    Dask starts its workers with a trim threshold, under which glibc maps every large array afresh. The page faults then
-    take a third of the time of benchmarks/space_time.py's cube.
-    """
-    setting = os.environ.get("MALLOC_TRIM_THRESHOLD_", "")
-    if not setting.isdigit() or "MALLOC_MMAP_THRESHOLD_" in os.environ:
-        return
-    with _lock:
-        (_reusers.add if is_wanted else _reusers.discard)(user)
-        options = _REUSING if _reusers else {_TRIM_THRESHOLD: int(setting), _MMAP_THRESHOLD: _DEFAULT_BYTES}
-        for option, size in options.items():
-            _call("mallopt", option, size)
-    if not is_wanted:
-        return_freed_memory()
-
-
-@contextlib.contextmanager
-def reusing_freed_memory(client: Any = None) -> Iterator[None]:
-    """`set_reusing` for one long task in this process, or for many on the workers of a ``client``."""
-    user = uuid.uuid4().hex
-
-    def tell(is_wanted: bool) -> None:
-        if client is None:
-            set_reusing(user, is_wanted)
-        elif client.status == "running":
-            client.run(set_reusing, user, is_wanted, on_error="ignore")
-
-    tell(True)
+@functools.cache
+def _dasks_threshold() -> int | None:
+    """Return the trim threshold that this process started with, unless the user has tuned the allocator further."""
     try:
-        yield
-    finally:
-        tell(False)
+        # Not os.environ: a LocalCluster writes the threshold there in the client too, after glibc has read it.
+        at_start = psutil.Process().environ()
+    except psutil.Error:
+        return None
+    is_tuned = "MALLOC_MMAP_THRESHOLD_" in at_start or "glibc.malloc" in at_start.get("GLIBC_TUNABLES", "")
+    threshold = at_start.get("MALLOC_TRIM_THRESHOLD_", "")
+    return int(threshold) if threshold.isdigit() and not is_tuned else None
+
+
+def keep_freed_memory() -> bool:
+    """Keep freed memory for reuse until `restore`, and return whether that was done.
+
+    A process that started without Dask's threshold is left alone. Its thresholds adapt, and no call brings that back.
+    """
+    if _dasks_threshold() is None:
+        return False
+    # These are the greatest thresholds that glibc would reach by itself.
+    _call("mallopt", _TRIM_THRESHOLD, 2**26)
+    _call("mallopt", _MMAP_THRESHOLD, 2**25)
+    return True
+
+
+def restore() -> None:
+    """Go back to the thresholds that the process started with."""
+    if (threshold := _dasks_threshold()) is not None:
+        _call("mallopt", _TRIM_THRESHOLD, threshold)
+        _call("mallopt", _MMAP_THRESHOLD, _DEFAULT_BYTES)
+        return_freed_memory()

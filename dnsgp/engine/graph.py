@@ -15,6 +15,8 @@ from dask.core import get_dependencies
 from dask.highlevelgraph import HighLevelGraph
 from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 
+from dnsgp.engine.housekeeping import run_task
+
 # More tasks than this behind one block are a computation of the user's own, which Dask should spread.
 _MOST_FUSED = 64
 # Each output of a P2P shuffle or rechunk waits for a task of this name, and is then pinned to a worker of its own.
@@ -53,9 +55,11 @@ def task(stage: str, function: Callable[..., Any], /, *inputs: Any, **fixed: Any
 
     The dashboard groups tasks by ``stage``, which it cuts at a hyphen before a digit.
     """
-    key, found = f"{stage}-{uuid.uuid4().hex}", list[Node]()
+    key = f"{stage}-{uuid.uuid4().hex}"
+    found: list[Node] = []
     arguments = [_link(value, found) for value in inputs]
-    return Node(key, Task(key, functools.partial(function, **fixed), *arguments), tuple(found))
+    call = functools.partial(run_task, functools.partial(function, **fixed))
+    return Node(key, Task(key, call, *arguments), tuple(found))
 
 
 def constant(value: Any, name: str = "plan") -> Node:

@@ -3,31 +3,39 @@
 import contextlib
 import functools
 import pickle
-import sys
 import threading
 import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import cloudpickle
 import dask
 import numpy as np
-import psutil
 from dask.delayed import Delayed
-from dask.system import CPU_COUNT
-from dask.utils import parse_bytes
 
-from dnsgp import checks
 from dnsgp.engine import progress
+from dnsgp.engine.context import active_client, is_synchronous, one_of_many, synchronous
 from dnsgp.engine.graph import Node, ancestors, constant, fuse_reads, graph_of, layer_annotations, task
+from dnsgp.engine.resources import Resources, cluster_slots, free_memory
 from dnsgp.engine.store import unique
-from dnsgp.engine.waiting import wait_for_a_worker, watching_for_workers
-from dnsgp.errors import InputError
+from dnsgp.engine.waiting import watching_for_workers
 
-# What an idle worker holds once NumPy, numba and FINUFFT are loaded.
-_IDLE_BYTES = 250e6
+__all__ = [
+    "Resources",
+    "active_client",
+    "cluster_slots",
+    "compute",
+    "free_memory",
+    "lasting_constant",
+    "on_worker",
+    "on_workers",
+    "one_of_many",
+    "resident",
+    "single_threaded_blas",
+    "synchronous",
+]
+
 # With fewer blocks, the tasks behind each are better run side by side.
 _MANY_BLOCKS = 16
 # Seconds for which a model stays on the workers after its last use. An adaptive cluster cannot shrink to zero before.
@@ -35,136 +43,8 @@ _LINGER = 3.0
 # What an annotation means for a task that has none.
 _NO_ANNOTATION = {"workers": [], "allow_other_workers": False, "retries": 0, "resources": {}, "priority": 0}
 
-
-def _inside_task() -> bool:
-    if "distributed" in sys.modules:
-        with contextlib.suppress(ValueError):
-            return sys.modules["distributed"].get_worker() is not None
-    return False
-
-
-_thread = threading.local()
-
-
-@contextlib.contextmanager
-def synchronous() -> Iterator[None]:
-    """Run every graph in this thread, as code called from a task must, or workers would wait on each other."""
-    before, _thread.synchronous = getattr(_thread, "synchronous", False), True
-    try:
-        yield
-    finally:
-        _thread.synchronous = before
-
-
-@contextlib.contextmanager
-def one_of_many(tasks: int) -> Iterator[None]:
-    """Within one of ``tasks`` whole jobs in a graph. Those that run side by side share the memory."""
-    before = getattr(_thread, "sharing", 1)
-    _thread.sharing = 1 if threading.current_thread() is threading.main_thread() else min(tasks, _local_threads())
-    try:
-        with synchronous() if _thread.sharing > 1 else contextlib.nullcontext():
-            yield
-    finally:
-        _thread.sharing = before
-
-
-def _local_threads() -> int:
-    return dask.config.get("num_workers", None) or CPU_COUNT
-
-
-def _is_synchronous() -> bool:
-    return getattr(_thread, "synchronous", False) or _inside_task()
-
-
-def active_client() -> Any:
-    """The `distributed.Client` that would run a graph submitted from here, or None."""
-    if "distributed" not in sys.modules or _is_synchronous():
-        return None
-    scheduler = dask.config.get("scheduler", None)
-    client = scheduler if isinstance(scheduler, sys.modules["distributed"].Client) else None
-    if scheduler in (None, "dask.distributed", "distributed"):
-        with contextlib.suppress(ValueError):
-            client = sys.modules["distributed"].get_client()
-    if client is not None and client.asynchronous:
-        raise InputError(
-            "The active Dask Client is asynchronous, but dnsgp waits for its results. "
-            "Create the Client without asynchronous=True."
-        )
-    return client
-
-
-@dataclass(frozen=True)
-class Resources:
-    """The bytes of memory of one worker, its threads, and the number of workers."""
-
-    memory: float
-    threads: int
-    workers: int
-
-    @classmethod
-    def find(cls, memory_limit: str | float | None = None) -> "Resources":
-        """What the active cluster or this machine offers, or ``memory_limit`` a worker."""
-        client, threads, workers, limits = active_client(), 1, 1, []
-        sharing = getattr(_thread, "sharing", 1)
-        if client is not None:
-            if memory_limit is None and not client.nthreads():
-                wait_for_a_worker(client)
-            known = client.scheduler_info(n_workers=-1)["workers"].values()
-            threads, workers = max((w["nthreads"] for w in known), default=1), max(len(known), 1)
-            limits = [w["memory_limit"] for w in known if w["memory_limit"]]
-        elif not _is_synchronous():
-            threads = _local_threads()
-        elif _inside_task():
-            worker = sys.modules["distributed"].get_worker()
-            limits, sharing = [worker.memory_manager.memory_limit or _machine_memory()], worker.state.nthreads
-        if memory_limit is None:
-            return cls(min(limits, default=_machine_memory() / workers) / sharing, threads, workers)
-        try:
-            asked = parse_bytes(memory_limit) if isinstance(memory_limit, str) else memory_limit
-        except ValueError as error:
-            raise InputError(f"memory_limit must be bytes or a size like '2GB'; received {memory_limit!r}.") from error
-        return cls(min([checks.positive_number("memory_limit", asked), *limits]) / sharing, threads, workers)
-
-    @property
-    def slots(self) -> int:
-        """How many tasks run at once."""
-        return self.threads * self.workers
-
-    @property
-    def wide_slots(self) -> int:
-        """The slots that are worth filling with repeated work: all of a wide cluster's, or else one."""
-        return self.slots if self.workers > 2 else 1
-
-    @property
-    def usable(self) -> float:
-        """A worker pauses at 80% of its limit, and some of that is Python itself."""
-        return max(0.75 * self.memory - _IDLE_BYTES, 0.4 * self.memory)
-
-    @property
-    def task_bytes(self) -> float:
-        return min(0.5 * self.usable / self.threads, 2e9)
-
-    @property
-    def cache_bytes(self) -> float:
-        """What one worker may keep between products."""
-        return 0.3 * self.usable
-
-
-def cluster_slots() -> int:
-    """How many tasks the active cluster runs at once, counting on two while it has no workers; 0 without one."""
-    return 0 if (client := active_client()) is None else sum(client.nthreads().values()) or 2
-
-
-@functools.cache
-def _machine_memory() -> float:
-    from distributed.system import MEMORY_LIMIT
-
-    return float(MEMORY_LIMIT)
-
-
-def free_memory() -> float:
-    """The bytes that this process may still take, within the limit of any container."""
-    return min(psutil.virtual_memory().available, _machine_memory() - psutil.Process().memory_info().rss)
+# Two threads in `warnings.catch_warnings` at once would leave the filter of one in place for good.
+_filtering = threading.RLock()
 
 
 class _SingleThreadedBlas:
@@ -326,7 +206,7 @@ def compute(
             with dask.annotate(**_annotations(client, outputs, annotations)), watching_for_workers(client):
                 return _compute_on_cluster(client, graph, outputs, ticks, stage, bar)
         options: dict[str, Any] = {}
-        if _is_synchronous():
+        if is_synchronous():
             options["scheduler"] = "synchronous"
         elif here and (active_client() or dask.config.get("scheduler", None) in ("processes", "multiprocessing")):
             options["scheduler"] = "threads"
@@ -340,7 +220,7 @@ def compute(
 @contextlib.contextmanager
 def _large_graphs() -> Iterator[None]:
     """NumPy input has to travel in the graph: scattered data would be lost with its worker."""
-    with warnings.catch_warnings():
+    with _filtering, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")
         yield
 
@@ -353,7 +233,9 @@ def _annotations(client: Any, outputs: Sequence[Node], by_key: dict[str, dict[An
     """The user's annotations. Unless they choose the workers, each worker prefers one run of neighbouring parts."""
     given = dask.get_annotations()
     places = {node.key: node.place for node in ancestors(outputs) if node.place is not None}
-    if places and "workers" not in given and len(workers := sorted(client.nthreads())) > 1:
+    # A preference needs allow_other_workers, which lifts resources= too, and a worker that lacks the resource dies.
+    is_restricted = "workers" in given or "resources" in given
+    if places and not is_restricted and len(workers := sorted(client.nthreads())) > 1:
         by_key.setdefault("workers", {}).update({key: [workers[int(at * len(workers))]] for key, at in places.items()})
         by_key.setdefault("allow_other_workers", {}).update(dict.fromkeys(places, True))
     defaults = _NO_ANNOTATION | given

@@ -1,12 +1,14 @@
 """Jobs that lack workers. Dask waits for those in silence, and for ever."""
 
 import contextlib
+import contextvars
 import threading
 from collections.abc import Iterator
 from typing import Any
 
 import dask
 
+from dnsgp.engine.context import chosen_workers
 from dnsgp.errors import warn
 
 # Seconds between two looks at the cluster. A nanny replaces a killed worker well within one such spell.
@@ -17,7 +19,7 @@ _setting = threading.Lock()
 
 def wait_for_a_worker(client: Any) -> None:
     warn(
-        "The cluster has no workers yet. Waiting for the first, whose memory sizes the job. "
+        "The cluster has no workers yet for this job. Waiting for the first, whose memory sizes the job. "
         "To plan without waiting, pass memory_limit."
     )
     # An adaptive cluster starts a worker only for a task.
@@ -30,7 +32,7 @@ def _watch(client: Any, done: threading.Event) -> None:
         if done.wait(PATIENCE) or client.status != "running":
             return
         try:
-            looks = 0 if client.nthreads() else looks + 1
+            looks = 0 if chosen_workers(client) else looks + 1
         except Exception:
             # The client has closed or lost its scheduler, which the job itself will report.
             return
@@ -59,7 +61,9 @@ def keeping_restarted_workers(client: Any) -> contextlib.AbstractContextManager[
 def watching_for_workers(client: Any) -> Iterator[None]:
     """Warn if the workers are gone while this waits. It is no error, since a batch queue may send more in hours."""
     done = threading.Event()
-    threading.Thread(target=_watch, args=(client, done), name="dnsgp-watch", daemon=True).start()
+    # The context holds the annotations that choose the job's workers.
+    context = contextvars.copy_context()
+    threading.Thread(target=context.run, args=(_watch, client, done), name="dnsgp-watch", daemon=True).start()
     try:
         with keeping_restarted_workers(client):
             yield

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dnsgp.engine.cache import Cache
+from dnsgp.engine.context import chosen_workers
 from dnsgp.engine.graph import Node
 from dnsgp.engine.runtime import Resources, active_client, compute
 from dnsgp.engine.store import MemoryStore, Store, ZarrStore, normalise_url, unique
@@ -28,13 +29,13 @@ def _sees(store: ZarrStore, key: str) -> bool:
 
 
 def check_shared(store: ZarrStore) -> None:
-    """Refuse a store that some worker of the active cluster cannot read."""
+    """Refuse a store that one of the job's workers cannot read."""
     if (client := active_client()) is None:
         return
     key = unique("probe")
     store.put(key, np.ones(1))
     try:
-        replies = client.run(_sees, store, key, on_error="ignore")
+        replies = client.run(_sees, store, key, workers=list(chosen_workers(client)), on_error="ignore")
     finally:
         store.delete(key)
     if blind := [worker for worker, sees in replies.items() if not sees]:
@@ -64,6 +65,7 @@ def stored_part(url: Any, name: str) -> dict[str, Any]:
 def _open(url: str, identity: dict[str, Any]) -> tuple[ZarrStore, dict[str, Any]]:
     """The user's store and its record, if it is empty or holds this very job."""
     store = ZarrStore(url)
+    store.check_writable()
     if not (record := store.read_attributes()):
         if not store.keys():
             if record is not None and store.read_attributes() == {}:
@@ -177,7 +179,7 @@ class Workspace:
         """Free what this process and the workers keep for the job."""
         self.cache.clear()
         if not self.store.in_memory and (client := active_client()) is not None:
-            client.run(Cache.clear, self.cache, on_error="ignore")
+            client.run(Cache.clear, self.cache, workers=list(chosen_workers(client)), on_error="ignore")
 
     @contextlib.contextmanager
     def discarded_on_error(self) -> Iterator[None]:

@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import dask
 import dask.array as da
 import numpy as np
 
-from dnsgp.engine.allocator import reusing_freed_memory
 from dnsgp.engine.graph import Node, constant, lazy_array, row_chunks, task
 from dnsgp.engine.runtime import Resources, compute, lasting_constant, synchronous
 from dnsgp.errors import InputError
+from dnsgp.inputs import frames
 from dnsgp.inputs.source import (
     block_sizes,
     cut_rows,
@@ -44,7 +45,7 @@ def _evaluate(function: PointFunction, x: Any, covariates: Any, calendars: Calen
         block = slice(start, start + 2 * _BLOCK_ROWS)
         known = np.isfinite(points[block]).all(axis=1) & np.isfinite(extra[block]).all(axis=1)
         if known.any():
-            with synchronous(), reusing_freed_memory():
+            with synchronous():
                 out[block][known] = function(points[block][known], extra[block][known])
     return out
 
@@ -62,7 +63,10 @@ class TargetPoints:
         self, x: Any, covariates: Any, calendars: Calendars, covariate_count: int, background: Any = None
     ) -> None:
         self.lazy, self._calendars = is_lazy(x) or is_lazy(covariates) or is_lazy(background), calendars
-        x, covariates = open_arrays([x, covariates])
+        # Results have no index, so only their order ties them to a table's rows.
+        if frames.is_table(x):
+            frames.refuse_shuffled(x, "x_new")
+        x, covariates, background = open_arrays([x, covariates, background])
         if not isinstance(x, da.Array):
             x = read_targets(x, None, calendars)[0]
         check_point_shape(x.shape, "x_new")
@@ -97,7 +101,8 @@ class TargetPoints:
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """The points and covariates, in memory."""
-        x, covariates = (a.compute() if isinstance(a, da.Array) else a for a in (self._x, self._covariates))
+        # One computation for both, since a shuffle gives its rows in another order each time.
+        x, covariates = dask.compute(self._x, self._covariates)
         return read_targets(x, covariates, self._calendars)
 
     def known_count(self) -> int:

@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from dask.utils import format_bytes
 
 from dnsgp import costs
-from dnsgp.engine.allocator import reusing_freed_memory
-from dnsgp.engine.runtime import active_client
 from dnsgp.errors import AccuracyError, InputError, TooLargeError
 from dnsgp.inputs.source import Source
 from dnsgp.solvers.condensed.solution import CondensedSolution
@@ -105,8 +103,7 @@ def solve(problem: Problem, source: Source, solver: str) -> Solution:
     failures = []
     for kind in _attempts(problem, solver):
         try:
-            with reusing_freed_memory(active_client()):
-                return kind.fit(problem, source)
+            return kind.fit(problem, source)
         except (AccuracyError, TooLargeError) as error:
             failures.append(error)
     raise failures[0]

@@ -14,7 +14,6 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from dnsgp.engine.allocator import reusing_freed_memory
 from dnsgp.engine.graph import Node, add, constant, task
 from dnsgp.engine.records import named
 from dnsgp.engine.runtime import synchronous
@@ -45,7 +44,7 @@ Widths = tuple[float, ...]
 
 
 def _alone(function: Callable[..., Any], *arguments: Any) -> Any:
-    with synchronous(), reusing_freed_memory():
+    with synchronous():
         return function(*arguments)
 
 
