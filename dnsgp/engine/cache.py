@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dnsgp.engine.allocator import return_freed_memory
-from dnsgp.engine.context import active_client
+from dnsgp.engine.context import active_client, current_worker
 
 # Large items stop short of the budget, to leave room for small ones that save more for each byte.
 _LARGE_SHARE = 0.85
@@ -34,7 +34,7 @@ class _Share:
 _lock = threading.RLock()
 _making: "weakref.WeakValueDictionary[Hashable, Any]" = weakref.WeakValueDictionary()
 _shares: OrderedDict[str, _Share] = OrderedDict()
-# The living jobs that were made in this process, and those of them that were copied to another.
+# The living jobs that the user began in this process, outside any worker's task, and those copied to another process.
 _local_jobs: set[str] = set()
 _sent_jobs: set[str] = set()
 
@@ -50,7 +50,7 @@ def _bytes_held() -> float:
 
 
 def _free(job: str) -> None:
-    """Forget a job whose original is in another process, and hand its memory back to the system."""
+    """Forget a job, and hand its memory back to the system."""
     if job in _shares:
         _forget(job)
         # Items may refer to each other in circles, and an idle worker would not look for those.
@@ -78,7 +78,7 @@ def _end(job: str) -> None:
 
 
 def remote_jobs() -> list[str]:
-    """Return the jobs that have items here, but whose original `Cache` is elsewhere or gone."""
+    """Return the jobs that have items here, but whose user is in another process or gone."""
     return [job for job in list(_shares) if job not in _local_jobs]
 
 
@@ -104,7 +104,8 @@ class Cache:
     def __init__(self, budget: float) -> None:
         self._job = uuid.uuid4().hex
         self._budget = budget
-        _local_jobs.add(self._job)
+        if current_worker() is None:
+            _local_jobs.add(self._job)
         weakref.finalize(self, _end, self._job).atexit = False
 
     def __getstate__(self) -> dict[str, object]:

@@ -3,6 +3,7 @@
 It needs no word from the client for either, so this also serves workers that join late and clients that are killed.
 """
 
+import gc
 import threading
 import time
 from collections.abc import Callable
@@ -26,8 +27,10 @@ def _is_on_a_large_worker() -> bool:
 class _Housekeeper:
     """Counts the tasks that run in this process. Its thread lives only while there is something left to undo."""
 
-    def __init__(self, interval: float = 0.5) -> None:
+    def __init__(self, interval: float = 0.5, collect_after: float = 3.5) -> None:
         self._interval = interval
+        self._collect_after = collect_after
+        self._has_collected = False
         self._lock = threading.Lock()
         self._running = 0
         self._last_end = 0.0
@@ -44,6 +47,7 @@ class _Housekeeper:
         with self._lock:
             self._running -= 1
             self._last_end = time.monotonic()
+            self._has_collected = False
             if not self._is_watching and self._has_chores():
                 self._is_watching = True
                 threading.Thread(target=self._watch, name="dnsgp-housekeeping", daemon=True).start()
@@ -62,6 +66,10 @@ class _Housekeeper:
                     return
 
     def _tidy(self) -> None:
+        # By now the client has let go of any model that it sent. Its cache may live on in a reference cycle.
+        if not self._has_collected and time.monotonic() - self._last_end >= self._collect_after:
+            gc.collect()
+            self._has_collected = True
         cache.expire(idle_since=self._last_end)
         if self._keeps_freed_memory:
             allocator.restore()

@@ -27,6 +27,14 @@ def test_a_lost_job_expires_unasked_and_a_local_one_does_not(monkeypatch):
     assert (local.find("key"), lost.find("key")) == ("kept", None)
 
 
+def test_a_job_that_a_worker_began_expires_too(monkeypatch):
+    monkeypatch.setattr(cache, "current_worker", mock.Mock())
+    begun_in_a_task = cache.Cache(100)
+    begun_in_a_task.offer("key", "left behind", 1)
+    cache.expire(idle_since=time.monotonic(), shortest=0, longest=0)
+    assert begun_in_a_task.find("key") is None
+
+
 def test_a_long_job_may_wait_as_long_as_it_has_worked():
     remote = copy_of_a_lost_job()
     remote.offer("key", "kept", 1)
