@@ -8,9 +8,16 @@ from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
 
+def on_earth(x):
+    """Returns Earth-centred kilometres, and then any further coordinate."""
+    lon, lat = np.radians(x[:, :2]).T
+    ring = 6371 * np.cos(lat)
+    return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), 6371 * np.sin(lat), x[:, 2:]])
+
+
 @dataclass
 class Spec:
-    """``shape`` is a Matérn ν, "se", or (scales, weights)."""
+    """``shape`` is a Matérn ν, "se", or (scales, weights). Unequal lengths need a ``meridian`` in the region."""
 
     shape: Any = 1.5
     length_scale: Any = 1.0
@@ -18,6 +25,7 @@ class Spec:
     anisotropy: Any = None
     geometry: str = "euclidean"
     warp: Any = None
+    meridian: float = 0.0
 
     def kernel(self):
         """The same kernel, as dnsgp spells it."""
@@ -44,16 +52,25 @@ class Spec:
         bessel = safe**self.shape * special.kv(self.shape, safe)
         return np.where(z > 1e-30, 2 ** (1 - self.shape) / special.gamma(self.shape) * bessel, 1.0)
 
+    def _along_the_parallels(self, x):
+        """Returns whitened points of a sphere on which ds² = (east, north) Σ₀⁻¹ (east, north)ᵀ, and then the time."""
+        anisotropy = np.asarray(self.anisotropy, dtype=float)
+        assert not anisotropy[2, :2].any(), "A drift has no definition on the sphere."
+        metric = np.linalg.inv(anisotropy[:2, :2])
+        north_length = np.sqrt(anisotropy[1, 1])
+        longitude = (x[:, 0] - self.meridian + 180) % 360 - 180
+        if metric[0, 1]:
+            mercator = np.degrees(np.log(np.tan(np.radians(45 + x[:, 1] / 2))))
+            longitude = longitude + metric[0, 1] / metric[0, 0] * mercator
+        changed = np.column_stack([north_length * np.sqrt(metric[0, 0]) * longitude, x[:, 1]])
+        return np.column_stack([on_earth(changed) / north_length, x[:, 2] / np.sqrt(anisotropy[2, 2])])
+
     def _prepare(self, x):
         x = np.asarray(x, dtype=float).reshape(len(x), -1)
         position = x if self.warp is None else self.warp(x)
         if self.geometry == "sphere":
             x = np.column_stack([(x[:, 0] + 180) % 360 - 180, x[:, 1:]])
-            lon, lat = np.radians(position[:, :2]).T
-            position = 6371 * np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-            if x.shape[1] == 3:
-                across, _, along = np.sqrt(np.diag(self.anisotropy))
-                position = np.column_stack([position / across, x[:, 2] / along])
+            position = on_earth(position) if x.shape[1] == 2 else self._along_the_parallels(position)
         elif self.anisotropy is not None:
             values, vectors = np.linalg.eigh(self.anisotropy)
             position = position @ vectors / np.sqrt(values)
@@ -81,9 +98,6 @@ class SumSpec:
         return dnsgp.Sum(
             [dnsgp.Cyclic(k, term[2]) if term[2] else k for k, term in zip(kernels, self.terms, strict=True)]
         )
-
-    def _prepare(self, x):
-        return self.terms[0][0]._prepare(x)
 
     def matrix(self, x, y=None):
         y, total = x if y is None else y, 0
@@ -113,7 +127,7 @@ class DenseGP:
         if self.trend is not None:
             columns.append(np.ones(len(x)))
         if self.trend == "linear":
-            columns.append(self.spec._prepare(x)[0] if self.spec.geometry == "sphere" else x)
+            columns.append(on_earth(x) if self.spec.geometry == "sphere" else x)
         if covariates is not None:
             columns.append(covariates)
         return np.column_stack(columns)

@@ -69,6 +69,13 @@ def settings_of(seed):
         "groups": one(0, 0, 0, 0, 5, 100),
         "rounded": one(False, False, True),
     }
+    # From a stream of its own, so that the seeds of other spaces keep their problems.
+    regional = np.random.default_rng([seed, 2])
+    drawn["south"] = float(regional.choice([-12, 30, 58]))
+    drawn["east over north"] = float(regional.choice([1, 1, 3, 0.4]))
+    drawn["cross term"] = float(regional.choice([0, 0, 0.5]))
+    if space in ("region", "globe and time") and regional.random() < 0.5:
+        drawn["space"] = "region and time"
     if route not in ("auto", "dense", "iterative"):
         drawn |= {"terms": (), "groups": 0}
     if drawn["terms"] or drawn["groups"]:
@@ -110,10 +117,14 @@ def _around(random, box, lengths):
     return points
 
 
-def _geography(space):
+def _geography(space, south):
     """The map from the unit cube to coordinates, its inverse, and the kernel's length for a unit of the cube."""
     if space == "region":
         return (lambda u: 20 * u + [170, 30]), (lambda x: (np.mod(x, 360) - [170, 30]) / 20), 1200
+    if space == "region and time":
+        corner = [170, south, 0]
+        sides = np.array([20, 16, 4])
+        return (lambda u: sides * u + corner), (lambda x: (x + [360, 0, 0] * (x < 0) - corner) / sides), 1200
     if space.startswith("globe"):
 
         def place(u):
@@ -130,12 +141,12 @@ def _geography(space):
 def make_problem(seed, **changes):
     c, random = settings_of(seed) | changes, np.random.default_rng([seed, 1])
     dim = {"line": 1, "plane": 2, "region": 2, "globe": 2}.get(c["space"], 3)
-    place, unit, size = _geography(c["space"])
+    place, unit, size = _geography(c["space"], c["south"])
     u = _pattern(random, c["pattern"], c["places"], dim)
     if c["space"] == "levels":
         u[:, 2] = np.round(u[:, 2] * 6) ** 1.3 / 6**1.3
     if c["space"].startswith("globe"):
-        u[:2, :2] = [0.1, 0.5], [0.6, 0.5]  # Too wide for a projection.
+        u[:2, :2] = [0.1, 0.5], [0.6, 0.5]  # So that clumps span the globe too.
     length, direction = c["length"] * (0.35, 1, 1.4)[dim - 1], random.normal(size=dim)
     box = np.array([u.min(axis=0), u.max(axis=0)])
     if c["pattern"] == "far sites" and size == 1:
@@ -152,12 +163,18 @@ def make_problem(seed, **changes):
     }
     stretches = np.geomspace(c["stretch"], 1 / c["stretch"], dim) ** 0.5 if size == 1 and dim > 1 else np.ones(dim)
     anisotropy = np.diag(stretches**2) if stretches[0] != 1 else None
+    if c["space"] == "globe and time":
+        anisotropy = np.diag([1, 1, (40 / size) ** 2])
+    if c["space"] == "region and time":
+        units = np.array([c["east over north"] ** 0.5, c["east over north"] ** -0.5, 4 / size])
+        anisotropy = np.outer(units, units) * [[1, c["cross term"], 0], [c["cross term"], 1, 0], [0, 0, 1]]
     spec = Spec(
         c["shape"],
         (lambda x: size * length * fields[c["length field"]](x)) if c["length field"] else size * length,
         fields.get(c["amplitude field"], 1.0),
-        np.diag([1, 1, (40 / size) ** 2]) if c["space"] == "globe and time" else anisotropy,
+        anisotropy,
         "euclidean" if size == 1 else "sphere",
+        meridian=180,
     )
     reach = 0.0 if c["space"].startswith("globe") else 0.35 if c["length field"] else 1.0
     x, targets = place(u), place(_around(random, box, reach * length * stretches * (1 if size == 1 else 0.5)))

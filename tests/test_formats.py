@@ -201,3 +201,15 @@ def test_a_store_that_was_begun_on_a_projection_resumes_on_it(stored):
     post = gp.fit(REGION, GRID_VALUES, tol=1e-3, solver="iterative", store=stored)
     assert post.report.passes == 1
     np.testing.assert_allclose(post.predict(REGION_TARGETS), ANSWERS["workspace-4-projected"][0], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("stored", "name"), [(name, name) for name in ANSWERS if name.startswith("model-5-projected")], indirect=["stored"]
+)
+def test_a_projected_model_keeps_its_frame_through_an_update(stored, name, tmp_path_factory):
+    # The row says nothing, but would move the centre of a new projection.
+    updated = dnsgp.load(stored).update([[36.0, 52.0, 3.0]], [0.0], noise_std=1e5)
+    saved_again = tmp_path_factory.mktemp("again") / "model.zarr"
+    updated.save(saved_again)
+    for opened in (updated, dnsgp.load(saved_again)):
+        assert_within(opened.predict(REGION_TARGETS), np.array(ANSWERS[name][0]), GRID_VALUES, 1e-3)

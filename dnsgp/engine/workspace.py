@@ -15,7 +15,7 @@ from dnsgp.engine.runtime import Resources, active_client, compute
 from dnsgp.engine.store import MemoryStore, Store, ZarrStore, normalise_url, unique
 from dnsgp.errors import StoreError
 
-FORMAT, VERSION = "dnsgp-workspace", 4
+FORMAT, VERSION = "dnsgp-workspace", 5
 
 _lock = threading.RLock()
 

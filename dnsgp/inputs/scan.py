@@ -1,7 +1,6 @@
 """The cheap first pass over the data: bounds, moments, a pilot sample and a fingerprint."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ from dnsgp.engine.graph import tree_reduce
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows, Source, calendars_of
 from dnsgp.kernels.coordinates import Calendars
-from dnsgp.kernels.geometry import Frame, canonical, embed, is_regional, unembed
+from dnsgp.kernels.geometry import canonical, embed
 from dnsgp.kernels.kernel import Kernel
 from dnsgp.spatial.sites import bounds, union
 
@@ -155,28 +154,3 @@ def scan_source(
             "At least one complete row is needed."
         )
     return scan
-
-
-def _block_is_regional(rows: Rows, kernel: Kernel, box: np.ndarray) -> bool:
-    return is_regional(box, embed(kernel.warped(rows.x, "sphere"), "sphere"))
-
-
-def choose_frame(kernel: Kernel, geometry: str, *scanned: tuple[Scan, Source], regional: bool = True) -> Frame:
-    """The frame for the data, which comes first, and any targets. A borderline region takes one more pass."""
-    box = scanned[0][0].warped
-
-    def lies_within(scan: Scan, source: Source) -> bool:
-        if not _block_is_regional(scan.pilot, kernel, box):
-            return False
-        corners = np.array(list(itertools.product(*scan.warped.T)))
-        if scan.count == len(scan.pilot.x) or is_regional(box, embed(unembed(corners, geometry), geometry)):
-            return True
-        return all(source.map_blocks("scan", functools.partial(_block_is_regional, kernel=kernel, box=box)))
-
-    return Frame.around(
-        box[0],
-        box[1],
-        geometry,
-        kernel.anisotropy,
-        regional and (box.shape[1] < 4 or all(lies_within(*one) for one in scanned)),
-    )

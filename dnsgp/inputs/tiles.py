@@ -12,9 +12,8 @@ import numpy as np
 from dnsgp.engine.graph import constant, task
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import MemoryStore, Store
-from dnsgp.engine.workspace import Workspace, stored_part
+from dnsgp.engine.workspace import Workspace
 from dnsgp.kernels.geometry import Frame
-from dnsgp.kernels.kernel import Kernel
 from dnsgp.kernels.lattice import Lattice, distinct_coordinates
 from dnsgp.spatial.sites import LENGTH, POSITION, bounds, union, without_padding
 from dnsgp.spatial.tree import build_tree
@@ -29,16 +28,6 @@ SMALLEST_TILE, _USEFUL_TILE, _LARGEST_TILE = 500, 8_000, 400_000
 _POINTS_PER_LEVEL, _MOST_LEVELS, _PILOT = 20, 20_000, 100_000
 # A gap is worth a cut if it spans this share of its axis, down to this many cuts deep. Each island takes a plan.
 _VOID_SHARE, _VOID_DEPTH = 0.3, 6
-
-
-def resumed_frame(store: Any, frame: Frame, kernel: Kernel, identity: dict[str, Any]) -> tuple[Frame, dict[str, Any]]:
-    """The frame that a job's ``store`` was begun in, and its identity. Formats 1 and 2 whitened by a lower factor."""
-    begun = {} if store is None else stored_part(store, "identity")
-    if not begun or "whitening" in begun:
-        return frame, identity | {"whitening": "levels"}
-    if kernel.anisotropy is not None and frame.dim == 3:
-        frame = replace(frame, matrix=np.linalg.inv(np.linalg.cholesky(kernel.anisotropy)))
-    return frame, identity
 
 
 def distinct_levels(last: np.ndarray, count: int) -> np.ndarray | None:

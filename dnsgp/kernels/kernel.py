@@ -9,6 +9,7 @@ import numpy as np
 
 from dnsgp import checks
 from dnsgp.errors import InputError
+from dnsgp.kernels.charts import Stretch
 from dnsgp.kernels.coordinates import as_days, as_floats, check_calendars, read_points
 from dnsgp.kernels.fields import Field, GriddedField, evaluate
 from dnsgp.kernels.geometry import GEOMETRIES, Frame, canonical
@@ -29,8 +30,8 @@ class Immutable:
     def __getstate__(self) -> bytes:
         return cloudpickle.dumps(vars(self))
 
-    def __setstate__(self, state: bytes | dict[str, Any]) -> None:
-        vars(self).update(cloudpickle.loads(state) if isinstance(state, bytes) else state)
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
 
 
 def read_field(name: str, value: Any) -> Field:
@@ -117,8 +118,7 @@ class Kernel(Immutable):
     length_scale: Field
     amplitude: Field
     anisotropy: np.ndarray | None
-    # Pickles of earlier releases have none.
-    warp: Callable[[np.ndarray], np.ndarray] | None = None
+    warp: Callable[[np.ndarray], np.ndarray] | None
 
     def __init__(self, profile: Profile, length_scale: Any, amplitude: Any, anisotropy: Any, warp: Any) -> None:
         if warp is not None and not callable(warp):
@@ -159,6 +159,7 @@ class Kernel(Immutable):
             Defaults to ``x``.
         geometry : {"euclidean", "sphere"}
             On the sphere, points are (longitude, latitude) in degrees and lengths are chordal kilometres.
+            A kernel with a drift is projected at the centre of ``x``, as in a fit to ``x``.
 
         Returns
         -------
@@ -179,7 +180,10 @@ class Kernel(Immutable):
                 * (own.waves(first) @ own.waves(second).T)
                 for own in self.components()
             )  # type: ignore[return-value]
-        frame = Frame.of(self.warped(first, geometry), geometry, self.anisotropy, self.warped(second, geometry))
+        frame = Frame.of(self.warped(first, geometry), geometry, self.anisotropy)
+        if isinstance(frame.chart, Stretch):
+            # Its centre changes no covariance, so it may as well suit both sets of points.
+            frame = Frame.of(self.warped(np.vstack([first, second]), geometry), geometry, self.anisotropy)
         # numba takes a second to import, which building a kernel should not wait for.
         from dnsgp.kernels.covariance import kernel_matrix
 

@@ -6,6 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dnsgp.kernels.axes import EAST, NORTH, THIRD
+from dnsgp.kernels.charts import Stretch
+from dnsgp.kernels.embedding import local_axes
 from dnsgp.kernels.geometry import EARTH_RADIUS_KM, Frame
 from dnsgp.spatial.grouping import Groups
 from dnsgp.spatial.lattice import Ticks, distinct
@@ -22,18 +25,25 @@ _BLOCK = 16_384
 
 
 def lattice_coordinates(sites: np.ndarray, frame: Frame) -> list[np.ndarray]:
-    """The user's coordinates, less the frame's origin. On the sphere, longitude and latitude in radians come first."""
+    """The user's coordinates, less the frame's origin. On the sphere, longitude and latitude in radians come first.
+
+    Those are the longitudes after any `Stretch`.
+    """
     centred = sites[:, POSITION] @ np.linalg.inv(frame.matrix).T
-    if frame.geometry != "sphere":
+    if not frame.axes.on_sphere:
         return list(centred.T)
     x, y, z = (centred[:, :3] + frame.origin[:3]).T
+    if isinstance(frame.chart, Stretch):
+        # Stretched longitudes do not wrap around, so they are counted from the centre.
+        east = local_axes(frame.origin)[0]
+        x, y = np.array([[east[1], -east[0]], east[:2]]) @ [x, y]
     ring = np.sqrt(x * x + y * y)
     return [np.where(ring > _POLE * EARTH_RADIUS_KM, np.arctan2(y, x), np.nan), np.arctan2(z, ring), *centred[:, 3:].T]
 
 
 def distinct_coordinates(sites: np.ndarray, frame: Frame) -> list[np.ndarray] | None:
     """The distinct values of each of the `lattice_coordinates`; None where a first look shows no lattice."""
-    if frame.projected:
+    if frame.projected or (isinstance(frame.chart, Stretch) and frame.chart.shear):
         return None
     few = [len(distinct(column)) for column in lattice_coordinates(sites[:_FIRST_LOOK], frame)]
     if len(few) > 1 and min(few[:2]) > 0.9 * _FIRST_LOOK:
@@ -41,8 +51,8 @@ def distinct_coordinates(sites: np.ndarray, frame: Frame) -> list[np.ndarray] | 
     return [distinct(Groups(column[:, None]).keys[:, 0]) for column in lattice_coordinates(sites, frame)]
 
 
-def _is_upright(frame: Frame) -> bool:
-    return not (frame.matrix[-1, :-1].any() or frame.matrix[:-1, -1].any())
+def _has_levels(frame: Frame) -> bool:
+    return frame.has_third_axis and not frame.matrix[:-1, -1].any()
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,21 +68,19 @@ class Lattice:
         if any(part is None for part in parts):
             return None
         values = [np.concatenate(own) for own in zip(*parts, strict=True)]  # type: ignore[arg-type]
-        on_sphere, axes = frame.geometry == "sphere", []
-        if on_sphere:
-            # Those of another lattice may run past the date line.
-            values[0] = (values[0] + np.pi) % (2 * np.pi) - np.pi
-        values = [distinct(own) for own in values]
-        has_levels = len(values) == 3 and _is_upright(frame)
-        for axis, own in enumerate(values):
-            ticks = (
-                None if on_sphere and axis == 1 else Ticks.even(own, 2 * np.pi if on_sphere and not axis else math.inf)
-            )
-            may_be_uneven = (on_sphere and axis == 1) or (has_levels and axis == 2)
+        axes = []
+        for name, found in zip(frame.axes.names, values, strict=True):
+            if name == EAST:
+                # Those of another lattice may run past the date line.
+                found = (found + np.pi) % (2 * np.pi) - np.pi
+            positions = distinct(found)
+            turn = 2 * np.pi if name == EAST and frame.chart is None else math.inf
+            ticks = None if name == NORTH else Ticks.even(positions, turn)
+            may_be_uneven = name == NORTH or (name == THIRD and _has_levels(frame))
             if may_be_uneven and (
-                ticks is None or len(ticks.values) > 2 * len(own) or ticks.defect > 1e-9 * ticks.step
+                ticks is None or len(ticks.values) > 2 * len(positions) or ticks.defect > 1e-9 * ticks.step
             ):
-                ticks = Ticks.uneven(own)
+                ticks = Ticks.uneven(positions)
             if ticks is None:
                 return None
             axes.append(ticks)
@@ -91,7 +99,7 @@ class Lattice:
     @property
     def has_levels(self) -> bool:
         """Whether there is a third axis that the anisotropy does not mix with the others."""
-        return len(self.axes) == 3 and _is_upright(self.frame)
+        return _has_levels(self.frame)
 
     @property
     def is_periodic(self) -> bool:

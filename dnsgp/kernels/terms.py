@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dnsgp.kernels.charts import EARLY_PROJECTION
 from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.geometry import Frame, canonical, embed
 from dnsgp.kernels.kernel import Component, Kernel, Matern
@@ -60,11 +61,17 @@ class Term(NamedTuple):
 
 def make_terms(kernel: Kernel, group_std: float, frame: Frame, box: np.ndarray, sample: np.ndarray) -> list[Term]:
     """For data in the embedded ``box``, with this ``frame`` and a ``sample`` of its coordinates."""
+    # An update keeps the frame, and so the centre of any term's projection.
+    middle = frame.origin if kernel.leading().warp is None else box.mean(axis=0)
+    chart = EARLY_PROJECTION if frame.chart == EARLY_PROJECTION else None
     terms = []
-    for own in kernel.components():
-        places = own.kernel.warped(own.places(sample, frame.geometry), frame.geometry)
-        low, high = bounds(embed(places, frame.geometry)) if own.kernel.warp else box[:, : box.shape[1] - own.dropped]
-        terms.append(Term(own, Frame.around(low, high, frame.geometry, own.kernel.anisotropy, frame.projected)))
+    for component in kernel.components():
+        places = component.kernel.warped(component.places(sample, frame.geometry), frame.geometry)
+        if component.kernel.warp is None:
+            origin = middle[: len(middle) - component.dropped]
+        else:
+            origin = bounds(embed(places, frame.geometry)).mean(axis=0)
+        terms.append(Term(component, Frame.at(origin, frame.geometry, component.kernel.anisotropy, chart)))
     if group_std:
         offsets = Component(Matern(0.5, amplitude=group_std), term=-1)
         terms.append(Term(offsets, Frame("euclidean", np.zeros(1), np.eye(1))))

@@ -30,11 +30,17 @@ _MEAN_VARIANCE = 4.0
 _PRIOR_STD = 2.5
 
 
+def _shear_entries(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and the columns of the first ``count`` entries below the diagonal."""
+    rows, columns = np.tril_indices(dim, -1)
+    return rows[:count], columns[:count]
+
+
 @functools.lru_cache(maxsize=8)
 def _sheared(dim: int, *shears: float) -> tuple[np.ndarray, np.ndarray]:
     """The unit lower triangle of ``shears``, and the inverse of its normalised rows. Every block asks for them."""
     matrix = np.eye(dim)
-    matrix[np.tril_indices(dim if shears else 0, -1)] = shears
+    matrix[_shear_entries(dim, len(shears))] = shears
     return matrix, np.linalg.inv(matrix) * np.linalg.norm(matrix, axis=1)
 
 
@@ -78,7 +84,7 @@ class Ingredient(NamedTuple):
         squares = np.sum(sheared**2, axis=1)
         by_norms = np.sum(by_mixing * mixing, axis=0) / squares
         gradient = by_norms[:, None] * sheared - (mixing / np.sqrt(squares)).T @ by_mixing @ mixing.T
-        return gradient[np.tril_indices(len(sheared), -1)]
+        return gradient[_shear_entries(len(sheared), len(self.shears))]
 
     def add_to(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Add its covariance among ``rows`` to the lower triangle. Returns that, and its slope in r², both packed."""

@@ -65,6 +65,10 @@ class Parameters:
         shears = self.shears(problem.dim)
         return shears * (self.axis_lengths(problem) / np.linalg.norm(shears, axis=1))[:, None]
 
+    def root_in_units(self, problem: LearningProblem) -> np.ndarray:
+        """Return the `root` in the units of the problem's frame."""
+        return problem.axis_units[:, None] * self.root(problem)
+
     def whitening(self, problem: LearningProblem) -> np.ndarray:
         """The matrix that makes the kernel isotropic."""
         return np.linalg.inv(self.root(problem))
@@ -84,12 +88,14 @@ def to_model(estimate: Parameters, problem: LearningProblem, splines: Splines) -
     """The kernel and the noise's standard deviation, in the user's units."""
     learned: dict[str, Any] = {"amplitude": np.exp(estimate.scalars[LOG_AMPLITUDE]) * problem.unit}
     if problem.lengths:
-        root = problem.axis_units[:, None] * estimate.root(problem)
-        root = root[-3:, -3:]  # Of the sphere's three axes, users see two.
+        root = estimate.root_in_units(problem)
+        root = root[-problem.axes.count :, -problem.axes.count :]  # Of the sphere's three axes, users see two.
         learned["length_scale"] = np.exp(np.mean(np.log(np.diag(root))))
         if problem.lengths > 1:
             root /= learned["length_scale"]
             learned["anisotropy"] = root @ root.T
+        if problem.region is not None:
+            learned["anisotropy"] = problem.region.allowed(learned["anisotropy"])
     logs: dict[str, np.ndarray] = {}
     for name in estimate.layers:
         logs |= {effect: logs.get(effect, 0) + estimate.log_field(name)[0] for effect in EFFECTS[name]}

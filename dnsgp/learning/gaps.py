@@ -107,7 +107,7 @@ def _slice_probes(
             pattern.append(thinned[_tree(thinned).query(wanted, _PER_LEVEL)[1]])
     probed = shuffled[np.arange(count) % len(points)]
     members = tree.query(_move(np.hstack(pattern), wanted, points[probed], centre))[1]
-    if lasting or problem.x.shape[1] == 3:
+    if lasting or problem.axes.has_third:
         places = Groups(problem.position[rows, :-1])
         on_map = _tree(places.keys)
         clearance = _CLEARANCE * on_map.query((wanted @ np.linalg.inv(whitening).T)[:, :-1])[0][:, None] - 1e-9

@@ -9,10 +9,13 @@ from scipy.spatial import KDTree
 
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows
+from dnsgp.kernels.axes import Axes
+from dnsgp.kernels.embedding import local_axes
 from dnsgp.kernels.geometry import EARTH_RADIUS_KM, Frame, embed
 from dnsgp.kernels.kernel import Matern
 from dnsgp.kernels.warp import SplineWarp
 from dnsgp.learning.likelihood import Terms
+from dnsgp.learning.region import Region
 from dnsgp.spatial.sites import bounds
 from dnsgp.spatial.tree import build_tree
 from dnsgp.vecchia.ordering import earlier_neighbours
@@ -50,7 +53,7 @@ class LearningProblem:
     slices : ndarray of int, shape (n,), optional
         The slice of each row, from 0. Slices are independent draws of one model, each with its own trend.
     targets : sequence of ndarray
-        Canonical points that the frame must cover too.
+        Canonical points at which the model must be defined too.
 
     Attributes
     ----------
@@ -59,6 +62,10 @@ class LearningProblem:
     lengths : int
         How many length parameters are free: none, one for all axes, one for the sphere and one for a third
         coordinate, or one per axis. Only the last comes with correlations.
+    shears : int
+        How many correlations between axes are free. The first is that of the first two axes.
+    region : Region or None
+        Set where the lengths are learned on a plane that touches the sphere.
     values : ndarray of shape (n, k)
         Residuals from the least-squares trend, divided by ``unit`` and by their slice's entry in ``scales``.
     scales : ndarray of shape (slices,)
@@ -87,7 +94,8 @@ class LearningProblem:
         self.geometry, self.seed, self.given = geometry, seed, given
         self.warp: SplineWarp | None = None
         self.kernel = Matern(**given)
-        position = self._place(sample.x, targets)
+        self.axes = Axes.of(geometry, sample.x.shape[1])
+        position = self._place(sample.x, targets, has_slices=slices is not None and bool(slices.any()))
         # Spatial order keeps each term's neighbours close in memory.
         self.rank = build_tree(position).order
         sample, self.position = sample.take(self.rank), position[self.rank]
@@ -116,8 +124,11 @@ class LearningProblem:
         self.untied = self.position + jitter * np.ptp(self.position, axis=0).max()
         self.spacing = self._spacing()
 
-    def _place(self, x: np.ndarray, targets: Sequence[np.ndarray]) -> np.ndarray:
-        self.frame = Frame.of(x, self.geometry, self.kernel.anisotropy, *targets)
+    def _place(self, x: np.ndarray, targets: Sequence[np.ndarray], has_slices: bool) -> np.ndarray:
+        self.region = None
+        if self.axes.on_sphere_with_third and not {"length_scale", "anisotropy"} & set(self.given):
+            self.region = Region.around(x, targets, has_slices)
+        self.frame = Frame.of(x, self.geometry, self.kernel.anisotropy) if self.region is None else self.region.frame
         position, self.dim, self.on_sphere = self.frame(x), self.frame.dim, self.frame.sphere is not None
         extent = np.ptp(position, axis=0)
         extent = np.where(extent > 0, extent, extent.max())
@@ -179,6 +190,14 @@ class LearningProblem:
         other.untied = other.position + (self.untied - self.position)
         return other
 
+    def restricted(self, lengths: int, shears: int) -> "LearningProblem":
+        """Return the same rows of a `region` with fewer free parameters. Of two ``lengths``, one is east and north."""
+        other = copy.copy(self)
+        other.lengths = lengths
+        other.shears = shears
+        other.length_of_axis = np.array([0, lengths - 2, lengths - 1])
+        return other
+
     def place(self, x: np.ndarray) -> np.ndarray:
         """Other canonical points, in the coordinates of ``position``."""
         return self.frame(x) / self.axis_units
@@ -223,11 +242,10 @@ class LearningProblem:
 
     def field_axes(self) -> np.ndarray:
         """Rows: the directions, among embedded coordinates, along which a learned field varies."""
-        if self.geometry != "sphere":
+        if not self.axes.on_sphere:
             return np.eye(self.dim)
         embedded = embed(self.x, self.geometry)
-        low, high = bounds(embedded[:, :3])
-        local = Frame.around(low, high, "sphere", None).matrix
+        local = local_axes(bounds(embedded).mean(axis=0))
         # Seen from above, a region within 60° of its centre is nearly flat and needs no vertical axis.
         axes = local if (embedded[:, :3] @ local[2]).min() < EARTH_RADIUS_KM / 2 else local[:2]
         axes = np.pad(axes, ((0, 0), (0, embedded.shape[1] - 3)))

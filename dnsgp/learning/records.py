@@ -8,6 +8,7 @@ import numpy as np
 from dnsgp import checks
 from dnsgp.errors import InputError
 from dnsgp.inputs.source import Rows
+from dnsgp.kernels.axes import Axes
 from dnsgp.kernels.compound import Cyclic, Static, Sum
 from dnsgp.kernels.coordinates import as_days
 from dnsgp.kernels.geometry import embed
@@ -43,10 +44,12 @@ class Wishes(NamedTuple):
         cls, static: Any, period: Any, sample: Rows, calendar: str | None, geometry: str, may_try: bool
     ) -> "Wishes":
         """From the arguments of `learn`."""
-        dim, year = sample.x.shape[1], year_length(calendar)
-        has_time = dim > 2 * (geometry == "sphere")
-        static = (None if may_try and dim == 3 else False) if static is None else checks.flag("static", static)
-        if static and not (has_time and dim > 1):
+        axes = Axes.of(geometry, sample.x.shape[1])
+        year = year_length(calendar)
+        # Off the sphere, the last of any number of coordinates may be a time.
+        has_time = axes.has_third or not axes.on_sphere
+        static = (None if may_try and axes.has_third else False) if static is None else checks.flag("static", static)
+        if static and not (has_time and axes.count > 1):
             raise InputError(
                 "static=True needs a last coordinate, such as time, beside those of the map. Add it, or leave static "
                 "out."

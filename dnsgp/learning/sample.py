@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from dnsgp.inputs.scan import mix
 from dnsgp.inputs.source import Rows, Source
+from dnsgp.kernels.axes import Axes
 from dnsgp.kernels.geometry import canonical, embed
 
 # Data of up to the sum of these is taken whole.
@@ -28,8 +29,24 @@ def _trimmed(rows: Rows) -> Rows:
     return rows._replace(y=rows.y[:, np.linspace(0, fields - 1, min(fields, _MOST_FIELDS)).round().astype(int)])
 
 
-def _share_of(rows: Rows, *, share: float, seed: int, trim: bool) -> Rows:
-    rows = rows.take(hashed(rows.number, seed) < share)
+def _share_and_outermost(rows: Rows, share: float, geometry: str, seed: int) -> Rows:
+    """Return a random ``share`` of the rows, and on the sphere with a third coordinate the outermost too.
+
+    There a single far row decides which anisotropies a fit accepts.
+    """
+    is_taken = hashed(rows.number, seed) < share
+    if Axes.of(geometry, rows.x.shape[1]).on_sphere_with_third and not is_taken.all():
+        longitude, latitude = canonical(rows.x, geometry)[:, :2].T
+        # A region is in one piece when longitudes are cut at the date line, or else at Greenwich.
+        for coordinate in (longitude, np.where(longitude < 0, longitude + 360, longitude), latitude):
+            for extreme in (coordinate.min(), coordinate.max()):
+                ties = np.flatnonzero(coordinate == extreme)
+                is_taken[ties[rows.number[ties].argmin()]] = True
+    return rows.take(is_taken)
+
+
+def _share_of(rows: Rows, *, share: float, geometry: str, seed: int, trim: bool) -> Rows:
+    rows = _share_and_outermost(rows, share, geometry, seed)
     return _trimmed(rows) if trim else rows
 
 
@@ -44,9 +61,9 @@ def scatter(source: Source, count: int, whole: int, geometry: str, seed: int, tr
     """About ``count`` random rows, or all if there are at most ``whole``, and the share that they are."""
     share = 1.0 if source.n_rows <= whole else count / source.n_rows
     while True:
-        rows = _shuffled(
-            source.map_blocks("sample", partial(_share_of, share=share, seed=seed, trim=trim)), geometry, seed
-        )
+        blocks = source.map_blocks("sample", partial(_share_of, share=share, geometry=geometry, seed=seed, trim=trim))
+        # Of each block's outermost rows, only those of the whole stay.
+        rows = _share_and_outermost(_shuffled(blocks, geometry, seed), share, geometry, seed)
         if share == 1 or len(rows.x) > count / 2:
             return rows, share
         # Most rows were gaps, so ask for more.

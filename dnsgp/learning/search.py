@@ -13,6 +13,7 @@ import numpy as np
 from dnsgp.kernels.kernel import Kernel
 from dnsgp.learning import records, warping
 from dnsgp.learning.blocks import Recipe
+from dnsgp.learning.directions import propose_directions
 from dnsgp.learning.estimate import LOG_AMPLITUDE, LOG_LENGTHS, LOG_NOISE, NOISE_FLOOR, Parameters, to_model
 from dnsgp.learning.gaps import halves_by_block, probe_members
 from dnsgp.learning.judge import Candidate, Candidates, Judge
@@ -126,7 +127,7 @@ def _splines(problem: LearningProblem, estimate: Parameters) -> Splines:
     axes = problem.field_axes()
     if problem.on_sphere:
         return Splines(problem.x, problem.geometry, axes, np.ones(len(axes)))
-    root = np.linalg.solve(problem.frame.matrix, problem.axis_units[:, None] * estimate.root(problem))
+    root = np.linalg.solve(problem.frame.matrix, estimate.root_in_units(problem))
     return Splines(problem.x, problem.geometry, axes, np.linalg.norm(root, axis=1))
 
 
@@ -215,9 +216,22 @@ class Search:
         ]
         return self._judge.choose("smoothness", candidates).model.whole
 
+    def _directions(self, objective: Objective, estimate: Parameters) -> tuple[Objective, Parameters]:
+        """On a region of the sphere, go on with the simplest anisotropy that is not clearly worse than the best."""
+        if self.problem.region is None:
+            return objective, estimate
+        candidates = []
+        for cost, proposed in enumerate(propose_directions(objective, estimate, self.problem.region)):
+            probes = Objective(proposed.objective.problem, self._probes.terms)
+            candidates.append(Candidate(proposed.name, proposed, probes.predict(proposed.estimate), cost))
+        _, objective, estimate = self._judge.choose("directions", candidates).model
+        self.problem = self._unwarped = objective.problem
+        self._probes = Objective(self.problem, self._probes.terms, self._splines)
+        return objective, estimate
+
     def _warp(self, objective: Objective, estimate: Parameters) -> tuple[Objective, Parameters]:
         problem = self.problem
-        if problem.geometry != "euclidean" or not problem.shears:
+        if problem.axes.on_sphere or not problem.shears:
             return objective, estimate
         if (warp := learn_warp(problem, problem.members(estimate.whitening(problem), warping.TERMS), estimate)) is None:
             return objective, estimate
@@ -272,7 +286,7 @@ class Search:
 
     def _time(self, model: _Plain) -> _Plain:
         problem = self.problem
-        if problem.x.shape[1] < 3 or problem.lengths < 2:
+        if not problem.axes.has_third or problem.lengths < 2:
             return model
         outlasts = bool(model.whole.scalars[LOG_LENGTHS][problem.lengths - 1] > 0)
         if not (factors := _TIME_FACTORS * (len(problem.x) > _SMOOTHNESS_TERMS) + (_TIMELESS,) * outlasts):
@@ -347,7 +361,9 @@ class Search:
         self._splines = _splines(problem, estimate)
         self._half = halves_by_block(problem, estimate.whitening(problem), self._set_probes(estimate, _PROBES))
         tick()
-        stationary = estimate = estimate if nu or problem.groups is not None else self._smoothness(objective, estimate)
+        estimate = estimate if nu or problem.groups is not None else self._smoothness(objective, estimate)
+        objective, estimate = self._directions(objective, estimate)
+        stationary = estimate
         tick()
         is_asked = self.wishes.static or self.wishes.cyclic or problem.groups is not None
         quiet, model = None if is_asked else _only_noise(objective, estimate), _Plain(estimate)
@@ -365,4 +381,5 @@ class Search:
         if recipe is None:
             return self._finished(quiet) if quiet else self._finished(model.whole, widening)
         widening = self._judge.widening(recipe.predict(self._members, problem.values), most)
-        return Learned(*records.to_sum(problem, recipe, stationary, self._splines, widening), widening, self.table)
+        kernel, noise, group_std = records.to_sum(self._unwarped, recipe, stationary, self._splines, widening)
+        return Learned(kernel, noise, group_std, widening, self.table)

@@ -79,17 +79,17 @@ class HeldOut(NamedTuple):
 
 def _block_sides(block_size: Any, extent: np.ndarray, points: int, frame: Frame) -> np.ndarray:
     """The side of a block along each axis of the frame."""
-    sphere = frame.geometry == "sphere"
+    sphere = frame.axes.on_sphere
     # On the sphere, one size serves every axis but a third coordinate.
-    group = np.append(np.zeros(frame.dim - 1, int), frame.has_third_axis) if sphere else np.arange(frame.dim)
+    group = np.append(np.zeros(frame.dim - 1, int), frame.axes.has_third) if sphere else np.arange(frame.dim)
     if block_size is None:
         spans = np.array([extent[group == own].max() for own in group])
-        axes = 2 + frame.has_third_axis if sphere else max(int(np.count_nonzero(spans)), 1)
+        axes = frame.axes.count if sphere else max(int(np.count_nonzero(spans)), 1)
         per_axis = max(2, round(min(_DEFAULT_BLOCKS, points / 2) ** (1 / axes)))
         return np.where(spans > 0, spans, 1.0) * (1 + 1e-6) / per_axis
     listed = list(block_size) if np.ndim(block_size) else [block_size]
     sizes = np.array([checks.positive_number("block_size", as_days(size)) for size in listed])
-    if sphere and len(sizes) == 2 + frame.has_third_axis and sizes[0] == sizes[1]:
+    if sphere and len(sizes) == frame.axes.count and sizes[0] == sizes[1]:
         sizes = sizes[1:]
     if len(sizes) not in (1, group[-1] + 1):
         rule = "kilometres, and any third coordinate" if sphere else "each axis"

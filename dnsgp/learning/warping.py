@@ -151,7 +151,7 @@ def _straighten(
 
 def learn_warp(problem: LearningProblem, members: np.ndarray, model: Parameters) -> SplineWarp | None:
     """A warp of the first two coordinates, if a turning anisotropy predicts held-out terms clearly better."""
-    lengths = np.linalg.norm(problem.axis_units[:, None] * model.root(problem), axis=1)
+    lengths = np.linalg.norm(model.root_in_units(problem), axis=1)
     splines = Splines(problem.x, problem.geometry, np.eye(2, problem.dim), lengths[:2])
     levels = [j for j in (2, 3, 4, 5) if splines.occupied(members[:, -1], j) * _TERMS_PER_CELL <= len(members)]
     if not levels or not np.ptp(problem.x[:, :2], axis=0).all():

@@ -32,7 +32,10 @@ def with_more(gp: Any, solution: Solution, source: Source, noise: float, calenda
     store = None if old.store is None else f"{old.store}/{unique('update')}"
     if earlier:
         prior = Prior.of(gp, old.design.noise_std, source)
-        return solve(pose(prior, source, old.tol, resources, store, regional=old.design.frame.dim < 4), source, solver)
+        # The centre of a projection is part of the model. No other frame's is, so those may follow the data.
+        is_projected = any(frame.projected for frame in old.design.frames)
+        frame = old.design.frame if is_projected else None
+        return solve(pose(prior, source, old.tol, resources, store, frame=frame), source, solver)
     scan = merge_scans([old.scan, scan_source(source, old.design.kernel, gp.geometry)])
     if scan.least_noise == 0 and solution.name == "streaming":
         raise InputError("A streaming update needs a positive noise_std at every point; received zero.")

@@ -64,7 +64,7 @@ class Basis:
             return self.coefficients.T * np.ones(len(length))
         low, high = self.lengths
         share = np.log(length / low) / np.log(high / low) if self.logarithmic else (length - low) / (high - low)
-        out = np.empty((self.channels, len(length)))
+        out = np.empty((self.coefficients.shape[1], len(length)))
         for start in range(0, len(length), _BLOCK):
             terms = chebyshev.chebvander(2 * share[start : start + _BLOCK] - 1, degree)
             out[:, start : start + _BLOCK] = self.coefficients.T @ terms.T

@@ -33,8 +33,8 @@ class Cap(NamedTuple):
 
     @classmethod
     def around(cls, box: np.ndarray, sphere: Sphere | None) -> "Cap | None":
-        """The cap for points in ``box`` ``(2, d)``, if they have no other coordinate and it is narrow enough."""
-        if sphere is None or box.shape[1] > 3:
+        """Return the cap for points in ``box`` ``(2, d)``, if it is narrow enough."""
+        if sphere is None:
             return None
         least = 1 - _WIDENING**2 * max(1 - cls(sphere, 0.0).shrinkage(box).min(), 1e-12)
         return cls(sphere, least) if least >= _LEAST_SHRINKAGE else None
@@ -42,6 +42,10 @@ class Cap(NamedTuple):
     def shrinkage(self, sites: np.ndarray) -> np.ndarray:
         """s at each site."""
         return (1 + (sites[:, 2] - self.sphere.centre[2]) / self.sphere.radius) / 2
+
+    def holds(self, sites: np.ndarray) -> np.ndarray:
+        """Tell for each site whether it lies on the cap."""
+        return self.shrinkage(sites) >= self.least
 
     def project(self, sites: np.ndarray) -> np.ndarray:
         """Sites in the plane, with s in place of the length scale."""
@@ -63,7 +67,7 @@ class CapBand(FourierBand):
     cap: Cap
 
     def suits(self, sites: np.ndarray) -> np.ndarray:
-        return self.cap.shrinkage(sites) >= self.cap.least
+        return self.cap.holds(sites)
 
     def surrounding_grid(self, box: np.ndarray, margin: float = np.inf) -> Grid:
         return self.cap.grid(box, self.reach + min(self.reach, margin), self.cutoff)

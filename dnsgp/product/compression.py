@@ -83,6 +83,12 @@ def compress(
         return (matrices(nodes) * (weights / np.sqrt(len(nodes)))[:, None, None]).reshape(-1, len(nodes)).T
 
     nodes, rows = resolve(stacked, lengths, budget)
+    precision, kept = leading_channels(rows, budget)
+    return Basis(lengths, to_chebyshev(kept)), precision, nodes, kept
+
+
+def leading_channels(rows: np.ndarray, budget: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the precision and the values of the fewest channels that give each node's row within ``budget``."""
     left, singular, _ = np.linalg.svd(np.transpose(np.linalg.qr(rows.T, mode="r")))
     contribution = left * singular
     remainder = np.sqrt(np.cumsum(contribution[:, ::-1] ** 2, axis=1)[:, ::-1]).max(axis=0)
@@ -91,8 +97,7 @@ def compress(
     # A faint channel needs few digits. Powers of ten let channels share FINUFFT plans.
     allowed = budget / np.maximum(np.abs(contribution[:, :channels]).max(axis=0), 1e-300)
     precision = np.minimum(10 ** (np.floor(2 * np.log10(np.clip(allowed, 1e-15, 1))) / 2), 0.05)
-    precision = np.minimum.accumulate(precision[::-1])[::-1]
-    return Basis(lengths, to_chebyshev(kept)), precision, nodes, kept
+    return np.minimum.accumulate(precision[::-1])[::-1], kept
 
 
 def find_channels(

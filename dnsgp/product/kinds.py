@@ -14,9 +14,10 @@ from dnsgp.product import transform_cost as cost
 from dnsgp.product.band import Band
 from dnsgp.product.basis import is_constant
 from dnsgp.product.cap import Cap, make_cap_band
+from dnsgp.product.cap_time import CapLevelBand, CapTimeBand, separate_on_cap
 from dnsgp.product.compression import find_channels, make_band
 from dnsgp.product.grid import Grid
-from dnsgp.product.separable import LevelBand, SphereTimeBand, orbit_grid, separate
+from dnsgp.product.separable import LevelBand, SphereTimeBand, separate, with_time
 from dnsgp.product.spherical import HIGHEST_DEGREE, angular_grid, degree_for, make_spherical_band
 from dnsgp.product.workload import Workload
 
@@ -52,6 +53,14 @@ class Kind:
     def build(self, span: Span, part: Part, work: Workload, budget: float) -> Band:
         sizes = work.lengths, work.extent, work.neighbour_count
         return make_band(part, *sizes, budget, span.cutoff, span.reach, self.local)
+
+    def map_grid(self, box: np.ndarray, padding: float, cutoff: float) -> Grid:
+        """Return the grid of one level, for a ``box`` whose last coordinate is the time or the vertical."""
+        return Grid.around(box[:, :-1], padding, cutoff)
+
+    def build_on_levels(self, span: Span, part: Part, work: Workload, budget: float, levels: np.ndarray) -> Band:
+        fields: tuple[Any, ...] = (*_separated(span, part, work, budget), levels)
+        return LevelBand(*fields)
 
     def channels(self, work: Workload, precision: np.ndarray) -> np.ndarray:
         spread = math.log(work.lengths[1] / work.lengths[0])
@@ -93,7 +102,7 @@ class Kind:
         if self.local:
             possible, groups = (slabs == 1) & (reach < extent.max() / 2), np.ones(1)
         else:
-            possible = slabs <= np.max(axes[:2] if len(extent) == 4 else axes, axis=0) / 2
+            possible = slabs <= np.max(axes[:2] if work.on_sphere_with_third else axes, axis=0) / 2
             fewest = np.ceil(count * (80 + 16 * channels) / work.task_bytes)
             groups = np.clip(np.maximum(points / size / levels, fewest), min(work.slots, work.tiles), work.tiles)
         typical, each = self.typical_precision(work, precision), points / levels / groups
@@ -108,25 +117,39 @@ class Kind:
 
 @dataclass(frozen=True, kw_only=True)
 class OnCap(Kind):
-    """A Fourier grid in the plane of a stereographic projection."""
+    """A Fourier grid in the plane of a stereographic projection, and along any third coordinate."""
 
     cap: Cap
 
     def grid(self, work: Workload, box: np.ndarray, padding: float, cutoff: float) -> Grid:
+        space = self.map_grid(box, padding, cutoff)
+        return with_time(space, box, padding, cutoff) if work.on_sphere_with_third else space
+
+    def map_grid(self, box: np.ndarray, padding: float, cutoff: float) -> Grid:
         return self.cap.grid(box, padding, cutoff)
 
     def build(self, span: Span, part: Part, work: Workload, budget: float) -> Band:
+        if work.on_sphere_with_third:
+            basis, precision, gaussians = separate_on_cap(part, self.cap, work, budget, span.cutoff, span.reach)
+            return CapTimeBand(basis, precision, span.cutoff, span.reach, self.local, gaussians, None, self.cap)
         sizes = work.extent, work.neighbour_count
         return make_cap_band(part, work.lengths[0], self.cap, *sizes, budget, span.cutoff, span.reach)
 
+    def build_on_levels(self, span: Span, part: Part, work: Workload, budget: float, levels: np.ndarray) -> Band:
+        basis, precision, gaussians = separate_on_cap(part, self.cap, work, budget, span.cutoff, span.reach)
+        local = span.kind.local
+        return CapLevelBand(basis, precision, span.cutoff, span.reach, local, gaussians, None, levels, self.cap)
+
     def channels(self, work: Workload, precision: np.ndarray) -> np.ndarray:
-        return np.ceil(0.1 + np.log(precision) / math.log((1 - self.cap.least) / 6))
+        of_cap = np.ceil(0.1 + np.log(precision) / math.log((1 - self.cap.least) / 6))
+        # Products of two faint channels are dropped, which leaves about half of the pairs.
+        return of_cap + (super().channels(work, precision) - 1) * (of_cap + 1) / 2
 
     def typical_precision(self, work: Workload, precision: np.ndarray) -> np.ndarray:
         return precision**0.7
 
     def axes(self, work: Workload, plain: list[np.ndarray], cutoff: np.ndarray) -> list[np.ndarray]:
-        return [axis / self.cap.least for axis in plain[:2]]
+        return [axis / self.cap.least for axis in plain[:2]] + plain[3:]
 
 
 def _separated(span: Span, part: Part, work: Workload, budget: float) -> tuple[Any, ...]:
@@ -144,11 +167,14 @@ class OnSphere(Kind):
     sphere: Sphere
 
     def grid(self, work: Workload, box: np.ndarray, padding: float, cutoff: float) -> Grid:
-        has_time = box.shape[1] == 4
-        return orbit_grid(box, padding, cutoff, self.sphere) if has_time else angular_grid(cutoff, self.sphere.radius)
+        space = self.map_grid(box, padding, cutoff)
+        return with_time(space, box, padding, cutoff) if work.on_sphere_with_third else space
+
+    def map_grid(self, box: np.ndarray, padding: float, cutoff: float) -> Grid:
+        return angular_grid(cutoff, self.sphere.radius)
 
     def build(self, span: Span, part: Part, work: Workload, budget: float) -> Band:
-        if len(work.extent) == 4:
+        if work.on_sphere_with_third:
             return SphereTimeBand(*_separated(span, part, work, budget))
         return make_spherical_band(part, work.lengths, self.sphere, work.neighbour_count, budget, span.cutoff)
 
@@ -173,11 +199,16 @@ class OnLevels(Kind):
     heights: np.ndarray
 
     def grid(self, work: Workload, box: np.ndarray, padding: float, cutoff: float) -> Grid:
-        return self.space.grid(work, box[:, :-1], padding, cutoff)
+        return self.space.map_grid(box, padding, cutoff)
 
     def build(self, span: Span, part: Part, work: Workload, budget: float) -> Band:
-        fields: tuple[Any, ...] = (*_separated(span, part, work, budget), self.heights)
-        return LevelBand(*fields)
+        return self.space.build_on_levels(span, part, work, budget, self.heights)
+
+    def channels(self, work: Workload, precision: np.ndarray) -> np.ndarray:
+        return self.space.channels(work, precision)
+
+    def typical_precision(self, work: Workload, precision: np.ndarray) -> np.ndarray:
+        return self.space.typical_precision(work, precision)
 
     def axes(self, work: Workload, plain: list[np.ndarray], cutoff: np.ndarray) -> list[np.ndarray]:
         return self.space.axes(work, plain, cutoff)[:2]
@@ -193,15 +224,15 @@ class OnLevels(Kind):
 
 
 def kinds(work: Workload) -> list[Kind]:
-    """The kinds of band that suit the points."""
-    dim, is_tiled = len(work.extent), work.tile_extent is not None and work.tiles > 1
-    found = [Kind()] * (dim <= 3) + ([OnSphere(sphere=work.sphere)] if work.sphere else [])
+    """Return the kinds of band that suit the points."""
+    curved: list[Kind] = [OnSphere(sphere=work.sphere)] if work.sphere else []
+    if work.cap and (work.on_sphere_with_third or is_constant(work.lengths)):
+        curved.append(OnCap(cap=work.cap))
+    # No transform has four dimensions. With a third coordinate, even harmonics gain from a grid for each tile.
+    spaces, shared_only = (curved, []) if work.on_sphere_with_third else ([Kind()], curved)
+    found = list(spaces)
     if work.levels is not None:
-        found.append(OnLevels(space=found[0], heights=work.levels))
-    # Harmonics alone span the globe, so a tile gains nothing from its own.
-    found += [
-        dataclasses.replace(kind, local=True)
-        for kind in found
-        if is_tiled and (dim == 4 or kind is found[0] or not work.sphere)
-    ]
-    return found + ([OnCap(cap=work.cap)] if work.cap and is_constant(work.lengths) else [])
+        found += [OnLevels(space=space, heights=work.levels) for space in spaces]
+    if work.tile_extent is not None and work.tiles > 1:
+        found += [dataclasses.replace(kind, local=True) for kind in found]
+    return found + shared_only

@@ -14,7 +14,8 @@ from dnsgp.engine.graph import Node, add, constant, lazy_array, task
 from dnsgp.engine.runtime import Resources, lasting_constant, synchronous
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import AccuracyError, InputError
-from dnsgp.inputs.scan import choose_frame, scan_source
+from dnsgp.inputs.resuming import CURRENT_MARK, early_frame, early_identity
+from dnsgp.inputs.scan import scan_source
 from dnsgp.inputs.shuffle import build_tiles
 from dnsgp.inputs.source import (
     BLOCK_ROWS,
@@ -26,7 +27,7 @@ from dnsgp.inputs.source import (
     open_array,
     with_known_rows,
 )
-from dnsgp.inputs.tiles import Tiles, choose_splits, resumed_frame, tile_count
+from dnsgp.inputs.tiles import Tiles, choose_splits, tile_count
 from dnsgp.kernels.coordinates import as_floats
 from dnsgp.kernels.covariance import kernel_matrix
 from dnsgp.kernels.geometry import GEOMETRIES, Frame
@@ -204,14 +205,17 @@ class KernelOperator(LinearOperator):
         _refuse_missing(scan.dropped)
         super().__init__(np.float64, (scan.count, scan.count))
         self._lazy = source.lazy
-        frame = choose_frame(kernel, geometry, (scan, source))
+        frame = Frame.at(scan.warped.mean(axis=0), geometry, kernel.anisotropy)
         identity = {
             "job": "operator",
             "data": str(scan.digest),
             "geometry": geometry,
             "kernel": kernel.describe(),
         }
-        frame, identity = resumed_frame(store, frame, kernel, identity)
+        if begun := early_identity(store):
+            frame = early_frame(begun, frame, kernel, [(scan, source)])
+        else:
+            identity |= CURRENT_MARK
         pilot = kernel.sites(scan.pilot.x, frame)
         workspace = Workspace.open(store, identity, resources, _BYTES_PER_POINT * scan.count)
         with workspace.discarded_on_error():

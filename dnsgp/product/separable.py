@@ -34,9 +34,10 @@ _TABLE_SIZE = 2**21
 
 
 class Gaussians(NamedTuple):
-    """The ``widths`` b ``(Q,)`` and the ``matrices`` C ``(Q, channels²)``."""
+    """The ``widths`` b ``(Q,)``, those in the plane of the grid, and the ``matrices`` C ``(Q, channels²)``."""
 
     widths: np.ndarray
+    plane_widths: np.ndarray
     matrices: np.ndarray
 
 
@@ -51,11 +52,12 @@ def separate(part: Part, dim: int, nodes: np.ndarray, kept: np.ndarray, cutoff: 
     count = 1 if span < 1e-12 else 2 + math.ceil(math.log(30 / precision) / math.asinh(1.3 / span))
     shares = functools.partial(lagrange, ends=(low, high), count=count)
     weights = for_all_pairs(nodes, lambda s2, product: part.mix(shares, s2) * (product / s2) ** (dim / 2))
-    return Gaussians(log_nodes((low, high), count), (kept.T @ weights @ kept).reshape(count, -1))
+    widths = log_nodes((low, high), count)
+    return Gaussians(widths, widths, (kept.T @ weights @ kept).reshape(count, -1))
 
 
 @jit
-def _couple(table: np.ndarray, pairs: np.ndarray, spread: np.ndarray, out: np.ndarray) -> None:
+def couple(table: np.ndarray, pairs: np.ndarray, spread: np.ndarray, out: np.ndarray) -> None:
     """out[k, i] += table[lag] spread[k, j] for each (i, j, lag). The last axes run over frequencies, side by side."""
     for i, j, lag in pairs:
         for k in range(len(spread)):
@@ -68,13 +70,23 @@ def _couple(table: np.ndarray, pairs: np.ndarray, spread: np.ndarray, out: np.nd
 
 @dataclass(frozen=True, eq=False)
 class SeparableBand(Band):
-    """What the two kinds share. ``sphere`` is None in the plane."""
+    """What the kinds share. ``sphere`` is None where the grid is in a plane."""
 
     gaussians: Gaussians
     sphere: Sphere | None
 
     def coordinates(self, sites: np.ndarray) -> np.ndarray:
         return sites if self.sphere is None else angles(sites, self.sphere)
+
+    def plane_spectra(self, grid: Grid, slab: Slab) -> tuple[np.ndarray, np.ndarray]:
+        """Return the two factors ``(Q, n)`` of the Gaussians' spectra, along the first two axes of the grid."""
+        widths = self.gaussians.plane_widths[:, None]
+        indices = np.arange(*slab), np.arange(-grid.modes[1], grid.modes[1] + 1)
+        down, across = (
+            np.exp(-np.minimum(2 * (np.pi * widths * n / period) ** 2, 200))
+            for n, period in zip(indices, grid.period[:2], strict=True)
+        )
+        return down * (2 * np.pi * widths**2 / grid.period[:2].prod()), across
 
     def _harmonics(self, grid: Grid) -> np.ndarray:
         assert self.sphere is not None
@@ -86,12 +98,18 @@ def _harmonics(widths: tuple[float, ...], top: int, radius: float) -> np.ndarray
     return gaussian_harmonics(np.array(widths), np.arange(top + 1.0), radius)
 
 
-def orbit_grid(box: np.ndarray, padding: float, cutoff: float, sphere: Sphere) -> Grid:
-    """The frequencies in longitude, colatitude and the last coordinate of ``box``."""
-    space, time = angular_grid(cutoff, sphere.radius), Grid.around(box[:, -1:], padding, cutoff)
-    return Grid(
-        (0, 1, 2), np.append(space.centre, time.centre), np.append(space.period, time.period), space.modes + time.modes
-    )
+def with_time(space: Grid, box: np.ndarray, padding: float, cutoff: float) -> Grid:
+    """Return the two-dimensional grid ``space`` with a third axis, for the last coordinate of ``box``."""
+    time = Grid.around(box[:, -1:], padding, cutoff)
+    centre = np.append(space.centre, time.centre)
+    return Grid((*space.axes, 2), centre, np.append(space.period, time.period), space.modes + time.modes)
+
+
+def time_spectrum(widths: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return the spectra ``(frequencies, Q)`` of Gaussians along the third axis of a grid."""
+    frequencies = np.arange(-grid.modes[2], grid.modes[2] + 1)[:, None] / grid.period[2]
+    exponents = np.minimum(2 * (np.pi * widths * frequencies) ** 2, 200)
+    return math.sqrt(2 * np.pi) * widths / grid.period[2] * np.exp(-exponents)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,12 +118,13 @@ class SphereTimeBand(SeparableBand):
 
     def surrounding_grid(self, box: np.ndarray, margin: float = np.inf) -> Grid:
         assert self.sphere is not None
-        return orbit_grid(box, self.reach + min(self.reach, margin), self.cutoff, self.sphere)
+        space = angular_grid(self.cutoff, self.sphere.radius)
+        return with_time(space, box, self.reach + min(self.reach, margin), self.cutoff)
 
     def contract(self, grid: Grid, slab: Slab, spread: np.ndarray) -> np.ndarray:
-        (widths, matrices), (columns, channels, orders, height, depth) = self.gaussians, spread.shape
-        frequencies = np.arange(-grid.modes[2], grid.modes[2] + 1)[:, None] / grid.period[2]
-        spectrum = math.sqrt(2 * np.pi) * widths / grid.period[2] * np.exp(-2 * (np.pi * widths * frequencies) ** 2)
+        widths, _, matrices = self.gaussians
+        columns, channels, orders, height, depth = spread.shape
+        spectrum = time_spectrum(widths, grid)
         table = self._harmonics(grid) @ (spectrum.T[:, :, None] * matrices[:, None]).reshape(len(widths), -1)
         table = table.reshape(len(table), depth, channels, channels)
 
@@ -212,7 +231,7 @@ class LevelBand(SeparableBand):
         first, stop = np.searchsorted(self.levels, [onto - self.reach, onto + self.reach])
         target = np.repeat(np.arange(len(onto)), stop - first)
         source = joined_ranges(first, stop)
-        widths, matrices = self.gaussians
+        widths, _, matrices = self.gaussians
         lags = np.abs(onto[target] - self.levels[source])
         # Even steps differ in their last bits, which would give each pair a lag of its own.
         _, chosen, lag = np.unique(np.round(lags / (0.1 * widths.min() * self.precision[0])), True, True)
@@ -226,11 +245,11 @@ class LevelBand(SeparableBand):
         onto, channels, columns = self.levels if onto is None else onto, self.basis.channels, len(spread)
         (pairs, factors), widths = self._coupling(onto), self.gaussians.widths
 
-        def couple(spectra: np.ndarray, values: np.ndarray) -> np.ndarray:
+        def coupled(spectra: np.ndarray, values: np.ndarray) -> np.ndarray:
             """Values ``(k, levels × channels, n)`` at frequencies where the Gaussians have ``spectra`` ``(Q, n)``."""
             out = np.zeros((columns, len(onto), channels, values.shape[-1]), dtype=complex)
             table = (factors @ spectra).reshape(-1, channels, channels, values.shape[-1])
-            _couple(table, pairs, np.ascontiguousarray(values).reshape(columns, -1, channels, values.shape[-1]), out)
+            couple(table, pairs, np.ascontiguousarray(values).reshape(columns, -1, channels, values.shape[-1]), out)
             return out.reshape(columns, -1, values.shape[-1])
 
         lanes = len(onto) * channels
@@ -238,20 +257,15 @@ class LevelBand(SeparableBand):
             harmonics = self._harmonics(grid).T
 
             def apply(order: int, given: np.ndarray) -> np.ndarray:
-                return couple(harmonics[:, order:], given.T.reshape(columns, -1, len(given))).reshape(-1, len(given)).T
+                return coupled(harmonics[:, order:], given.T.reshape(columns, -1, len(given))).reshape(-1, len(given)).T
 
             flat = spread.reshape(-1, *spread.shape[2:])
             return map_harmonics(slab, flat, apply, columns * lanes).reshape(columns, lanes, *spread.shape[2:])
-        indices = np.arange(*slab), np.arange(-grid.modes[1], grid.modes[1] + 1)
-        down, across = (
-            np.exp(-np.minimum(2 * (np.pi * widths[:, None] * n / period) ** 2, 200))
-            for n, period in zip(indices, grid.period, strict=True)
-        )
-        down *= 2 * np.pi * widths[:, None] ** 2 / grid.period.prod()
+        down, across = self.plane_spectra(grid, slab)
         out = np.empty((columns, lanes, *spread.shape[2:]), dtype=complex)
         step = max(1, min(512, _TABLE_SIZE // max(len(factors), 1)) // across.shape[1])
         for row in range(0, down.shape[1], step):
             spectra = (down[:, row : row + step, None] * across[:, None]).reshape(len(widths), -1)
             values = spread[:, :, row : row + step].reshape(*spread.shape[:2], -1)
-            out[:, :, row : row + step] = couple(spectra, values).reshape(columns, lanes, -1, across.shape[1])
+            out[:, :, row : row + step] = coupled(spectra, values).reshape(columns, lanes, -1, across.shape[1])
         return out

@@ -70,6 +70,11 @@ class Workload:
     def extent(self) -> np.ndarray:
         return self.box[1] - self.box[0]
 
+    @property
+    def on_sphere_with_third(self) -> bool:
+        """Whether a time or a vertical follows the three coordinates of the sphere."""
+        return self.sphere is not None and len(self.extent) > len(self.sphere.centre)
+
     def padding(self, reach: cost.Numbers) -> cost.Numbers:
         return reach if self.targets is None else 2 * reach
 

@@ -79,6 +79,12 @@ class Design:
         )
 
     @property
+    def frames(self) -> list[Frame]:
+        """The model's frame, and those of its terms that see every coordinate."""
+        whole = [term for term in self.sum_terms if not (term.is_offsets or term.component.dropped)]
+        return [self.frame, *(term.frame for term in whole)]
+
+    @property
     def group_std(self) -> float:
         return next((term.component.kernel.amplitude for term in self.sum_terms if term.is_offsets), 0.0)  # type: ignore[return-value]
 
@@ -136,6 +142,11 @@ def misfit(gram: np.ndarray, design: Design) -> np.ndarray:
     return np.sum(mixing * (gram @ mixing), axis=0)
 
 
+def identity_of_targets(hint: Scan | None) -> dict[str, object]:
+    """Return the entry of a store's identity that holds the box of the targets."""
+    return {"targets": None if hint is None else hint.embedded.tolist()}
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A regression to solve.
@@ -171,7 +182,7 @@ class Problem:
     @property
     def local_variance_seconds(self) -> float:
         """For the targets, without a dense factor. The local problems grow with the dimension."""
-        return self.target_count * costs.LOCAL_VARIANCE * 3.0 ** (len(self.scan.calendars) - 2)
+        return self.target_count * costs.LOCAL_VARIANCE * 3.0 ** (self.design.frame.axes.count - 2)
 
     @functools.cached_property
     def pilot(self) -> np.ndarray:
@@ -289,7 +300,11 @@ class Problem:
     def _probe_embedding(self) -> np.ndarray:
         random, count = np.random.default_rng(0), _PROBES // 6
         on_data = embed(self.scan.pilot.x[np.arange(count) % len(self.pilot)], self.design.frame.geometry)
-        return np.vstack([self.scattered(3 * count, False, random), on_data, self.scattered(2 * count, True, random)])
+        inside = self.scattered(3 * count, False, random)
+        probes = np.vstack([inside, on_data, self.scattered(2 * count, True, random)])
+        # No mean can be asked for beyond a chart of the sphere, so data stands in for such probes.
+        is_held = np.all([frame.holds(probes) for frame in self.design.frames], axis=0)
+        return np.where(is_held[:, None], probes, np.resize(on_data, probes.shape))
 
     @functools.cached_property
     def probe_points(self) -> np.ndarray:
@@ -352,4 +367,8 @@ class Problem:
         return set() if self.store is None else set(stored_part(self.store, "stages"))
 
     def workspace(self, solver: str, size: float | None) -> Workspace:
-        return Workspace.open(self.store, {**self.identity, "solver": solver}, self.resources, size)
+        identity = {**self.identity, "solver": solver}
+        if solver == "streaming":
+            # Only a summary is sized to cover the targets.
+            identity |= identity_of_targets(self.hint)
+        return Workspace.open(self.store, identity, self.resources, size)

@@ -47,7 +47,7 @@ class Trend:
     @classmethod
     def fit(cls, kind: str | None, scan: Scan, frame: Frame) -> Self:
         """From the moments of the data."""
-        embedded, covariates = len(frame.origin), scan.pilot.covariates.shape[1]
+        embedded, covariates = frame.axes.embedded_count, scan.pilot.covariates.shape[1]
         inputs = embedded + covariates
         slopes = frame.tangent() if kind == "linear" else np.zeros((embedded, 0))
         select = np.block(

@@ -14,7 +14,7 @@ from typing import Any
 from dnsgp.engine.store import ZarrStore, normalise_url, unique
 from dnsgp.errors import InputError, StoreError
 
-FORMAT, VERSION = "dnsgp-model", 5
+FORMAT, VERSION = "dnsgp-model", 6
 _SUBGROUP = re.compile(r"arrays-[0-9a-f]{12}")
 
 

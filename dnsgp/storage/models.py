@@ -15,6 +15,7 @@ from dnsgp.engine.store import Store
 from dnsgp.errors import InputError
 from dnsgp.inputs.scan import Scan
 from dnsgp.inputs.source import Rows
+from dnsgp.kernels.charts import EARLY_PROJECTION, Chart, Projection, Stretch
 from dnsgp.kernels.compound import from_description
 from dnsgp.kernels.fields import GriddedField, StoredField, evaluate
 from dnsgp.kernels.geometry import Frame, canonical
@@ -29,6 +30,7 @@ FIELD_NAMES = ("length_scale", "amplitude", "warp", "noise_std")
 _FIELDS: dict[str, Callable[..., StoredField]] = {
     field.kind: field for field in (GriddedField, SmoothField, SplineWarp)
 }
+_CHARTS: dict[str, Callable[..., Chart]] = {"stretch": Stretch, "projection": Projection}
 _SCAN = ("count", "dropped", "coordinates", "embedded", "ranges", "mean", "scatter", "priority", "warped")
 _PILOT = ("x", "y", "noise", "covariates", "number")
 _TREND = ("intercept", "offset", "matrix", "estimate", "scale", "log_volume")
@@ -122,6 +124,26 @@ def read_prior(record: Mapping[str, Any], store: Store, functions: Mapping[str, 
     }
 
 
+def _write_frame(frame: Frame, store: Store) -> dict[str, object]:
+    chart = None
+    if isinstance(frame.chart, Stretch):
+        chart = {"kind": "stretch", **named(frame.chart, ("factor", "shear"))}
+    elif isinstance(frame.chart, Projection):
+        chart = {"kind": "projection", **named(frame.chart, ("widest", "most_turn"))}
+    return write_record(store, "frame", {**named(frame, ("origin", "matrix")), "chart": chart})
+
+
+def _read_frame(geometry: str, record: Mapping[str, object], store: Store) -> Frame:
+    entries = read_record(store, "frame", record)
+    chart: Chart | None = None
+    if parameters := dict(entries.get("chart") or {}):
+        chart = _CHARTS[parameters.pop("kind")](**parameters)
+    elif len(entries["origin"]) > len(entries["matrix"]):
+        # Up to format 5 only its size told that a frame was projected.
+        chart = EARLY_PROJECTION
+    return Frame(geometry, entries["origin"], entries["matrix"], chart)
+
+
 def write_solution(solution: Solution, store: Store) -> dict[str, Any]:
     """The problem and its solution, without the kernel. Tiles pass through this process one at a time."""
     problem, scan = solution.problem, solution.problem.scan
@@ -132,7 +154,7 @@ def write_solution(solution: Solution, store: Store) -> dict[str, Any]:
         # As an array, because it is infinite for noise-free data and JSON cannot say so.
         "scan": write_record(store, "scan", {**named(scan, _SCAN), "precision": np.array([scan.precision])}),
         "pilot": write_record(store, "pilot", named(scan.pilot, _PILOT)),
-        "frame": write_record(store, "frame", named(problem.design.frame, ("origin", "matrix"))),
+        "frame": _write_frame(problem.design.frame, store),
         "trend": write_record(store, "trend", named(problem.design.trend, _TREND)),
     }
     own, state = solution.write(store)
@@ -145,10 +167,8 @@ def _read_problem(gp: Any, record: Mapping[str, Any], store: Store, memory_limit
     scanned = read_record(store, "scan", record["scan"])
     scanned.setdefault("warped", scanned["embedded"])
     scanned["precision"] = float(scanned["precision"][0])
-    frame, trend = (
-        Frame(geometry, **read_record(store, "frame", record["frame"])),
-        Trend(geometry, **read_record(store, "trend", record["trend"])),
-    )
+    frame = _read_frame(geometry, record["frame"], store)
+    trend = Trend(geometry, **read_record(store, "trend", record["trend"]))
     scan = Scan(**scanned, calendars=calendars, pilot=pilot, digest=0)
     # A pickle may be opened on the scheduler, which must not be asked about its cluster from within.
     with synchronous() if store.in_memory else contextlib.nullcontext():

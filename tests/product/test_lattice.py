@@ -24,6 +24,14 @@ CASES = {
     "poles": ([np.arange(-180, 181, 8.0), np.linspace(-90, 90, 25)], Spec(0.5, 2000, geometry="sphere")),
     "date line": ([np.arange(160, 200, 0.9), np.arange(10, 40.0)], Spec(2.5, 500, geometry="sphere")),
     "gaussian days": ([np.arange(0, 360, 24.0), GAUSSIAN, np.arange(6.0)], Spec(0.5, 3000, 1, GLOBE, "sphere")),
+    "zonal days": (
+        [np.arange(160, 200, 2.5), np.arange(60, 80, 2.0), np.arange(5.0)],
+        Spec(0.5, 500, 1, np.diag([7.3, 1, 4e-5]), "sphere", meridian=180),
+    ),
+    "meridional days": (
+        [np.arange(-40, 40, 5.0), np.arange(-20, 20, 4.0), np.arange(5.0)],
+        Spec(1.5, 1500, 1, np.diag([0.11, 1, 4e-6]), "sphere"),
+    ),
     "uneven days": ([np.arange(0, 200, 14.0), GAUSSIAN, [0, 1, 1.5, 4, 30]], Spec("se", 2500, 1, GLOBE, "sphere")),
 }
 

@@ -158,22 +158,21 @@ def test_sphere_with_poles_and_date_line(random, solver, region):
     assert_within(gp.fit(x + shift, y, solver=solver, tol=1e-3).predict(targets + shift - [360, 0]), exact, y, 1e-3)
 
 
-def test_sphere_with_time_is_a_local_projection_or_the_chord(random):
+def test_sphere_with_time_is_the_chord(random):
     frame = pd.DataFrame({"lon": random.uniform(178, 182, 400), "lat": random.uniform(40, 43, 400)})
     frame["time"] = np.datetime64("2020-01-01") + random.integers(0, 240, 400) * np.timedelta64(1, "h")
     y, kernel = (
         np.sin(frame.lat + frame.time.dt.day / 5),
         dnsgp.Matern(2.5, length_scale=[200, 200, np.timedelta64(5, "D")]),
     )
-    east = 6371 * np.radians(frame.lon - 180) * np.cos(np.radians(frame.lat))
-    flat = np.column_stack(
-        [east, 6371 * np.radians(frame.lat), (frame.time - frame.time.min()) / np.timedelta64(1, "D")]
-    )
-    exact = DenseGP(Spec(2.5, anisotropy=np.diag([200, 200, 5.0]) ** 2), flat[:300], y[:300], 0.1).mean(flat[300:])
+    days = (frame.time - frame.time.min()) / np.timedelta64(1, "D")
+    x = np.column_stack([frame.lon, frame.lat, days])
+    spec = Spec(2.5, anisotropy=np.diag([200, 200, 5.0]) ** 2, geometry="sphere")
+    exact = DenseGP(spec, x[:300], y[:300], 0.1).mean(x[300:])
     gp = dnsgp.GaussianProcess(kernel, 0.1, geometry="sphere")
-    assert_within(gp.fit(frame[:300], y[:300], solver="iterative").predict(frame[300:]), exact, y, 3e-3)
-    wide = np.column_stack([np.linspace(0, 120, 400), frame.lat, flat[:, 2]])
-    exact = DenseGP(Spec(2.5, anisotropy=np.diag([200, 200, 5.0]) ** 2, geometry="sphere"), wide[::2], y[::2], 0.1)
+    assert_within(gp.fit(frame[:300], y[:300], solver="iterative").predict(frame[300:]), exact, y, 1e-4)
+    wide = np.column_stack([np.linspace(0, 120, 400), frame.lat, days])
+    exact = DenseGP(spec, wide[::2], y[::2], 0.1)
     assert_within(gp.fit(wide[::2], y[::2]).predict(wide[1::2]), exact.mean(wide[1::2]), y, 1e-4)
 
 

@@ -7,7 +7,6 @@ from support import assert_within
 
 import dnsgp
 from dnsgp import costs
-from dnsgp.errors import InputError
 from dnsgp.inputs import tiles
 from dnsgp.product import planner
 from dnsgp.product.kinds import OnLevels
@@ -107,22 +106,6 @@ def test_learning_on_the_globe_finds_a_length_in_space_and_one_in_time():
     gp = dnsgp.learn(x, y, geometry="sphere", nu=0.5, stationary=True)
     np.testing.assert_allclose(gp.kernel.anisotropy * gp.kernel.length_scale**2, LENGTHS, rtol=0.6)
     assert 0.92 < dnsgp.cross_validate(gp, x, y, folds=2).coverage < 0.98
-
-
-def test_targets_decide_between_the_plane_and_the_chord():
-    x, y = globe(300, False)
-    x[:, :2] /= [20, 10]
-    spec, far = Spec(1.5, 1.0, 1.0, LENGTHS, "sphere"), np.array([[60.0, 20.0, 1.0], [10.0, 0.0, 2.0]])
-    gp = dnsgp.GaussianProcess(spec.kernel(), 0.1, geometry="sphere")
-    assert_within(gp.fit(x, y, targets=far).predict(far), DenseGP(spec, x, y, 0.1).mean(far), y, 1e-4)
-    with pytest.raises(InputError, match="targets="):
-        gp.fit(x, y).predict(far)
-
-
-@pytest.mark.parametrize("options", [{"length_scale": (800, 900, 3)}, {"anisotropy": np.eye(3) + 0.1}])
-def test_the_chord_needs_equal_lengths(options):
-    with pytest.raises(InputError, match="first two lengths must be equal"):
-        dnsgp.GaussianProcess(dnsgp.Matern(**options), 0.1, geometry="sphere").fit(*globe(50, False))
 
 
 def test_many_gaps_in_a_cube_take_their_std_from_one_round(monkeypatch, random):

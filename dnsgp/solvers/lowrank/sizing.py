@@ -153,7 +153,7 @@ def choose_pivots(problem: Problem, outline: PivotOutline) -> tuple[Hierarchy, n
 
 def estimate_low_rank(problem: Problem, caution: float = 1.0) -> Estimate:
     design, resources = problem.design, problem.resources
-    is_flat = design.frame.geometry == "euclidean" and design.frame.dim > 1
+    is_flat = not design.frame.axes.on_sphere and design.frame.dim > 1
     if not (isinstance(design.kernel, SquaredExponential) and is_flat and problem.typical_amplitude > 0):
         return Estimate("streaming", math.inf, math.inf, "")
     outline = make_outline(problem, caution)

@@ -33,7 +33,7 @@ def patch_errors(record: Record, number: int) -> np.ndarray:
     nearest = np.argsort(np.linalg.norm(position[1:] - position[0], axis=1))[:_PATCH_POINTS]
     rows, probes = rows.take(nearest), flat[1 + np.random.default_rng(0).choice(nearest, _PROBES)]
     probes[:, axis] += np.linspace(-SPREAD, SPREAD, _PROBES) * margins[axis]
-    if problem.design.frame.geometry == "sphere":
+    if problem.design.frame.axes.on_sphere:
         probes[:, 1] = probes[:, 1].clip(-90, 90)
     means = []
     for share in _SHARES:

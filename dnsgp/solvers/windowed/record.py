@@ -99,7 +99,7 @@ class Record:
     @functools.cached_property
     def _design(self) -> Design:
         """In a window each column is a field of its own, since the trend belongs to the whole record."""
-        design, size = self.problem.design, len(self.problem.design.frame.origin)
+        design, size = self.problem.design, self.problem.design.frame.axes.embedded_count
         nothing = np.zeros(size), np.zeros((size, 0)), np.zeros((0, design.width))
         return dataclasses.replace(
             design, trend=Trend(design.frame.geometry, False, *nothing, np.full(design.width, self.problem.scale), 0.0)

@@ -42,10 +42,11 @@ def _margins(problem: Problem) -> np.ndarray:
     design, length = problem.design, float(np.quantile(problem.pilot[:, LENGTH], 0.8))
     hidden = problem.scan.count / problem.scan.precision / problem.innovation_std() ** 2
     dense = _RADII * math.log(1 / problem.tol) * problem.neighbour_count.radius(_NEAREST / (1.02 - min(hidden, 1)))
-    margins = min(_SCREENED * reach(design.kernel.profile, problem.tol) * length, dense) * design.frame.axis_lengths()
-    if design.frame.geometry == "sphere":
+    whitened = min(_SCREENED * reach(design.kernel.profile, problem.tol) * length, dense)
+    margins = whitened * design.frame.axis_lengths()
+    if design.frame.axes.on_sphere:
         # Whole circles of latitude keep the lattice product, and have no seam at the date line.
-        margins = np.array([np.inf, margins[0] / _KILOMETRES_PER_DEGREE, *margins[3:]])
+        margins = np.array([np.inf, whitened * design.frame.north_length() / _KILOMETRES_PER_DEGREE, *margins[3:]])
     # A term that lasts links all the times of a place.
     for dropped in {term.component.dropped for term in design.sum_terms} - {0}:
         margins[-dropped:] = np.inf
@@ -100,7 +101,7 @@ def _relative(problem: Problem, margins: np.ndarray) -> np.ndarray:
 def is_worth_measuring(problem: Problem) -> bool:
     """Whether the record is large, and long enough to be cut in time."""
     relative = _relative(problem, _margins(problem))
-    return problem.scan.count >= _WORTH_MEASURING and len(relative) == 3 and bool(relative[-1] < 0.5)
+    return problem.scan.count >= _WORTH_MEASURING and problem.design.frame.axes.has_third and bool(relative[-1] < 0.5)
 
 
 def choose_cuts(problem: Problem, share: float = 1.0) -> Cuts:
@@ -154,6 +155,6 @@ def estimate_windowed(problem: Problem) -> Estimate:
     )
     # Windows compete only on large 3-D data cut along its last axis. Otherwise a large bias makes them a last resort:
     # margins in space are hard to foresee, and a single window is just the iterative solver.
-    is_record = len(counts) == 3 and counts[-1] > 1 and scan.count > _USEFUL_POINTS
+    is_record = design.frame.axes.has_third and counts[-1] > 1 and scan.count > _USEFUL_POINTS
     bias = (1 / _STORE_SLOWDOWN if is_stored else 1.5) if is_record else 100.0
     return Estimate("windowed", seconds, memory, refusal, windows=windows, bias=bias)
