@@ -62,15 +62,15 @@ def condensing():
 def layers():
     rows = [
         ("cli   sklearn", ""),
-        ("io   labelled", "A file is a DataArray, which a Job checks"),
-        ("slices", "A fit for each slice and region"),
-        ("cf   learning", "learn: a kernel, unless one is given"),
+        ("io   labelled", "A file is a DataArray, which a Job fits by slices"),
+        ("learning", "learn: a kernel, unless one is given"),
         ("model", "GaussianProcess.fit poses a Problem"),
         ("storage", ""),
         ("solvers", "The cheapest gives a Solution, for the Posterior"),
         ("product   variance", "It calls products and variances,"),
         ("vecchia", "and a preconditioner,"),
         ("inputs", "on a Source's blocks or on Tiles,"),
+        ("cf", ""),
         ("engine   kernels", "as Dask tasks in a Workspace"),
         ("spatial", ""),
         ("compiled   costs   checks", ""),

@@ -149,9 +149,10 @@ class Cells:
         array = plain_types(array)
         array = array.squeeze([dim for dim, size in array.sizes.items() if size == 1 != self.sizes.get(dim)], drop=True)
         if (same := self.same_cells(georeference.referenced(array))) is None:
+            owner = "data" if self.whose == "data" else "template"
             raise InputError(
-                f"{name} must have the {'data' if self.whose == 'data' else 'template'}'s own coordinates, but its cells "
-                f"{dict(array.sizes)} do not align with {self.sizes}. Select from its further dimensions, or reindex it."
+                f"{name} must have the {owner}'s own coordinates, but its cells {dict(array.sizes)} do not align with "
+                f"{self.sizes}. Select from its further dimensions, or reindex it."
             )
         return same
 

@@ -9,6 +9,7 @@ import dask.array
 import numpy as np
 import pandas as pd
 
+from dnsgp.engine.urls import child_url
 from dnsgp.errors import warn
 from dnsgp.kernels.coordinates import Calendars
 from dnsgp.labelled import angles
@@ -196,7 +197,7 @@ class Fitting:
                 *(own for own in [given["noise_std"]] if own is not None),
                 *[slices[0]] * data.varies,
             ]
-            options["store"] += "/" + dask.base.tokenize(*marks)[:16]
+            options["store"] = child_url(options["store"], dask.base.tokenize(*marks)[:16])
         posterior = self.gp._fit(given, **options)._with_calendars(self.calendars)
         if self.scale_prior is not None:
             misfit, freedom = posterior.misfit()

@@ -18,6 +18,8 @@ import zarr
 from dnsgp.cf import times
 from dnsgp.cf.layout import Axis
 from dnsgp.engine.records import named
+from dnsgp.engine.store import ZarrStore
+from dnsgp.engine.urls import child_url, is_local, normalise_url
 from dnsgp.errors import InputError, StoreError
 from dnsgp.inputs.groups import labels_from_json, labels_to_json
 from dnsgp.labelled.fitting import Fitting, Group, Regressor
@@ -142,8 +144,8 @@ def group_from_json(record: dict[str, Any], posterior: Posterior, layers: int) -
 def _part_count(path: str) -> int | None:
     """How many posteriors the group at ``path`` holds; None if it is not such a group."""
     try:
-        parts: Any = zarr.open_group(path, mode="r").attrs.get(_PARTS)
-    except (OSError, ValueError, TypeError, KeyError):
+        parts = (ZarrStore(path).read_attributes() or {}).get(_PARTS)
+    except StoreError:
         return None
     if parts is None:
         return None
@@ -162,6 +164,7 @@ def _check_version(record: Any, path: str, newest: int = VERSION) -> None:
 
 def check_replaceable(path: str, overwrite: bool) -> None:
     """Refuse a local path that holds anything but a model, or a model that may not be replaced."""
+    path = normalise_url(path, "path")
     check_destination(path, (), overwrite)
     if os.path.isfile(path) or (os.path.isdir(path) and os.listdir(path) and not _is_model(path)):
         raise StoreError(f"{path} is not a dnsgp model, so it is never replaced by one. Choose another path.")
@@ -181,8 +184,8 @@ def save(
     overwrite: bool,
 ) -> None:
     """Write a model to ``path``, which is left as it was unless that succeeds."""
-    is_local = "://" not in path
-    if is_local:
+    path = normalise_url(path, "path")
+    if is_local(path):
         check_replaceable(path, overwrite)
     record, first = _record(labels, fitting, extent), next(groups, None)
     record["covariates"] = [_layer_to_json(layer) for layer in layers]
@@ -190,7 +193,7 @@ def save(
         raise InputError(f"{labels.name!r} has no observations, so there is nothing to save.")
     is_whole = len(first.slices) == labels.n_slices and first.region is None
     attrs = {LABELS: record | _own_record(first)}
-    if not is_local:
+    if not is_local(path):
         if not is_whole:
             raise InputError(
                 f"Regions, and slices with unlike gaps, are saved to a local path, not to {path}. Copy it there."
@@ -210,8 +213,9 @@ def save(
 
 def read(path: str, **options: Any) -> tuple[list[Posterior], Labels | None]:
     """The posteriors at ``path``, and their labels if they have any."""
+    path = normalise_url(path, "path")
     count = _part_count(path)
-    paths = [path] if count is None else [f"{path.rstrip('/')}/{index}" for index in range(count)]
+    paths = [path] if count is None else [child_url(path, str(index)) for index in range(count)]
     posteriors = [saving.load(one, **options) for one in paths]
     if LABELS not in (posteriors[0].attrs or {}):
         return posteriors, None
