@@ -1,0 +1,124 @@
+"""Tables and arrays pass the same gate as labelled data, and a model remembers what it was learned with."""
+
+import dask.dataframe
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from oracle import DenseGP, Spec, SumSpec
+
+import dnsgp
+from dnsgp.errors import InputError
+from dnsgp.sklearn import KrigingRegressor
+
+RANDOM = np.random.default_rng(3)
+POINTS = RANDOM.random((80, 3)) * [40, 20, 10] + [160, 40, 12000]
+POINTS[:, 2] = POINTS[:, 2].round()
+VALUES = np.sin(POINTS[:, 0] / 9) + POINTS[:, 2] % 3 + RANDOM.normal(0, 0.1, 80)
+TABLE = pd.DataFrame({"Date": pd.to_datetime(POINTS[:, 2], unit="D"), "Lat": POINTS[:, 1], "Lon": POINTS[:, 0]})
+GLOBE = Spec(1.5, anisotropy=np.diag([900.0, 900, 3]) ** 2, geometry="sphere")
+QUICK = {"nu": 1.5, "stationary": True}
+
+
+@pytest.mark.parametrize("lengths", [(900, 900, 3), (3, 900, 900)])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_kernel_in_kilometres_on_named_columns_is_on_the_sphere(lengths, lazy, tmp_path):
+    table = dask.dataframe.from_pandas(TABLE, npartitions=2) if lazy else TABLE
+    dnsgp.GaussianProcess(dnsgp.Matern(length_scale=lengths), 0.1).fit(table, VALUES).save(tmp_path / "model.zarr")
+    model = dnsgp.load(tmp_path / "model.zarr")
+    exact = DenseGP(GLOBE, POINTS, VALUES, 0.1).mean(POINTS)
+    renamed = pd.DataFrame(
+        {"longitude": TABLE.Lon - 360, "id": 1, "time": TABLE.Date.dt.strftime("%Y%m%d").astype(int)}
+    )
+    for targets in (table, POINTS[:, ::-1], renamed.assign(latitude=TABLE.Lat)):
+        np.testing.assert_allclose(model.predict(targets), exact, atol=1e-6)
+    np.testing.assert_allclose(model.bounds[0], POINTS.min(axis=0)[::-1])
+
+
+def test_lengths_that_could_be_degrees_are_refused():
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(length_scale=50), 0.1)
+    table = TABLE[["Lon", "Lat"]]
+    for call in (gp.fit, KrigingRegressor(gp).fit, lambda x, y: dnsgp.learn(x, y, length_scale=50)):
+        with pytest.raises(InputError, match="geometry"):
+            call(table, VALUES)
+    found = KrigingRegressor(gp, geometry="euclidean").fit(table, VALUES).predict(table)
+    np.testing.assert_allclose(found, DenseGP(Spec(1.5, 50), POINTS[:, :2], VALUES, 0.1).mean(POINTS[:, :2]), atol=1e-6)
+
+
+def test_a_static_term_finds_the_time_and_lengths_follow_their_axes():
+    weather = Spec(1.5, anisotropy=np.diag([9.0, 5, 2]) ** 2)
+    lasting = Spec(0.5, anisotropy=np.diag([20.0, 7]) ** 2)
+    exact = DenseGP(SumSpec([(weather, False, None), (lasting, True, None)]), POINTS, VALUES, 0.1).mean(POINTS)
+    kernel = dnsgp.Matern(length_scale=(2, 5, 9)) + dnsgp.Static(dnsgp.Matern(0.5, length_scale=(7, 20)))
+    table = TABLE.set_axis(["time", "y", "x"], axis=1)
+    model = dnsgp.GaussianProcess(kernel, 0.1).fit(table, VALUES)
+    np.testing.assert_allclose(model.predict(table), exact, atol=1e-6)
+    np.testing.assert_allclose(model.gp.fit(table[["y", "x", "time"]], VALUES).predict(table), exact, atol=1e-6)
+
+
+def test_every_entry_learns_one_model_from_any_order():
+    usual = dnsgp.learn(TABLE[["Lon", "Lat", "Date"]], VALUES, static=False, **QUICK)
+    assert usual.geometry == "sphere"
+    assert repr(dnsgp.learn(TABLE, VALUES, static=False, **QUICK)) == repr(usual)
+    wide = TABLE.assign(one=1.0)[["one", "Date", "Lat", "Lon"]]
+    assert repr(KrigingRegressor(static=False, **QUICK).fit(wide, VALUES).gp_) == repr(usual)
+    scores = [dnsgp.cross_validate(usual, table, VALUES) for table in (TABLE, TABLE[["Lat", "Lon", "Date"]])]
+    assert scores[0] == scores[1]
+    assert dnsgp.variogram(TABLE, VALUES).distance.attrs["units"] == "km"
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {"covariates": POINTS[:, 1:]},
+        {"background": POINTS[:, 1] / 50},
+        {"noise_std": np.linspace(0.1, 0.3, 80)},
+        {"groups": np.arange(80) % 4},
+    ],
+    ids=lambda extra: min(extra),
+)
+def test_a_fit_that_lacks_what_was_learned_with_is_refused(extra, tmp_path):
+    x = POINTS[:, 0]
+    dnsgp.learn(x, VALUES, **extra, **QUICK).fit(x, VALUES, **extra).save(tmp_path / "model.zarr")
+    gp = dnsgp.load(tmp_path / "model.zarr").gp
+    series = xr.DataArray(VALUES, {"x": x})
+    for call in (gp.fit, gp.plan, lambda *data: dnsgp.cross_validate(gp, *data), lambda *_: series.dnsgp.fill(gp)):
+        with pytest.raises(InputError, match=min(extra)):
+            call(x, VALUES)
+
+
+def test_covariates_are_matched_by_name_and_rows_are_never_mispaired():
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(length_scale=9), 0.1)
+    x = pd.Series(POINTS[:, 0])
+    terms = pd.DataFrame({"height": POINTS[:, 1], "slope": POINTS[:, 2] % 3})
+    model = gp.fit(x[:60], VALUES[:60], covariates=terms[:60]).update(
+        x[60:], VALUES[60:], covariates=terms[60:].iloc[:, ::-1]
+    )
+    exact = DenseGP(Spec(1.5, 9), x, VALUES, 0.1, covariates=terms).mean(x, terms)
+    np.testing.assert_allclose(model.predict(x, covariates=terms[["slope", "height"]]), exact, atol=1e-6)
+    with pytest.raises(InputError, match="same names"):
+        model.predict(x, covariates=terms.set_axis(["a", "b"], axis=1))
+    with pytest.raises(InputError, match="different orders"):
+        gp.fit(x, pd.Series(VALUES).sort_values())
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"member": ("member", [0.5, 1.5], {"units": "months since 1955-01-01"})},
+        {"member": ("member", [1, 2], {"units": "days since 1955-01-01"})},
+        {"member": pd.to_timedelta([1, 2], "h")},
+        xr.Coordinates.from_pandas_multiindex(
+            pd.MultiIndex.from_tuples([("a", 1), ("b", 1)], names=["k", "n"]), "member"
+        ),
+    ],
+)
+def test_the_labels_of_slices_come_back_from_a_saved_model(labels, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    data = xr.DataArray([VALUES, 2 * VALUES], {"x": POINTS[:, 0]}, ("member", "x"), "v").assign_coords(labels)
+    data[0, 0] = np.nan
+    soil = xr.DataArray(np.where(POINTS[:, 1] > 50, b"clay", b"sand"), dims="x")
+    data = data.assign_coords(soil=soil)
+    model = data.dnsgp.fit(dnsgp.GaussianProcess(dnsgp.Matern(length_scale=9), 0.1), covariates="soil")
+    model.save("~/model.zarr")
+    xr.testing.assert_allclose(dnsgp.load("~/model.zarr").grid(like=data), model.grid(like=data))
