@@ -21,7 +21,7 @@ from dnsgp.io.text import TextTable
 IN_MEMORY_CELLS = 10_000_000
 # The name of the column that the parts of a date make, or the date in a file's name.
 _JOINED = "time"
-_ROW_NUMBER = re.compile(r"(point|pt|site|station|sample|well|object|f|row)?(id|no|nr|num|number)?|index|unnamed0|1")
+_ROW_NUMBER = re.compile(r"(point|site|station|sample|well|object|row)?(id|no|nr|num|number)?|fid|index|unnamed0|1")
 
 
 class Table:
@@ -113,15 +113,22 @@ def find_coordinates(table: Table, value: str) -> list[str]:
     return found
 
 
+def _numbers_rows(table: Table, name: str) -> bool:
+    """Whether a column only numbers the rows. Its heading alone may deceive, since NO is also a gas."""
+    is_whole = not isinstance(table.file, TextTable) or all(map(str.isdigit, table.file.sample(name)))
+    return is_whole and _ROW_NUMBER.fullmatch(naming.plain(name)) is not None
+
+
 def find_values(table: Table, coords: Sequence[str], others: Sequence[str]) -> list[str]:
     """The columns of numbers that could be the values, beside the coordinates and the ``others``."""
     found = [] if coords else find_coordinates(table, "")
     taken = {column for name in (*coords, *found, *others) for column in naming.same_names(name, table.columns)}
     taken.update(_date_parts(table).values())
     numbers = [name for name in table.file.columns if table.holds(name) == "number" and name not in taken]
-    measured = [name for name in numbers if not _ROW_NUMBER.fullmatch(naming.plain(name))]
     # In a table of x, y and z alone, z is what was measured.
-    return measured or [name for name in found[2:] if name not in others] or numbers
+    if len(found) == 3 and found[2] not in others and all(_numbers_rows(table, name) for name in numbers):
+        return found[2:]
+    return numbers
 
 
 def find_levels(table: Table, found: Sequence[str], excluded: Sequence[str]) -> list[Level]:
