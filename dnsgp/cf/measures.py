@@ -32,7 +32,7 @@ def _in_order(line: np.ndarray, is_circle: bool) -> tuple[np.ndarray, np.ndarray
 def _lattice_step(steps: np.ndarray) -> float | None:
     """Return the step of an axis that is even but for holes, such as missing years; None for any other."""
     multiples = steps / steps.min()
-    is_even = np.allclose(multiples, np.rint(multiples), rtol=0.01) and np.mean(multiples < 1.5) >= 0.5
+    is_even = np.allclose(multiples, np.rint(multiples), rtol=0.01) and np.mean(multiples < 1.5) > 0.5
     return float(np.median(steps[multiples < 1.5])) if is_even else None
 
 

@@ -115,12 +115,14 @@ class Climatology:
                 return Blend.of_nearest(nearest)
             return Blend(np.broadcast_to(np.arange(len(weights))[:, None], weights.shape), weights, nearest)
         nearest = self._day_positions(middle, calendar)
-        count = int(np.max(end - start, initial=0) + 0.5)
-        if count < 2:
+        counts = np.maximum(np.rint(end - start), 1)
+        if counts.max() == 1:
             return Blend.of_nearest(nearest)
-        days = start + (np.arange(count)[:, None] + 0.5) / count * (end - start)
-        maps = self._day_positions(days.ravel(), calendar).reshape(days.shape)
-        return Blend(maps, np.full(maps.shape, 1 / count), nearest)
+        steps = np.arange(counts.max())[:, None]
+        days = start + (np.minimum(steps, counts - 1) + 0.5) / counts * (end - start)
+        return Blend(
+            self._day_positions(days.ravel(), calendar).reshape(days.shape), (steps < counts) / counts, nearest
+        )
 
     def _day_positions(self, days: np.ndarray, calendar: str) -> np.ndarray:
         new_year = times.month_starts(times.month_numbers(days, calendar) // 12 * 12, calendar)

@@ -15,9 +15,11 @@ from tqdm.dask import TqdmCallback
 from dnsgp.cf import naming
 from dnsgp.cli import placing
 from dnsgp.cli.run import LAYERS, Run, save_picture, say
-from dnsgp.errors import InputError, warn
+from dnsgp.engine.urls import is_local
+from dnsgp.errors import InputError
 from dnsgp.io import cells, geotiff
-from dnsgp.io.reading import IN_MEMORY_BYTES, Input, shown
+from dnsgp.io.paths import shown
+from dnsgp.io.reading import IN_MEMORY_BYTES, Input
 from dnsgp.io.writing import RESULT_FORMATS, with_cell_bounds, write_result
 from dnsgp.labelled import running, saving
 from dnsgp.labelled.cells import Cells
@@ -57,10 +59,6 @@ def _describe_input(source: Input, observed: Observations, filling: bool) -> Non
         raise InputError(f"{observed.labels.name!r} has no observations: every value, or its position, is missing.")
     left = f"{'left out' if filling else 'dropped'} {dropped}" if dropped else "dropped none"
     say("used", f"{used:,} observations from {least:.6g} to {greatest:.6g}; {left}")
-    if source.is_table and not observed.is_lazy:
-        repeats = used - len(np.unique(observed.points[usable[0]], axis=0))
-        if used / 10 < repeats < used - 1:
-            warn(f"{repeats:,} rows repeat a position, and count as further measurements of one field.")
 
 
 def _where(run: Run, source: Input) -> Any:
@@ -274,7 +272,7 @@ def _picture_grid(job: Job) -> Cells:
 
 def fit(run: Run) -> None:
     """``dnsgp fit``."""
-    if "://" not in run["output"]:
+    if is_local(run["output"]):
         check_destination(run["output"], (".zarr",), overwrite=True)
         saving.check_replaceable(run["output"], run["overwrite"])
     if len(set(run["value"])) > 1:

@@ -120,7 +120,9 @@ _reading = _together(
     click.option("--missing", multiple=True, metavar="X", help="A number or word for missing, or 'none'."),
     click.option("--separator", callback=_separator, metavar="C", help="Tables: a character, tab or space."),
     click.option("--decimal", type=click.Choice(["point", "comma"]), help="Tables: the decimal mark."),
-    click.option("--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="Tables: for 01/02/2024."),
+    click.option(
+        "--date-order", type=click.Choice(["dmy", "mdy", "ymd"]), help="For 01/02/2024, in tables and file names."
+    ),
     click.option("--encoding", callback=_encoding, metavar="NAME", help="Tables: such as cp1252 or gbk."),
     click.option("--skip-bad-rows", is_flag=True, help="Tables: count unreadable rows, and go on."),
 )

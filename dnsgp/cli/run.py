@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from dnsgp.cli.parsing import one_line
 from dnsgp.engine.store import normalise_url
+from dnsgp.engine.urls import is_local
 from dnsgp.engine.waiting import keeping_restarted_workers
 from dnsgp.errors import InputError
 from dnsgp.io.options import ReadOptions
@@ -130,7 +131,7 @@ def _remove_if_empty(folder: str) -> None:
 def _shared_folder(settings: Mapping[str, Any], stack: ExitStack) -> str | None:
     """Where a large table is spooled for workers to read: in a local --store, else in Dask's temporary directory."""
     store = settings.get("store")
-    folder = store if store and "://" not in store else dask.config.get("temporary-directory", None)
+    folder = store if store and is_local(store) else dask.config.get("temporary-directory", None)
     if folder and not os.path.isdir(folder := normalise_url(folder)):
         os.makedirs(folder, exist_ok=True)
         stack.callback(_remove_if_empty, folder)

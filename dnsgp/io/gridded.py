@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from dnsgp.cf import georeference, naming
+from dnsgp.cf import edges, georeference, naming
 from dnsgp.cf.decoding import decode
 from dnsgp.cf.variables import refuse_ragged
 from dnsgp.errors import InputError, warn
@@ -149,7 +149,7 @@ def select_variable(dataset: xr.Dataset, value: str, coords: Sequence[str]) -> x
         declared = {n: attrs for n, attrs in beside.items() if n in dataset.coords and dataset[n].ndim}
         has_position = all(naming.with_role(role, declared) for role in ("longitude", "latitude"))
         attached = [] if has_position else naming.find_coordinates(beside)
-    data = dataset.set_coords([n for n in attached if n in beside])[name]
+    data = edges.with_edges(dataset).set_coords([n for n in attached if n in beside])[name]
     for coord in data.coords.values():
         if coord.dtype.kind in "iuf" and " since " in str(coord.attrs.get("units")):
             warn(f"{coord.name!r} counts {coord.attrs['units']}, which are no exact dates, so it stays numbers.")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import fsspec
 import xarray as xr
 
-from dnsgp.cf import naming
+from dnsgp.cf import edges, naming
 from dnsgp.cf.decoding import decode
 from dnsgp.cf.variables import find_variables
 from dnsgp.engine.store import unique
@@ -231,7 +231,9 @@ class Reader:
             return self.read(beside.paths, name, beside.coords or (), labels=labels).data.reset_coords(drop=True)
         if "/" in name:
             return self.read(beside.paths, name, labels=labels).data
-        variable = beside.source[naming.find_name(name, map(str, beside.source.variables), "variable")]
+        variable = edges.with_edges(beside.source)[
+            naming.find_name(name, map(str, beside.source.variables), "variable")
+        ]
         is_joined = any(size != beside.data.sizes.get(dim, size) for dim, size in variable.sizes.items())
         if is_joined or (len(beside.paths) > 1 and variable.dims == beside.source[beside.data.name].dims):
             return self.read(beside.paths, name, beside.coords or ()).data

@@ -134,6 +134,15 @@ def _repeats(model: Any, new: Observations) -> tuple[np.ndarray, np.ndarray]:
     return is_repeat, matches[is_repeat]
 
 
+def _shares_a_time(old: Observations, new: Observations) -> bool:
+    """Return whether two cubes have a time in common."""
+    for before, after, axis in zip(old.layout.variables, new.layout.variables, old.labels.axes, strict=True):
+        if axis.kind == "time" and old.layout.variables[before].ndim == 1 < len(old.layout.sizes):
+            known = old.layout.only([before], "euclidean").points()
+            return bool(np.isin(new.layout.only([after], "euclidean").points(), known).any())
+    return False
+
+
 def _with_more(model: Any, fitting: Fitting, data: Slices, noise: object) -> list[Group]:
     """Return the model's posteriors, each given the new observations of its region."""
     groups = {group.region: group for group in model.fitted()}
@@ -178,8 +187,7 @@ def changes(model: Any, later: object, given: Mapping[str, Any]) -> dict[str, An
     if whole is not None:
         changed |= {"observed": whole, "labels": whole.labels}
     has_time = any(axis.kind == "time" for axis in labels.axes)
-    is_replaced = whole is not None and whole.values.size < old.values.size + new.values.size
-    if whole is not None and (labels.slice_sizes or (is_replaced and (has_time or is_repeat.any()))):
+    if whole is not None and (labels.slice_sizes or (has_time and is_repeat.any()) or _shares_a_time(old, new)):
         return changed | {"groups": None}
     if labels.slice_sizes:
         raise InputError(

@@ -74,7 +74,7 @@ def test_a_forecast_is_read_between_its_valid_times(as_cube):
     runs = pd.date_range("2004-01-01", periods=3, freq="12h")
     steps = pd.to_timedelta([3, 9], "h")
     valid = xr.DataArray(runs, {"time": runs}) + xr.DataArray(steps, {"step": steps})
-    forecast = ((valid - runs[0]) / np.timedelta64(1, "h") + SLOPE).assign_coords(valid_time=valid)
+    forecast = ((valid - runs.values[0]) / np.timedelta64(1, "h") + SLOPE).assign_coords(valid_time=valid)
     data = (along(runs[0] + pd.to_timedelta([4, 12, 20], "h"), np.ones(3)) + PLANE).rename("v")
     np.testing.assert_allclose(first_guess(data, forecast, as_cube), along(data.time, [4, 12, 20]) + SLOPE, atol=1e-9)
     with pytest.raises(InputError, match="lacks some of the times"):

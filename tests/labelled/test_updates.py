@@ -53,7 +53,7 @@ def test_a_day_of_other_stations(index, how, lazy, random):
     day = changed(data[index] + 1, how, random)
     first = data[:3].chunk() if lazy else data[:3]
     first = first.drop_vars("station") if "unnamed" in how else first
-    others = data[:3].drop_isel(time=[1] if index == 1 else [])
+    others = data[:3].drop_isel(time=[1]) if index == 1 else data[:3]
     cube = first.dnsgp.fit(process(CUBE), coords=COORDS).update(day)
     np.testing.assert_allclose(cube.predict(TARGETS), oracle(CUBE, others, day).mean(TARGETS), atol=1e-6)
     slices = first.dnsgp.fit(process(FLAT)).update(day)

@@ -119,6 +119,6 @@ def test_the_labels_of_slices_come_back_from_a_saved_model(labels, tmp_path, mon
     data[0, 0] = np.nan
     soil = xr.DataArray(np.where(POINTS[:, 1] > 50, b"clay", b"sand"), dims="x")
     data = data.assign_coords(soil=soil)
-    model = data.dnsgp.fit(dnsgp.GaussianProcess(dnsgp.Matern(length_scale=9), 0.1), covariates="soil")
+    model = data.dnsgp.fit(dnsgp.GaussianProcess(dnsgp.Matern(length_scale=9), 0.1), coords="x", covariates="soil")
     model.save("~/model.zarr")
     xr.testing.assert_allclose(dnsgp.load("~/model.zarr").grid(like=data), model.grid(like=data))
