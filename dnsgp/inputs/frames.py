@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import dask
 from dask.core import istask
+from dask.task_spec import Alias
 
 from dnsgp.errors import InputError
 
@@ -29,7 +30,9 @@ def shuffles(collection: Any) -> frozenset[str]:
     names = set()
     for key in graph:
         name = str(key[0] if isinstance(key, tuple) else key)
-        if name not in names and _SHUFFLE.search(name) and istask(graph[key]):
+        if name in names or not _SHUFFLE.search(name):
+            continue
+        if istask(graph[key]) and not isinstance(graph[key], Alias):
             names.add(name)
     return frozenset(names)
 
