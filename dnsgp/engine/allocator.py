@@ -10,10 +10,9 @@ import functools
 
 import psutil
 
-# The options of mallopt, and glibc's default for both.
+# The options of mallopt.
 _TRIM_THRESHOLD = -1
 _MMAP_THRESHOLD = -3
-_DEFAULT_BYTES = 2**17
 
 
 def _call(function: str, *arguments: int) -> None:
@@ -56,5 +55,6 @@ def restore() -> None:
     """Go back to the thresholds that the process started with."""
     if (threshold := _dasks_threshold()) is not None:
         _call("mallopt", _TRIM_THRESHOLD, threshold)
-        _call("mallopt", _MMAP_THRESHOLD, _DEFAULT_BYTES)
+        # This is glibc's default, which Dask leaves as it is.
+        _call("mallopt", _MMAP_THRESHOLD, 2**17)
         return_freed_memory()

@@ -67,6 +67,10 @@ def _checksum(array: np.ndarray, claim: str | None) -> int:
     return google_crc32c.extend(start, np.ascontiguousarray(array).reshape(-1).view(np.uint8))
 
 
+def _temporary_folder() -> str:
+    return normalise_url(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+
+
 class ZarrStore:
     """Arrays in a flat Zarr group at a path or fsspec URL.
 
@@ -86,7 +90,7 @@ class ZarrStore:
     def temporary(cls, parent: str | None = None) -> "ZarrStore":
         """A store inside ``parent``, or Dask's temporary directory. It is removed with this object or by `discard`."""
         if parent is None:
-            parent = normalise_url(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+            parent = _temporary_folder()
             with _explained("create a temporary store in", parent):
                 store = cls(tempfile.mkdtemp(prefix="dnsgp-", dir=parent))
         else:
@@ -314,12 +318,11 @@ def _explained(action: str, url: str) -> Iterator[None]:
         raise StoreError(f"Could not {action} {url} ({error}). {remedy}, and run again.") from error
 
 
-def shortfall(location: Any, size: float) -> str | None:
+def shortfall(url: str | None, size: float) -> str | None:
     """Say so if the disk under a store, or under temporary ones for None, is too small for ``size`` bytes."""
-    path = normalise_url(location or dask.config.get("temporary-directory", None) or tempfile.gettempdir())
-    path = without_caches(path)
+    path = _temporary_folder() if url is None else without_caches(url)
     # A store that is in use may hold most of those bytes already.
-    if not is_local(path) or (location is not None and os.path.exists(os.path.join(path, "zarr.json"))):
+    if not is_local(path) or (url is not None and os.path.exists(os.path.join(path, "zarr.json"))):
         return None
     while not os.path.exists(path):
         if path == os.path.dirname(path):
