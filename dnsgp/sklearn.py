@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dnsgp.engine.records import named
+from dnsgp.inputs.frames import refuse_shuffled
 from dnsgp.inputs.groups import number_groups
 from dnsgp.kernels.coordinates import read_points
 from dnsgp.learning.learn import is_gridded
@@ -42,8 +43,8 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     gp : GaussianProcess, optional
         By default one is learned in `fit`.
     n_coordinates : int, optional
-        How many columns are coordinates, from 1 to 3. By default, up to three; or in a wider table, those that are
-        named as a map's axes and any one column of dates.
+        How many columns are coordinates, from 1 to 3. By default, up to three. Wherever they stand in a table,
+        columns that are named as a map's axes come first, and then its one column of dates.
     geometry : {"euclidean", "sphere"}, optional
         As for `dnsgp.learn`, unless ``gp`` names its own.
     tol, solver
@@ -115,6 +116,7 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def _as_numbers(self, X: Any, reset: bool) -> Any:
         """Return a table with numbers in place of its dates and its names of groups, which scikit-learn refuses."""
+        refuse_shuffled(X, "X")
         if not isinstance(X, pd.DataFrame):
             return X
         table = with_dates(X).copy(deep=False)
@@ -134,12 +136,14 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         if not (isinstance(count, numbers.Integral) and 1 <= int(count) <= min(len(usable), 3)):
             raise InputError(f"n_coordinates must be from 1 to 3, and X has {len(usable)} column(s); received {count}.")
         first = usable[: int(count)]
-        if self.n_coordinates is not None or not isinstance(X, pd.DataFrame):
+        kinds = Columns.of_points(X.iloc[:, usable]).kinds if isinstance(X, pd.DataFrame) else []
+        if len(first) < 2 or not kinds.count("east") == kinds.count("north") == 1:
             return first
-        kinds = Columns.of_points(X.iloc[:, usable]).kinds
         named = [usable[kinds.index(kind)] for kind in ("east", "north", "time") if kinds.count(kind) == 1]
-        has_map = kinds.count("east") == kinds.count("north") == 1
-        return sorted(named) if has_map and not set(named) <= set(first) else first
+        if set(named[: len(first)]) <= set(first):
+            return first
+        others = [] if self.n_coordinates is None else [column for column in first if column not in named]
+        return sorted([*named, *others][: len(first)])
 
     def _split(self, X: Any, table: np.ndarray) -> tuple[Any, np.ndarray | None]:
         """Return the coordinates, with the names and dates of the user's ``X``, and the covariates in its ``table``."""
@@ -160,6 +164,7 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Learn a model unless one was given, and condition it on ``X`` ``(n, p)`` and ``y`` ``(n,)`` or ``(n, k)``."""
         check_values(y)
+        refuse_shuffled(y, "y")
         table, y = validate_data(
             self,
             self._as_numbers(X, True),

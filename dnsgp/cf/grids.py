@@ -63,8 +63,8 @@ def read_step(value: Any, axis: Axis, name: str = "spacing") -> float:
     if isinstance(value, str | datetime.timedelta | np.timedelta64):
         if isinstance(days := as_days(value), str) or not (axis.calendar or axis.kind == "time"):
             raise InputError(
-                f"The {name} {value!r} does not suit {axis.name!r}. Give a number in its units, or for a time a span "
-                "such as '6h'."
+                f"The {name} of {axis.name!r} must be a number in its units, or for a time a span such as '6h'; "
+                f"received {value!r}."
             )
         unit = axis.attrs.get("units", "days").partition(" since ")[0]
         value = days * units.conversion("days", unit, f"The {name}", repr(axis.name))[0]

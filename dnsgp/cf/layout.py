@@ -86,6 +86,14 @@ def _without_repeats(holder: xr.DataArray | xr.Dataset, variables: dict[str, xr.
     return variables
 
 
+def with_fixed_positions(array: xr.DataArray) -> xr.DataArray:
+    """Return an array whose positions span no dimension along which they are merely repeated."""
+    coords = array.coords.variables
+    names = [str(name) for name in coords if naming.kind(str(name), coords[name].attrs) in ("east", "north")]
+    positions = {name: coords[name].to_base_variable() for name in names if coords[name].ndim > 1}
+    return array.assign_coords(_without_repeats(array, positions)) if positions else array
+
+
 def _possible_positions(points: np.ndarray) -> np.ndarray:
     """Points on the sphere, with NaN for the few whose longitude or latitude is impossible."""
     longitude, latitude = points[:, 0], points[:, 1]
@@ -134,7 +142,9 @@ class Layout:
         Numbers such as 20210131 become dates, except in the ``undated`` coordinates.
         """
         variables = {name: holder[name].variable.to_base_variable() for name in names}
-        variables |= {name: times.with_dates(name, variables[name]) for name in names if name not in undated}
+        variables |= {
+            name: times.with_dates(name, variables[name], is_axis=True) for name in names if name not in undated
+        }
         variables = _without_repeats(holder, variables)
         spanned = {dim: size for v in reversed(variables.values()) for dim, size in v.sizes.items()}
         arrays = [holder] if isinstance(holder, xr.DataArray) else holder.data_vars.values()

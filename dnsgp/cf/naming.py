@@ -41,7 +41,7 @@ _WORDS = {
     "latitude": {"lat", "latitude"},
     "x": {"easting", "x"},
     "y": {"northing", "y"},
-    "time": {"time", "date", "datetime", "timestamp"},
+    "time": {"time", "date", "datetime", "timestamp", "datum", "fecha", "yyyymmdd", "yyyymm"},
 }
 _BRACKETS = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*)[)\]]\s*")
 
@@ -125,12 +125,25 @@ def kind_of_role(known_role: str | None, name: str, attrs: Mapping[Any, object])
     return _KINDS.get(str(known_role), "vertical" if is_vertical else "plain")
 
 
+def _spelled_pair(names: Iterable[str]) -> dict[str, str]:
+    """Return the roles of two names that differ only as "lat" does from "long", if there are just two such."""
+    spellings = {plain(name): name for name in names}
+    pairs = [
+        {name: "latitude", spellings[partner]: "longitude"}
+        for spelling, name in spellings.items()
+        for partner in {spelling.replace("lat", word) for word in ("lon", "long", "lng")} - {spelling}
+        if partner in spellings
+    ]
+    return pairs[0] if len(pairs) == 1 else {}
+
+
 def roles_together(coordinates: Candidates) -> list[str | None]:
     """Return the role of each of a model's coordinates. "E" and "N" say too little alone, and enough as a pair."""
     initials = [plain(split_units(name)[0]) for name in coordinates]
     compass = {"e": "x", "n": "y"} if {"e", "n"} <= set(initials) else {}
+    spelled = _spelled_pair(coordinates)
     pairs = zip(coordinates.items(), initials, strict=True)
-    return [role(name, attrs) or compass.get(initial) for (name, attrs), initial in pairs]
+    return [role(name, attrs) or spelled.get(name) or compass.get(initial) for (name, attrs), initial in pairs]
 
 
 def usual_order(kinds: Sequence[str]) -> list[int]:
@@ -144,6 +157,8 @@ def with_role(wanted: str, candidates: Candidates) -> list[str]:
     """The candidates with the best claim to a role."""
     ranked = {name: _ranked_role(name, attrs) for name, attrs in candidates.items()}
     claims = {name: found[1] for name, found in ranked.items() if found and found[0] == wanted}
+    if not claims and wanted in _UNITS:
+        return [name for name, found in _spelled_pair(candidates).items() if found == wanted and not ranked[name]]
     return [name for name, rank in claims.items() if rank == min(claims.values())]
 
 

@@ -37,10 +37,20 @@ def _block_as_dates(numbers: np.ndarray) -> np.ndarray:
     return np.full(numbers.shape, np.datetime64("NaT", "us")) if dates is None else dates
 
 
-def with_dates(name: Hashable, variable: xr.Variable) -> xr.Variable:
+def may_spell_dates(name: Hashable, attrs: Mapping[Hashable, object], first: np.ndarray, is_axis: bool) -> bool:
+    """Return whether a coordinate's numbers may be dates: by its name or, for an axis with no role, by their length."""
+    role = naming.role(str(name), attrs)
+    is_long = bool((first[np.isfinite(first)] >= 1e7).all())
+    return "since" not in str(attrs.get("units")) and (role == "time" or (is_axis and role is None and is_long))
+
+
+def with_dates(name: Hashable, variable: xr.Variable, is_axis: bool = False) -> xr.Variable:
     """Return a coordinate with dates in place of the numbers that spell them. Any other is returned as it is."""
-    may_spell_dates = variable.dtype.kind in "iuf" and "since" not in str(variable.attrs.get("units"))
-    if not may_spell_dates or naming.role(str(name), variable.attrs) != "time":
+    if variable.dtype.kind not in "iuf":
+        return variable
+    # Lazy numbers are read only if their name suggests it.
+    first = np.zeros(1) if variable.chunks else np.ravel(variable.values)[:100]
+    if not may_spell_dates(name, variable.attrs, first, is_axis):
         return variable
     if variable.chunks is None:
         dates = digits_as_dates(variable.values)

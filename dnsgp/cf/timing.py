@@ -1,4 +1,4 @@
-"""Reading a stack of maps at any times: a series of dated maps, or a climatology that repeats every year."""
+"""Reading maps at any times: a series of dated maps, or a climatology that repeats every year or day."""
 
 import functools
 from collections.abc import Callable, Collection, Hashable
@@ -11,7 +11,7 @@ import xarray as xr
 from dnsgp.cf import edges, naming, times
 from dnsgp.errors import InputError
 
-SEASONAL_DIMS = ("month", "dayofyear")
+SEASONAL_DIMS = ("month", "dayofyear", "hour")
 # A step this many times the usual one is a hole in a series, and no interval to interpolate across.
 HOLE = 2.5
 
@@ -99,7 +99,7 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class Climatology:
-    """Maps along ``dim`` for the ``labels`` of a ``unit``, "month" or "dayofyear"; both count from 1."""
+    """Maps along ``dim`` for the ``labels`` of a ``unit``: "month" or "dayofyear" from 1, or "hour" from 0."""
 
     dim: Hashable
     unit: str
@@ -114,6 +114,13 @@ class Climatology:
             if np.allclose(weights[nearest, np.arange(len(nearest))], 1) and np.allclose(np.abs(weights).sum(0), 1):
                 return Blend.of_nearest(nearest)
             return Blend(np.broadcast_to(np.arange(len(weights))[:, None], weights.shape), weights, nearest)
+        if self.unit == "hour":
+            hours = [np.interp(24 * middle, self.labels, unit, period=24) for unit in np.eye(len(self.labels))]
+            # A mean over a day or more has every hour in it.
+            weights = np.where(end - start >= 1, 1 / len(hours), hours)
+            return Blend(
+                np.broadcast_to(np.arange(len(hours))[:, None], weights.shape), weights, weights.argmax(axis=0)
+            )
         nearest = self._day_positions(middle, calendar)
         counts = np.maximum(np.rint(end - start), 1)
         if counts.max() == 1:
@@ -195,7 +202,7 @@ def find_timing(
     """
     for dim in array.dims:
         if dim in SEASONAL_DIMS and dim not in taken:
-            return array, Climatology(dim, str(dim), array[dim].values + (dim not in array.coords))
+            return array, Climatology(dim, str(dim), array[dim].values + (dim not in array.coords and dim != "hour"))
         if dim in array.coords and (edges.linked_names(array[dim], "climatology") or dim == "climatology"):
             return array, _marked_climatology(dim, array[dim].variable)
     coords = {name: coord.variable for name, coord in array.coords.items() if coord.ndim}

@@ -20,7 +20,6 @@ from dnsgp.io.joining import join_variables
 from dnsgp.io.options import ReadOptions
 from dnsgp.io.parquet import ParquetTable
 from dnsgp.io.paths import expand, is_compressed, is_zarr, open_bytes, reading_from
-from dnsgp.io.paths import shown as shown
 from dnsgp.io.rows import RowReader
 from dnsgp.io.screening import screened, screened_position
 from dnsgp.io.text import TextTable

@@ -118,6 +118,8 @@ def _cells(column: np.ndarray) -> list[Any]:
         whole_seconds = (column.astype("datetime64[s]") == column) | np.isnat(column)
         text = np.where(whole_seconds, np.datetime_as_string(column, "s"), np.datetime_as_string(column))
         return np.where(np.isnat(column), "", text).tolist()
+    if column.dtype.kind == "f" and (np.abs(column) < 2**53).all() and not (column % 1).any():
+        return column.astype(np.int64).tolist()
     if column.dtype.kind == "f":
         return np.where(np.isnan(column), "", column.astype(str)).tolist()
     return column.tolist() if column.dtype.kind in "biu" else [as_text(cell) for cell in column]

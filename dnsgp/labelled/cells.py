@@ -186,7 +186,9 @@ class Cells:
                 along = {key: other for key, other in self.coords.items() if other.dims == variable.dims}
                 is_chosen = times.is_forecast(along) and "valid" in str(times.find_time(along))
                 others = {key: other for key, other in along.items() if is_chosen or edges.is_edge(other)}
-                return {name: variable} | others | ({name: along[name]} if name in along else {})
+                return others | {
+                    name: along[name] if name in along and along[name].dtype.kind not in "iuf" else variable
+                }
         of_slices = dict(self.labels.slice_coords.variables)
         return of_slices if times.find_time(of_slices) is not None else self.coords
 

@@ -12,6 +12,7 @@ import xarray as xr
 
 from dnsgp.cf import edges, georeference, naming, units
 from dnsgp.cf.decoding import decode
+from dnsgp.cf.layout import with_fixed_positions
 from dnsgp.cf.timing import SEASONAL_DIMS
 from dnsgp.cf.values import holds_classes
 from dnsgp.errors import InputError
@@ -88,6 +89,14 @@ def find_named(holder: Any, name: str) -> xr.DataArray | None:
     return holder if isinstance(holder, xr.DataArray) and naming.same_names(name, [str(holder.name)]) else None
 
 
+def _placed(array: xr.DataArray) -> xr.DataArray:
+    """Return a layer's array in its reference system, on fixed positions, and by month if it came by season."""
+    if "season" in array.dims and set(array["season"].values) == {"DJF", "MAM", "JJA", "SON"}:
+        seasons = np.roll(np.repeat(["DJF", "MAM", "JJA", "SON"], 3), -1)
+        array = array.sel(season=xr.DataArray(seasons, {"month": np.arange(1, 13)})).drop_vars("season")
+    return with_fixed_positions(georeference.referenced(array))
+
+
 def _resolved(given: Any, role: str, data: xr.DataArray) -> Layer:
     if isinstance(given, Layer):
         return given
@@ -125,7 +134,7 @@ def _resolved(given: Any, role: str, data: xr.DataArray) -> Layer:
             raise InputError(
                 f"regions must be whole numbers or names; received {layer.classes[layer.classes % 1 != 0][0]}."
             )
-    return layer if isinstance(given, str) else layer._replace(array=layer.numbers(georeference.referenced(array)))
+    return layer if isinstance(given, str) else layer._replace(array=layer.numbers(_placed(array)))
 
 
 def _listed(covariates: Any) -> list[Any]:

@@ -16,6 +16,7 @@ from dnsgp.cf.layout import Layout
 from dnsgp.cf.rasters import Raster
 from dnsgp.cf.timing import SEASONAL_DIMS, Blend, Climatology, Series, Timing, find_timing
 from dnsgp.errors import InputError
+from dnsgp.inputs.frames import is_table, refuse_shuffled
 from dnsgp.inputs.source import open_array, with_known_rows
 from dnsgp.kernels.coordinates import check_calendars, read_points
 from dnsgp.labelled import slices
@@ -209,7 +210,8 @@ def read_layer(cells: Cells, layer: Layer, points: Any, chunks: Any = None) -> A
         raise InputError(
             f"{layer.title} does not align with the {cells.whose}. It must lie on their cells "
             f"({naming.listing(cells.sizes)}), with the same labels, or on a grid in their coordinates. If it changes "
-            "along another dimension, select from that, or add time to coords (--coords)."
+            "along a dimension that is no time, month, season, dayofyear or hour, select from that; it has "
+            f"{naming.listing(getattr(layer.array, 'dims', ()))}."
         )
     return values
 
@@ -230,6 +232,8 @@ def at_targets(targets: Cells, layers: Sequence[Layer], lazy: bool) -> Slices:
 
 def at_plain_points(x: Any, given: Mapping[str, Any], labels: Labels, layers: Sequence[Layer]) -> Slices:
     """Return users' points, with the layers that are ``given`` for them by option, and the others from their grids."""
+    if is_table(x):
+        refuse_shuffled(x, "x_new")
     x = labels.columns.arrange(x)
     if not dask.is_dask_collection(x):
         x, calendars = read_points(x, "x_new")

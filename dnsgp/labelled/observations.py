@@ -11,6 +11,7 @@ import xarray as xr
 from dnsgp.cf import georeference, grids, measures, units
 from dnsgp.cf.layout import Layout
 from dnsgp.errors import InputError
+from dnsgp.inputs.frames import refuse_unlike_shuffles
 from dnsgp.kernels import transforms
 from dnsgp.labelled import coverage, lookup, slices
 from dnsgp.labelled.cells import Cells
@@ -38,6 +39,7 @@ class Observations(Cells):
 
     def __init__(self, data: xr.DataArray, layout: Layout, labels: Labels) -> None:
         super().__init__(data, layout, labels, data.chunks is not None)
+        refuse_unlike_shuffles([data.data, *(variable.data for variable in layout.variables.values())])
         self.data = data
         self.is_large = self.is_lazy and layout.size > slices.TASK_CELLS
         self.chunks = layout.row_chunks(slices.TASK_CELLS)

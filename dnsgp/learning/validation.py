@@ -13,6 +13,7 @@ from dnsgp import checks
 from dnsgp.engine.graph import lazy_array, task
 from dnsgp.engine.runtime import Resources, on_worker
 from dnsgp.errors import InputError
+from dnsgp.inputs.frames import refuse_shuffled
 from dnsgp.inputs.groups import number_groups
 from dnsgp.inputs.source import Rows, Source, open_array
 from dnsgp.kernels import transforms
@@ -205,6 +206,7 @@ def hold_out(
         blocks = _Folds(scored.x, gp.geometry, block_size, count, seed)
         dealt, count, closed = cast(Any, blocks), len(blocks.blocks), None
     else:
+        refuse_shuffled(by, "by")
         labels = number_groups(by)[0]
         if labels.shape != (source.n_rows,) or np.isnan(labels[scored.number]).any():
             raise InputError(f"by must hold a label for each of the {source.n_rows} rows, and none may be missing.")

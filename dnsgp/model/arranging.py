@@ -35,7 +35,12 @@ def _geometry_of_kernel(kernel: Kernel, names: Sequence[str] | None) -> str:
 
 def _order(given: Columns, geometry: str, fields: Iterable[object], needs_usual_order: bool) -> list[int]:
     """Return the model's order of the ``given`` columns. A function of the points keeps the order that it expects."""
-    usual = naming.usual_order(given.kinds)
+    kinds = given.kinds
+    lacking = {"east", "north"} - set(kinds)
+    if geometry == "sphere" and len(lacking) == 1 and "plain" in kinds:
+        # The sphere has both, so the name of one shows the other.
+        kinds[kinds.index("plain")] = lacking.pop()
+    usual = naming.usual_order(kinds)
     if geometry == "sphere":
         if len(usual) < 2:
             raise InputError(f"The sphere needs a longitude and a latitude, but the coordinates are {given.names}.")

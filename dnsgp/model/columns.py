@@ -47,7 +47,10 @@ def with_dates(x: Any) -> Any:
     table = x.to_frame() if isinstance(x, pd.Series) and isinstance(x.name, str) else x
     for name in column_names(table) or ():
         column = table[name]
-        if naming.role(name, {}) != "time" or column.ndim > 1 or column.dtype.kind not in "iuf":
+        if column.ndim > 1 or column.dtype.kind not in "iuf":
+            continue
+        first = column.iloc[:100].to_numpy(float, na_value=np.nan) if isinstance(column, pd.Series) else np.zeros(1)
+        if not times.may_spell_dates(name, {}, first, is_axis=True):
             continue
         if isinstance(column, pd.Series):
             x = table = table.assign(**{name: _spelled_dates(column)})
@@ -83,7 +86,7 @@ class Columns(NamedTuple):
     def of_points(cls, x: object) -> "Columns":
         """Return the columns of a table or an array, in their order."""
         names = column_names(x)
-        dated = _dated_columns(x)
+        dated = _dated_columns(with_dates(x) if isinstance(x, pd.DataFrame | pd.Series) else x)
         if names is None or len(set(names)) < len(names):
             return cls(None, ["time" if is_dated else None for is_dated in dated], list(range(len(dated))))
         roles = naming.roles_together({name: {} for name in names})

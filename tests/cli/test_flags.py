@@ -243,7 +243,7 @@ def test_background_and_regions():
 def test_groups_static_and_period():
     orbit = np.arange(72) % 7
     TABLE.assign(v=TABLE.v + orbit, orbit=[f"pass{k}" for k in orbit]).to_csv("in.csv", index=False)
-    assert np.std((estimate("fill", "--groups orbit").v - VALUES)[~SEEN]) < 0.15
+    assert np.std((estimate("fill", "--groups orbit").v - VALUES - orbit)[~SEEN]) < 0.15
     said = run("plan in.csv --value v --static --period 4")
     assert "Static(" in said
     assert "period=4" in said

@@ -156,3 +156,21 @@ def test_the_order_of_coords_does_not_change_a_learned_model(random):
     assert repr(turned.gp) == repr(usual.gp)
     again = data.dnsgp.fit(turned.gp, coords=["y", "time", "x"])
     np.testing.assert_allclose(again.predict([[1.5, 12053.3, 2.5]]), usual.predict([[2.5, 1.5, 12053.3]]))
+
+
+def test_climatologies_by_hour_and_by_season():
+    data = (along(pd.to_datetime(["2003-01-31T21", "2003-02-01T03"]), np.ones(2)) + PLANE).rename("v")
+    by_hour = xr.DataArray([0.0, 4, 8, 2], {"hour": [0, 6, 12, 18]}) + SLOPE
+    np.testing.assert_allclose(first_guess(data, by_hour), along(data.time, [1, 2]) + SLOPE, atol=1e-8)
+    data["time"] = pd.date_range("2003-02-01", periods=2, freq="MS")
+    by_season = xr.DataArray([1.0, 3, 2, 4], {"season": ["DJF", "JJA", "MAM", "SON"]}) + SLOPE
+    np.testing.assert_allclose(first_guess(data, by_season), along(data.time, [1, 2]) + SLOPE, atol=1e-8)
+
+
+def test_a_first_guess_whose_positions_are_repeated_for_each_time():
+    data = (along(pd.date_range("2003", periods=2), np.ones(2)) + PLANE).rename("v")
+    step, row, column = np.indices((3, 7, 8))
+    dims = "Time", "south_north", "west_east"
+    coords = {"x": (dims, column - 1.0), "y": (dims, row - 1.0), "XTIME": ("Time", pd.date_range("2003", periods=3))}
+    guess = xr.DataArray(10 * step + column - 1 + 2 * (row - 1), coords, dims)
+    np.testing.assert_allclose(first_guess(data, guess, as_cube=True), along(data.time, [0, 10]) + SLOPE, atol=1e-8)

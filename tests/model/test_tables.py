@@ -122,3 +122,18 @@ def test_the_labels_of_slices_come_back_from_a_saved_model(labels, tmp_path, mon
     model = data.dnsgp.fit(dnsgp.GaussianProcess(dnsgp.Matern(length_scale=9), 0.1), coords="x", covariates="soil")
     model.save("~/model.zarr")
     xr.testing.assert_allclose(dnsgp.load("~/model.zarr").grid(like=data), model.grid(like=data))
+
+
+@pytest.mark.parametrize("names", [("dec_lat_va", "dec_long_va"), ("SITELAT", "SITELNG"), ("latitude", "other")])
+def test_latitude_first_under_unusual_names(names):
+    table = TABLE.assign(Date=TABLE.Date.dt.strftime("%Y%m%d%H").astype(int)).set_axis(["MESS", *names], axis=1)
+    found = dnsgp.GaussianProcess(GLOBE.kernel(), 0.1, geometry="sphere").fit(table, VALUES).predict(table)
+    np.testing.assert_allclose(found, DenseGP(GLOBE, POINTS, VALUES, 0.1).mean(POINTS), atol=1e-6)
+
+
+def test_the_estimator_never_takes_a_longitude_as_a_covariate():
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(length_scale=900), 0.1)
+    table = pd.DataFrame({"height": POINTS[:, 2] % 3, "lat": TABLE.Lat, "lon": TABLE.Lon})
+    exact = DenseGP(Spec(1.5, 900, geometry="sphere"), POINTS[:, :2], VALUES, 0.1, covariates=table.height)
+    found = KrigingRegressor(gp, n_coordinates=2).fit(table, VALUES).predict(table)
+    np.testing.assert_allclose(found, exact.mean(POINTS[:, :2], table.height), atol=1e-6)
