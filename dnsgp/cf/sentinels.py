@@ -31,6 +31,14 @@ def _stands_out(value: float, count: int, rest: np.ndarray) -> bool:
     return bool(count > 5 * counts.max(initial=0))
 
 
+def _stray_zeros(values: np.ndarray) -> dict[float, int]:
+    """Return the count of zeros if they repeat far from every measurement, as they do among pressures or kelvins."""
+    count = len(values) - np.count_nonzero(values)
+    if count < 2 or len(others := values[values != 0]) < 20:
+        return {}
+    return {0.0: int(count)} if np.abs(others).min() > 2 * np.ptp(others) and len(np.unique(others)) > 10 else {}
+
+
 def find_sentinels(values: np.ndarray) -> dict[float, int]:
     """The values that look like codes for "missing" and not like the others, with their counts."""
     values = values[np.isfinite(values)]
@@ -45,7 +53,7 @@ def find_sentinels(values: np.ndarray) -> dict[float, int]:
     if not len(rest):
         return {float(v): int(np.sum(values == v)) for v in np.unique(values) if v <= -999}
     found = zip(*np.unique(values[suspect], return_counts=True), strict=True)
-    return {float(value): int(count) for value, count in found if _stands_out(value, count, rest)}
+    return {float(value): int(count) for value, count in found if _stands_out(value, count, rest)} | _stray_zeros(rest)
 
 
 def without_sentinels(values: np.ndarray, name: str) -> np.ndarray:
@@ -56,7 +64,7 @@ def without_sentinels(values: np.ndarray, name: str) -> np.ndarray:
     if doubtful := {value: count for value, count in found.items() if -999 < value < 9999}:
         raise InputError(
             f"{describe_sentinels(name, doubtful)} If it is one, set it to NaN, as da.where(da != "
-            f"{next(iter(doubtful)):.7g}) does. If it is a real value, multiply the values by 1.000001."
+            f"{next(iter(doubtful)):.7g}) does. If it is a real value, change it in its sixth digit."
         )
     warn(f"{describe_sentinels(name, found)} It counts as missing.")
     return np.where(np.isin(values, list(found)), np.nan, values)
@@ -66,7 +74,7 @@ def may_end_in_sentinel(values: np.ndarray) -> bool:
     """Return whether the least or the greatest value could be a code. It is far quicker than `find_sentinels`."""
     ends = np.abs([np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)])
     with np.errstate(over="ignore"):
-        return bool(np.isin(ends.astype(np.float32), _USUAL).any() or ends.max() >= _ASTRONOMICAL)
+        return bool(np.isin(ends.astype(np.float32), _USUAL).any() or not ends.all() or ends.max() >= _ASTRONOMICAL)
 
 
 def describe_sentinels(name: str, found: dict[float, int]) -> str:

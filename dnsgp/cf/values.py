@@ -1,5 +1,6 @@
 """Which values are not plain numbers: classes, which cannot be averaged, and angles, which wrap round."""
 
+import itertools
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -13,9 +14,11 @@ from dnsgp.cf import naming
 from dnsgp.errors import InputError
 
 _STANDARD_DIRECTION = re.compile(r"(_(from|to)_direction(_(at|of|from)_\w+)?|^direction_of_\w+)$")
-_DIRECTION_WORDS = re.compile(r"\w*(direction|richtung)|dir|\w*w(ind)?dir\w*|drct|mwd|bearing|azimuth|heading")
-# Words that also name degree days, water depths, aspect ratios and the phases of water.
-_DOUBTFUL_WORDS = ("wd", "dd", "aspect", "phase")
+_DIRECTION_WORDS = re.compile(
+    r"\w*(direction|richtung)|\w*(w|wind|wave|cur|current|swell)dir\w*|drct|mwd|bearing|azimuth|heading"
+)
+# Words that also name direct sunlight, water depths, degree days, aspect ratios and the phases of water.
+_DOUBTFUL_WORDS = ("dir", "wd", "dd", "aspect", "phase")
 _ANGULAR_UNITS = re.compile(r"(deg(ree)?s?|°|rad(ian)?s?)([ _]?(t|true|n|north|from.*|clockwise.*))?", re.I)
 
 
@@ -53,7 +56,8 @@ def refuse_classes(data: xr.DataArray, name: str) -> None:
 
 def _words(name: str, attrs: Mapping[Any, object]) -> list[str]:
     text = f"{naming.split_units(name)[0]} {attrs.get('long_name', '')}"
-    return re.split(r"[\W_\d]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold())
+    words = re.split(r"[\W_\d]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold())
+    return words + [first + second for first, second in itertools.pairwise(words) if second == "dir"]
 
 
 def looks_like_angle(name: str, attrs: Mapping[Any, object]) -> bool:

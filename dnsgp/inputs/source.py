@@ -143,7 +143,7 @@ def _finite_rows(array: np.ndarray) -> np.ndarray | bool:
     return True if finite.all() else finite.all(axis=1)
 
 
-def _without_codes(columns: np.ndarray, name: str) -> np.ndarray:
+def without_codes(columns: np.ndarray, name: str) -> np.ndarray:
     """Return ``columns`` ``(n, k)`` with NaN for codes such as −9999."""
     if not any(map(may_end_in_sentinel, columns.T)):
         return columns
@@ -175,10 +175,10 @@ def _clean(
     y, covariates = (given.get(name, np.zeros((len(x), 0))) for name in ("y", "covariates"))
     y, covariates = (a[:, None] if a.ndim == 1 else a for a in (y, covariates))
     if seeks_codes:
-        y = _without_codes(y, "y")
-        covariates = _without_codes(covariates, "covariates")
+        y = without_codes(y, "y")
+        covariates = without_codes(covariates, "covariates")
         if "background" in given:
-            given["background"] = _without_codes(given["background"][:, None], "background")[:, 0]
+            given["background"] = without_codes(given["background"][:, None], "background")[:, 0]
     check_calendars(found, expected or found, "x_more")
     noise = given.get("noise_std", None if noise_std is None else np.broadcast_to(noise_std, len(x)))
     if "background" in given:

@@ -76,7 +76,7 @@ def _kept_layer(before: Layer, after: Layer) -> Layer:
     if before.array is None or after.array is None or before.array is after.array:
         return after._replace(array=before.array)
     time = times.find_time(before.array.coords.variables)
-    dims = list(before.array[time].dims) if time else []
+    dims = list(before.array[time].dims if time else before.array.dims if before.array.ndim == 1 else ())
     later = after.array
     if len(dims) == 1 and dims[0] in later.coords and dims[0] not in later.dims:
         later = later.expand_dims(dims[0])

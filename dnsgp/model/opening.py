@@ -11,7 +11,8 @@ import xarray as xr
 from dnsgp import checks
 from dnsgp.cf import values as meanings
 from dnsgp.errors import InputError
-from dnsgp.inputs.source import Rows, Source, open_array
+from dnsgp.inputs.source import Rows, Source, is_lazy, open_array, without_codes
+from dnsgp.kernels.coordinates import as_floats
 from dnsgp.kernels.geometry import extent_units
 from dnsgp.model.arranging import suit_model
 from dnsgp.model.columns import Columns, take_columns, with_dates
@@ -53,6 +54,14 @@ def check_pairing(data: Mapping[str, Any]) -> None:
                 f"{first_name} and {name} have the same index in different orders, but rows are paired by position. "
                 f"Align them with {name}.loc[{first_name}.index], or pass {name}.to_numpy() if the order is right."
             )
+
+
+def screened_column(values: object, name: str) -> object:
+    """Return the covariates or the background of some targets with NaN for codes such as −9999."""
+    if values is None or is_lazy(values) or np.ndim(values) not in (1, 2) or not np.size(values):
+        return values
+    numbers = as_floats(values, name)
+    return without_codes(numbers.reshape(len(numbers), -1), name).reshape(numbers.shape)
 
 
 def count_layers(data: Mapping[str, Any]) -> dict[str, int]:

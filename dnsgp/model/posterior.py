@@ -30,7 +30,7 @@ from dnsgp.model.kriging import (
     uncertain_function,
     weighted_averages,
 )
-from dnsgp.model.opening import check_pairing, check_values, open_source
+from dnsgp.model.opening import check_pairing, check_values, open_source, screened_column
 from dnsgp.model.origin import Origin
 from dnsgp.model.summary import Report, html_table
 from dnsgp.model.updating import with_more
@@ -164,6 +164,10 @@ class Posterior:
         if not needs_trend:
             return TargetPoints(x, None, self._calendars, 0)
         self._check_background(background)
+        covariates = covariates_by_name(covariates, self._covariate_names)
+        if self._columns is not None:
+            covariates = screened_column(covariates, "covariates")
+            background = screened_column(background, "background")
         if background is not None:
             forward = functools.partial(transforms.forward, transform=self.gp.transform)
             guess = open_array(background)
@@ -171,7 +175,6 @@ class Posterior:
                 guess.map_blocks(forward, dtype=float) if is_lazy(guess) else forward(as_floats(guess, "background"))
             )
         count = self._solution.problem.scan.pilot.covariates.shape[1]
-        covariates = covariates_by_name(covariates, self._covariate_names)
         if groups is not None:
             covariates = groups[:, None] if covariates is None else np.hstack([groups[:, None], covariates])
             covariates = covariates.rechunk({1: -1}) if is_lazy(covariates) else covariates

@@ -40,6 +40,15 @@ def test_a_sure_code_is_missing_and_a_doubtful_one_is_refused(entry):
     np.testing.assert_allclose(found, DenseGP(SPEC, X[~coded], 5 + FIELD[~coded], 0.1).mean(TARGETS), atol=1e-6)
     with pytest.raises(InputError, match="-99 "):
         ENTRIES[entry](np.where(coded, -99, 5 + FIELD))
+    with pytest.raises(InputError, match="holds 0 "):
+        ENTRIES[entry](np.where(coded, 0, 1013 + FIELD))
+
+
+def test_a_code_in_the_covariate_of_a_target_leaves_it_missing():
+    height = 100 + 50 * X[:, 0] ** 2
+    with pytest.warns(UserWarning, match="-9999"):
+        found = GP.fit(X, FIELD, covariates=height).predict(X, covariates=np.append(-9999, height[1:]))
+    np.testing.assert_array_equal(np.isnan(found), np.arange(120) == 0)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +71,7 @@ def test_a_direction_is_an_angle_unasked(name, attrs, period):
 def test_what_may_or_may_not_be_an_angle():
     degrees = 30 * (FIELD - 0.7) % 360
     with pytest.raises(InputError, match="circular"):
-        labelled(degrees, "dd").dnsgp.fill(GP)
+        labelled(degrees, "sw_dir").dnsgp.fill(GP)
     with pytest.raises(InputError, match="angle"):
         KrigingRegressor(GP).fit(X, pd.Series(degrees, name="wind_direction"))
     with pytest.raises(InputError, match="880"):
