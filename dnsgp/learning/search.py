@@ -50,7 +50,7 @@ _TIME_FACTORS = (2, 3, 5)
 _TIMELESS = 30
 # On this many points a sum of kernels takes several times as long, so it must gain that share.
 _DEAR_POINTS, _SUM_TOLL = 50_000, 0.02
-# Blocks and probes share points, so a term that is not there can seem to gain this much.
+# Fits and probes share points, so a term or a direction that is not there can seem to gain this much.
 _TERM_TOLL = 0.003
 # A varying length scale takes several times as long too. It also shrinks the field's error bars where it is long, which
 # noisy probes hardly see, so a small gain is not worth it (benchmarks/league.py, tracks).
@@ -217,13 +217,14 @@ class Search:
         return self._judge.choose("smoothness", candidates).model.whole
 
     def _directions(self, objective: Objective, estimate: Parameters) -> tuple[Objective, Parameters]:
-        """On a region of the sphere, go on with the simplest anisotropy that is not clearly worse than the best."""
+        """Return the simplest anisotropy that is not clearly worse than the best, on a region of the sphere."""
         if self.problem.region is None:
             return objective, estimate
         candidates = []
         for cost, proposed in enumerate(propose_directions(objective, estimate, self.problem.region)):
             probes = Objective(proposed.objective.problem, self._probes.terms)
-            candidates.append(Candidate(proposed.name, proposed, probes.predict(proposed.estimate), cost))
+            prediction = probes.predict(proposed.estimate)
+            candidates.append(Candidate(proposed.name, proposed, prediction, cost, _TERM_TOLL * cost))
         _, objective, estimate = self._judge.choose("directions", candidates).model
         self.problem = self._unwarped = objective.problem
         self._probes = Objective(self.problem, self._probes.terms, self._splines)
