@@ -146,7 +146,7 @@ class Projection:
             rule = f"has its east turned by {turn:.1f}°, and the limit is {self.most_turn:g}°"
         found = f"at the data's centre {_named(origin)}. The point {_named(point)} {rule}"
         if self == EARLY_PROJECTION:
-            return InputError(f"An earlier release projected this fit onto a plane, {found}. Fit the data again.")
+            return InputError(f"This fit projected its data onto a plane, in an earlier release, {found}. Fit again.")
         return InputError(
             f"An anisotropy with cross terms in the third coordinate holds on a plane, which touches the sphere "
             f"{found}. Give one length for each axis, as in (800, 800, 3), or choose a smaller region, or project the "

@@ -49,7 +49,7 @@ _TIME_FACTORS = (2, 3, 5)
 # A field that outlasts its record may not change at all (benchmarks/league.py, unchanging_map).
 _TIMELESS = 30
 # On this many points a sum of kernels takes several times as long, so it must gain that share.
-_DEAR_POINTS, _SUM_TOLL = 50_000, 0.02
+_MANY_POINTS, _SUM_TOLL = 50_000, 0.02
 # Fits and probes share points, so a term or a direction that is not there can seem to gain this much.
 _TERM_TOLL = 0.003
 # A varying length scale takes several times as long too. It also shrinks the field's error bars where it is long, which
@@ -279,7 +279,7 @@ class Search:
                 > self._judge.scores(candidates[-2].prediction)[0].mean()
             ):
                 break
-        if "length_scale" in varying.layers and "amplitude" not in problem.given and len(problem.x) > _DEAR_POINTS:
+        if "length_scale" in varying.layers and "amplitude" not in problem.given and len(problem.x) > _MANY_POINTS:
             own = whole.optimise(_as_amplitude(candidates[1].model.whole), 15, gain=0.1, fields=False)
             model = _Plain(own, [replace(_as_amplitude(half), scalars=own.scalars) for half in halves])
             candidates.append(self._candidate(" and ".join(own.layers), model, -1))
@@ -316,7 +316,7 @@ class Search:
         )
 
         def candidate(name: str, recipe: Recipe) -> Candidate:
-            toll = _SUM_TOLL * (len(problem.x) > _DEAR_POINTS) + _TERM_TOLL * (len(recipe.ingredients) - 1)
+            toll = _SUM_TOLL * (len(problem.x) > _MANY_POINTS) + _TERM_TOLL * (len(recipe.ingredients) - 1)
             return Candidate(name, recipe, recipe.predict(self._members, problem.values), len(recipe.ingredients), toll)
 
         # Like against like: neither side has fields yet.

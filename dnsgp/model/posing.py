@@ -66,14 +66,6 @@ def job_identity(prior: Prior, scan: Scan, tol: float, hint: Scan | None, is_ear
     return identity | identity_of_targets(hint)
 
 
-def _check_region(design: Design, x: np.ndarray) -> None:
-    """Refuse now, and not in the middle of a fit, if a term's chart does not hold these points."""
-    charted = [(term.component.kernel, term.frame) for term in design.sum_terms] or [(design.kernel, design.frame)]
-    for kernel, frame in charted:
-        if frame.chart is not None:
-            frame(kernel.warped(x, frame.geometry))
-
-
 def pose(
     prior: Prior,
     source: Source,
@@ -100,6 +92,8 @@ def pose(
         frame = early_frame(begun, frame, kernel, scanned)
     identity = {} if store is None else job_identity(prior, scan, float(tol), hint, is_early=bool(begun))
     design = Design.of(prior.kernel, prior.group_std, frame, prior.noise_std, Trend.fit(prior.trend, scan, frame), scan)
-    for found, _ in scanned:
-        _check_region(design, found.pilot.x)
+    # Points that a chart does not hold are refused now, and not in the middle of the fit.
+    for term_kernel, term_frame in design.charted:
+        for found, _ in scanned:
+            term_frame(term_kernel.warped(found.pilot.x, prior.geometry))
     return Problem(design, scan, float(tol), resources, hint, store, identity)

@@ -33,7 +33,7 @@ def with_more(gp: Any, solution: Solution, source: Source, noise: float, calenda
     if earlier:
         prior = Prior.of(gp, old.design.noise_std, source)
         # The centre of a projection is part of the model. No other frame's is, so those may follow the data.
-        is_projected = any(frame.projected for frame in old.design.frames)
+        is_projected = any(frame.projected for _, frame in old.design.charted)
         frame = old.design.frame if is_projected else None
         return solve(pose(prior, source, old.tol, resources, store, frame=frame), source, solver)
     scan = merge_scans([old.scan, scan_source(source, old.design.kernel, gp.geometry)])

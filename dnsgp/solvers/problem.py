@@ -79,10 +79,18 @@ class Design:
         )
 
     @property
-    def frames(self) -> list[Frame]:
-        """The model's frame, and those of its terms that see every coordinate."""
-        whole = [term for term in self.sum_terms if not (term.is_offsets or term.component.dropped)]
-        return [self.frame, *(term.frame for term in whole)]
+    def charted(self) -> list[tuple[Kernel, Frame]]:
+        """The plain kernels that need a chart of the sphere, each with its frame."""
+        framed = [(term.component.kernel, term.frame) for term in self.sum_terms] or [(self.kernel, self.frame)]
+        return [(kernel, frame) for kernel, frame in framed if frame.chart is not None]
+
+    def holds(self, embedded: np.ndarray) -> np.ndarray:
+        """Tell for each embedded point whether every chart holds it. One behind a user's warp is not asked."""
+        is_held = np.ones(len(embedded), dtype=bool)
+        for kernel, frame in self.charted:
+            if kernel.warp is None:
+                is_held &= frame.holds(embedded)
+        return is_held
 
     @property
     def group_std(self) -> float:
@@ -303,8 +311,7 @@ class Problem:
         inside = self.scattered(3 * count, False, random)
         probes = np.vstack([inside, on_data, self.scattered(2 * count, True, random)])
         # No mean can be asked for beyond a chart of the sphere, so data stands in for such probes.
-        is_held = np.all([frame.holds(probes) for frame in self.design.frames], axis=0)
-        return np.where(is_held[:, None], probes, np.resize(on_data, probes.shape))
+        return np.where(self.design.holds(probes)[:, None], probes, np.resize(on_data, probes.shape))
 
     @functools.cached_property
     def probe_points(self) -> np.ndarray:

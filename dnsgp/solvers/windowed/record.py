@@ -15,7 +15,7 @@ from dnsgp.inputs.scan import scan_rows
 from dnsgp.inputs.source import Rows
 from dnsgp.inputs.tiles import local_tiles, tile_count
 from dnsgp.kernels.covariance import direct_product
-from dnsgp.kernels.geometry import canonical
+from dnsgp.kernels.geometry import canonical, embed
 from dnsgp.kernels.terms import as_points, locate_all, sum_matrix
 from dnsgp.solvers.dense import DenseSolution
 from dnsgp.solvers.dual import WEIGHTS, check_noise_free
@@ -180,8 +180,11 @@ class Record:
                 table.write(store, key)
 
     def means(self, core: Core, window: Window, x: np.ndarray) -> np.ndarray:
-        """Each column's mean at a few points, in a solved window."""
-        return self.direct_means(*self.stored(core, window), x)
+        """Return each column's mean at a few probes, in a solved window. It is zero beyond a chart of the sphere."""
+        is_held = self._design.holds(embed(x, self._design.frame.geometry))
+        means = np.zeros((len(x), self._design.width))
+        means[is_held] = self.direct_means(*self.stored(core, window), x[is_held])
+        return means
 
     def direct_means(self, rows: Rows, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
         design, total = self._design, np.zeros((len(x), self._design.width))
