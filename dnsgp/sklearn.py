@@ -7,10 +7,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from dnsgp.cf import naming
 from dnsgp.engine.records import named
 from dnsgp.inputs.frames import refuse_shuffled
 from dnsgp.inputs.groups import number_groups
-from dnsgp.kernels.coordinates import read_points
+from dnsgp.kernels.coordinates import as_floats, read_points
 from dnsgp.learning.learn import is_gridded
 from dnsgp.model.arranging import suit_model
 from dnsgp.model.columns import Columns, with_dates
@@ -33,6 +34,10 @@ from dnsgp.model.process import GaussianProcess
 _SETTINGS = ("stationary", "trend", "seed")
 
 
+def _is_z_or_depth(name: str) -> bool:
+    return naming.role(name, {}) == "z" or naming.upward_sign(name, {}) == -1
+
+
 class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Kriging on the first columns of ``X``, with the other columns as covariates of the trend.
 
@@ -43,8 +48,8 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     gp : GaussianProcess, optional
         By default one is learned in `fit`.
     n_coordinates : int, optional
-        How many columns are coordinates, from 1 to 3. By default, up to three. Wherever they stand in a table,
-        columns that are named as a map's axes come first, and then its one column of dates.
+        How many columns are coordinates, from 1 to 3. By default, the first three. In a wider table that names a map's
+        axes, it is those, wherever they stand, and its one column of dates or else of z or depth.
     geometry : {"euclidean", "sphere"}, optional
         As for `dnsgp.learn`, unless ``gp`` names its own.
     tol, solver
@@ -118,7 +123,8 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Return a table with numbers in place of its dates and its names of groups, which scikit-learn refuses."""
         refuse_shuffled(X, "X")
         if not isinstance(X, pd.DataFrame):
-            return X
+            # scikit-learn refuses NaN, but would read what lies under a mask.
+            return as_floats(X, "X") if np.ma.is_masked(X) else X
         table = with_dates(X).copy(deep=False)
         if isinstance(self.groups, str) and self.groups in table.columns:
             codes, labels = number_groups(table[self.groups])
@@ -139,11 +145,12 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         kinds = Columns.of_points(X.iloc[:, usable]).kinds if isinstance(X, pd.DataFrame) else []
         if len(first) < 2 or not kinds.count("east") == kinds.count("north") == 1:
             return first
-        named = [usable[kinds.index(kind)] for kind in ("east", "north", "time") if kinds.count(kind) == 1]
-        if set(named[: len(first)]) <= set(first):
-            return first
-        others = [] if self.n_coordinates is None else [column for column in first if column not in named]
-        return sorted([*named, *others][: len(first)])
+        axes = [usable[kinds.index(kind)] for kind in ("east", "north", "time") if kinds.count(kind) == 1]
+        # A height is more often a covariate than an axis.
+        axes += [column for column in usable if _is_z_or_depth(str(X.columns[column]))]
+        is_wide = self.n_coordinates is None and len(usable) > 3
+        others = [] if is_wide else [column for column in first if column not in axes]
+        return sorted([*axes, *others][: len(first)])
 
     def _split(self, X: Any, table: np.ndarray) -> tuple[Any, np.ndarray | None]:
         """Return the coordinates, with the names and dates of the user's ``X``, and the covariates in its ``table``."""
@@ -165,15 +172,17 @@ class KrigingRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         """Learn a model unless one was given, and condition it on ``X`` ``(n, p)`` and ``y`` ``(n,)`` or ``(n, k)``."""
         check_values(y)
         refuse_shuffled(y, "y")
+        is_masked = np.ma.getmaskarray(y) if np.ma.is_masked(y) else False
         table, y = validate_data(
             self,
             self._as_numbers(X, True),
-            y,
+            np.ma.filled(y, 0) if np.ma.is_masked(y) else y,
             dtype=np.float64,
             multi_output=True,
             y_numeric=True,
             ensure_min_samples=1 if self.gp is not None else 3,
         )
+        y = np.where(is_masked, np.nan, y)
         group_column = self._group_column(table.shape[1])
         groups = None if group_column is None else table[:, group_column]
         if groups is not None and isinstance(self.groups, str):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dnsgp.cf import edges, georeference, naming, times, units
+from dnsgp.cf import edges, georeference, naming, times, units, zones
 from dnsgp.cf.decoding import decode_variable
 from dnsgp.errors import InputError, warn
 from dnsgp.kernels.coordinates import read_points
@@ -29,6 +29,8 @@ class Axis:
     ----------
     is_julian : bool
         Whether its dates came in CF's standard calendar, which before 1582 is Julian and so unlike datetime64.
+    is_valid_time : bool
+        Whether its dates say when the values hold, so that a forecast's ``valid_time`` matches it.
     """
 
     name: str
@@ -36,6 +38,7 @@ class Axis:
     calendar: str | None
     attrs: dict[str, str]
     is_julian: bool = False
+    is_valid_time: bool = False
 
     @property
     def kind(self) -> str:
@@ -210,6 +213,7 @@ class Layout:
         columns = []
         for name, variable in self.variables.items():
             scale = self._scale(name)
+            variable = zones.split_off(variable)[0]
             if chunks is None:
                 numbers = _as_numbers(variable.values, name, scale)
             else:
@@ -338,8 +342,11 @@ def _is_rotated(axis: Axis) -> bool:
     return axis.attrs.get("standard_name", "").startswith("grid_")
 
 
-def _match_names(axes: Sequence[Axis], candidates: naming.Candidates, transformable: bool) -> list[str]:
-    wanted, plane = [(axis.name, axis.role) for axis in axes], horizontal(axes)[: len(axes)]
+def _match_names(
+    axes: Sequence[Axis], candidates: naming.Candidates, transformable: bool, valid_time: str | None
+) -> list[str]:
+    wanted = [(valid_time if valid_time and axis.is_valid_time else axis.name, axis.role) for axis in axes]
+    plane = horizontal(axes)[: len(axes)]
     if _is_rotated(axes[plane[0]]):
         for index, role in zip(plane, "xy", strict=False):
             wanted[index] = axes[index].name, role
@@ -392,9 +399,8 @@ def match_layout(
     plane = horizontal(axes)[: len(axes)]
     first, is_rotated = axes[plane[0]], _is_rotated(axes[plane[0]])
     has_mapping = georeference.find_mapping(template.coords) is not None
-    names = _match_names(
-        axes, valued, is_rotated or (ours is not None and (has_mapping or ours != georeference.LONGITUDE_LATITUDE))
-    )
+    is_transformable = is_rotated or (ours is not None and (has_mapping or ours != georeference.LONGITUDE_LATITUDE))
+    names = _match_names(axes, valued, is_transformable, times.find_valid_time(template.coords.variables))
     layout = Layout.of(
         template, names, geometry, [name for name, axis in zip(names, axes, strict=True) if not axis.calendar]
     )

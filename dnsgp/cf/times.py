@@ -1,12 +1,13 @@
 """Which coordinate says when a value holds, and the span of time that it stands for."""
 
+import re
 from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dnsgp.cf import edges, naming
+from dnsgp.cf import edges, naming, zones
 from dnsgp.kernels.coordinates import read_points
 
 # Dates that are written as whole numbers, by their count of digits.
@@ -32,6 +33,18 @@ def digits_as_dates(numbers: np.ndarray) -> np.ndarray | None:
     return dates
 
 
+def text_as_dates(texts: np.ndarray) -> np.ndarray | None:
+    """Return in UTC the dates that texts such as "2021-01-31T06:00Z" spell, or None unless every one spells a date."""
+    first = next((text for text in texts.flat if not pd.isna(text)), None)
+    if not isinstance(first, str) or not re.match(r"\d{4}-\d\d-\d\d", first):
+        return None
+    try:
+        dates = pd.to_datetime(texts.ravel(), format="ISO8601", utc=True)
+    except ValueError:
+        return None
+    return dates.tz_localize(None).to_numpy("datetime64[us]").reshape(texts.shape)
+
+
 def _block_as_dates(numbers: np.ndarray) -> np.ndarray:
     dates = digits_as_dates(numbers)
     return np.full(numbers.shape, np.datetime64("NaT", "us")) if dates is None else dates
@@ -45,7 +58,10 @@ def may_spell_dates(name: Hashable, attrs: Mapping[Hashable, object], first: np.
 
 
 def with_dates(name: Hashable, variable: xr.Variable, is_axis: bool = False) -> xr.Variable:
-    """Return a coordinate with dates in place of the numbers that spell them. Any other is returned as it is."""
+    """Return a coordinate with dates in place of the numbers or texts that spell them. Any other is unchanged."""
+    if is_axis and variable.dtype.kind in "OUT" and variable.chunks is None:
+        dates = text_as_dates(variable.values)
+        return variable if dates is None else xr.Variable(variable.dims, dates)
     if variable.dtype.kind not in "iuf":
         return variable
     # Lazy numbers are read only if their name suggests it.
@@ -77,10 +93,10 @@ def _as_days(dates: np.ndarray) -> np.ndarray:
 
 def days_of(variable: xr.Variable, on_local_clock: bool = False) -> xr.Variable:
     """Return dates as days since 1970, in UTC or by the clock of their own time zone. Lazy dates stay lazy."""
-    if on_local_clock and isinstance(variable.dtype, pd.DatetimeTZDtype):
-        return xr.Variable(variable.dims, _as_days(pd.DatetimeIndex(variable.data).tz_localize(None).to_numpy()))
+    if on_local_clock and isinstance(zoned := zones.pandas_dates(variable), pd.DatetimeIndex):
+        return xr.Variable(variable.dims, _as_days(zoned.tz_localize(None).to_numpy()).reshape(variable.shape))
     if variable.chunks is None:
-        return xr.Variable(variable.dims, _as_days(variable.values))
+        return xr.Variable(variable.dims, _as_days(zones.split_off(variable)[0].values))
     return xr.Variable(variable.dims, variable.data.map_blocks(_as_days, meta=np.empty((0,) * variable.ndim)))
 
 
@@ -110,6 +126,16 @@ def find_time(coords: Mapping[Hashable, xr.Variable]) -> Hashable | None:
 
     dated = [name for name, variable in coords.items() if calendar_of(with_dates(name, variable))]
     return max((name for name in dated if not edges.is_edge(coords[name])), key=rank, default=None)
+
+
+def find_valid_time(coords: Mapping[Hashable, xr.Variable]) -> str | None:
+    """Return the name of the dates at which a forecast holds, or None if nothing marks the coordinates as one."""
+    is_marked = any(
+        naming.plain(str(name)) == "validtime" or variable.attrs.get("standard_name") == "forecast_reference_time"
+        for name, variable in coords.items()
+    )
+    time = find_time(coords) if is_marked else None
+    return None if time is None else str(time)
 
 
 def is_forecast(coords: Mapping[Hashable, xr.Variable]) -> bool:

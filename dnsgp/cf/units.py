@@ -23,6 +23,8 @@ _DEFINITIONS = """
     @alias ppm = ppmv
     psu = [practical_salinity] = PSU
 """
+# Practical salinity, of about 35, is written in all of these. CF gives "1e-3" to salinities alone.
+_SALINITY = re.compile(r"1|1\.?0?e-0?3|0\.001|psu|pss(-?78)?", re.I)
 # The grammar of UDUNITS, as Pint's. Each pattern is replaced in turn.
 _GRAMMAR = (
     (r"\b([A-Z][a-z]{3,}|[A-Z]{4,})\b", lambda word: word[0].lower()),
@@ -50,23 +52,44 @@ def _text(units: object) -> str:
     return " ".join(str(units or "").split())
 
 
+def _for_pint(units: str) -> str:
+    for pattern, replacement in _GRAMMAR:
+        units = re.sub(pattern, replacement, units)  # type: ignore[call-overload]
+    return units
+
+
+def _parsed(units: str) -> Any:
+    """Return units in Pint's grammar as a quantity, or None if it cannot read them."""
+    try:
+        return _registry().Quantity(_registry().parse_expression(units))
+    except Exception:
+        # Pint's parser raises whatever Python's tokenizer and arithmetic do.
+        return None
+
+
+def are_known(units: str) -> bool:
+    """Return whether a text names units."""
+    return _parsed(_for_pint(_text(units))) is not None
+
+
 @functools.lru_cache(maxsize=256)
 def _linear_map(given: str, wanted: str) -> tuple[float, float] | None:
     """Return the factor and the offset between two units, or None if Pint cannot convert them."""
-    if given == wanted:
+    if given == wanted or (_SALINITY.fullmatch(given) and _SALINITY.fullmatch(wanted)):
         return 1.0, 0.0
-    for pattern, replacement in _GRAMMAR:
-        given = re.sub(pattern, replacement, given)  # type: ignore[call-overload]
-        wanted = re.sub(pattern, replacement, wanted)  # type: ignore[call-overload]
+    given = _for_pint(given)
+    wanted = _for_pint(wanted)
     if given.split() == wanted.split():
         return 1.0, 0.0
+    source = _parsed(given)
+    target = _parsed(wanted)
+    if source is None or target is None or not target.magnitude or not source.is_compatible_with(target):
+        return None
     quantity: Any = _registry().Quantity
     try:
-        source = quantity(_registry().parse_expression(given))
-        target = quantity(_registry().parse_expression(wanted))
         zero, unit = (quantity(count * source.magnitude, source.units).to(target.units).magnitude for count in (0, 1))
-    except Exception:
-        # Pint's parser raises whatever Python's tokenizer and arithmetic do.
+    except (TypeError, ArithmeticError):
+        # Pint has no product of a scale with an offset, such as °C, and anything else.
         return None
     return float(f"{(unit - zero) / target.magnitude:.12g}"), zero / target.magnitude
 

@@ -11,15 +11,16 @@ import xarray as xr
 
 from dnsgp import checks
 from dnsgp.cf import naming
+from dnsgp.cf.units import are_known
 from dnsgp.errors import InputError
 
 _STANDARD_DIRECTION = re.compile(r"(_(from|to)_direction(_(at|of|from)_\w+)?|^direction_of_\w+)$")
 _DIRECTION_WORDS = re.compile(
-    r"\w*(direction|richtung)|\w*(w|wind|wave|cur|current|swell)dir\w*|drct|mwd|bearing|azimuth|heading"
+    r"\w*(direction|richtung)|wdir\w*|\w*(wind|wave|cur|current|swell)dir\w*|drct|mwd|bearing|azimuth|heading"
 )
 # Words that also name direct sunlight, water depths, degree days, aspect ratios and the phases of water.
 _DOUBTFUL_WORDS = ("dir", "wd", "dd", "aspect", "phase")
-_ANGULAR_UNITS = re.compile(r"(deg(ree)?s?|°|rad(ian)?s?)([ _]?(t|true|n|north|from.*|clockwise.*))?", re.I)
+_ANGULAR_UNITS = re.compile(r"(deg(ree)?s?|°|rad(ian)?s?)([ _]?(t|true|n|north|from.*|clockwise.*))?|t", re.I)
 
 
 def flag_values(data: xr.DataArray) -> np.ndarray:
@@ -60,13 +61,20 @@ def _words(name: str, attrs: Mapping[Any, object]) -> list[str]:
     return words + [first + second for first, second in itertools.pairwise(words) if second == "dir"]
 
 
+def _stated_units(name: str, attrs: Mapping[Any, object]) -> str:
+    """Return a variable's units, or "" if what stands in their place names none, as in "Direction (True)"."""
+    units = str(attrs.get("units") or naming.split_units(name)[1] or "").strip()
+    return units if units and (_ANGULAR_UNITS.fullmatch(units) or are_known(units)) else ""
+
+
 def looks_like_angle(name: str, attrs: Mapping[Any, object]) -> bool:
     """Return whether a variable's metadata or its name suggests a direction, and its units do not rule that out."""
     if _STANDARD_DIRECTION.search(str(attrs.get("standard_name", "")).strip()):
         return True
-    units = str(attrs.get("units") or naming.split_units(name)[1] or "").strip()
-    is_named = any(word in _DOUBTFUL_WORDS or _DIRECTION_WORDS.fullmatch(word) for word in _words(name, attrs))
-    return is_named and (not units or _ANGULAR_UNITS.fullmatch(units) is not None)
+    if not any(word in _DOUBTFUL_WORDS or _DIRECTION_WORDS.fullmatch(word) for word in _words(name, attrs)):
+        return False
+    units = _stated_units(name, attrs)
+    return not units or _ANGULAR_UNITS.fullmatch(units) is not None
 
 
 def find_period(circular: object, name: str, attrs: Mapping[Any, object], values: Any) -> float | None:
@@ -75,12 +83,12 @@ def find_period(circular: object, name: str, attrs: Mapping[Any, object], values
         return None
     if circular is not None and circular is not True:
         return checks.positive_number("circular", circular)
-    units = str(attrs.get("units") or naming.split_units(name)[1] or "").lower()
+    if circular is None and not looks_like_angle(name, attrs):
+        return None
+    units = _stated_units(name, attrs).lower()
     period = 2 * np.pi if units.startswith("rad") else 360.0
     if circular is True or _STANDARD_DIRECTION.search(str(attrs.get("standard_name", "")).strip()):
         return period
-    if not looks_like_angle(name, attrs):
-        return None
     # Only values that fit within one turn, and fill over half of it, can have wrapped round.
     some = np.ravel(values)
     some = np.asarray(some[:: 1 + some.size // 1_000_000], dtype=float)

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
+from dnsgp.cf import zones
 from dnsgp.cf.aligning import aligned, matching_rows
 from dnsgp.cf.layout import Layout
 from dnsgp.labelled.labels import Labels
@@ -16,6 +17,10 @@ from dnsgp.labelled.slices import Slices
 _PART = "dnsgppart"
 
 
+def _pandas_dated(data: xr.DataArray) -> dict[Hashable, xr.Variable]:
+    return {name: coord for name, coord in data.coords.variables.items() if zones.pandas_dates(coord) is not None}
+
+
 def _stacked(observed: Observations, like: Labels) -> xr.DataArray:
     """Return all that is known at each cell, with the coordinates named as those of the model ``like``."""
     arrays = observed.arrays
@@ -24,7 +29,9 @@ def _stacked(observed: Observations, like: Labels) -> xr.DataArray:
         parts.append(np.broadcast_to(arrays.layers[..., index], observed.values.shape))
     stack = xr.Variable.concat([observed.as_variable(part) for part in parts], _PART)
     names = {name: axis.name for name, axis in zip(observed.layout.variables, like.axes, strict=True)}
-    return xr.DataArray(stack, observed.data.coords).rename({old: new for old, new in names.items() if old != new})
+    plain = {name: zones.split_off(coord)[0] for name, coord in _pandas_dated(observed.data).items()}
+    stacked = xr.DataArray(stack, observed.data.coords).assign_coords(plain)
+    return stacked.rename({old: new for old, new in names.items() if old != new})
 
 
 def _on_shared_stations(
@@ -137,6 +144,9 @@ def join(old: Observations, new: Observations, repeated: np.ndarray) -> Observat
     if stack is None:
         return None
     data = stack.isel({_PART: 0}).rename(old.data.name).assign_attrs(old.data.attrs)
+    for name, coord in _pandas_dated(old.data).items():
+        if name in data.coords and data[name].dtype.kind == "M":
+            data = data.assign_coords({name: zones.put_back(data[name].variable, zones.split_off(coord)[1])})
     undated = [axis.name for axis in old.labels.axes if not axis.calendar]
     layout = Layout.of(data, list(old.layout.variables), old.layout.geometry, undated)
     labels = dataclasses.replace(Labels.of(data, layout, old.labels.order), axes=old.labels.axes)

@@ -1,5 +1,6 @@
 """What a result needs to know of the data, apart from its numbers. A saved model keeps it."""
 
+import dataclasses
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -53,7 +54,7 @@ class Labels:
         return cls(
             "value" if data.name is None else str(data.name),
             output.kept_attrs(data.attrs),
-            layout.axes(),
+            [dataclasses.replace(axis, is_valid_time=axis.name == time) for axis in layout.axes()],
             layout.geometry,
             sizes,
             data.coords.to_dataset().drop_vars(of_cells),

@@ -4,6 +4,7 @@ One posterior is stored as it is. Slices with different gaps have one each, numb
 """
 
 import base64
+import dataclasses
 import itertools
 import os
 import zlib
@@ -15,7 +16,7 @@ import pandas as pd
 import xarray as xr
 import zarr
 
-from dnsgp.cf import times
+from dnsgp.cf import times, zones
 from dnsgp.cf.layout import Axis
 from dnsgp.engine.records import named
 from dnsgp.engine.store import ZarrStore
@@ -35,11 +36,10 @@ LABELS, _PARTS = "labelled", "dnsgp_parts"
 
 
 def _coord_to_json(variable: xr.Variable) -> dict[str, Any]:
+    variable, zone_or_frequency = zones.split_off(variable)
     if not isinstance(variable.dtype, np.dtype):
-        # pandas' own types: dates in a zone become UTC, and categories, periods and intervals their values or text.
-        index = pd.Index(variable.data)
-        values = index.tz_convert(None) if variable.dtype.kind == "M" else np.asarray(index)
-        variable = xr.Variable(variable.dims, np.asarray(values), variable.attrs)
+        # Categories and intervals become their values or their text.
+        variable = xr.Variable(variable.dims, np.asarray(pd.Index(variable.data)), variable.attrs)
     variable = variable.to_base_variable().compute()
     variable.encoding = {}
     is_encoded = variable.dtype.kind in "Mm" or times.calendar_of(variable) is not None
@@ -53,6 +53,7 @@ def _coord_to_json(variable: xr.Variable) -> dict[str, Any]:
         "dims": [str(dim) for dim in variable.dims],
         "dtype": values.dtype.str,
         "is_time": is_encoded,
+        **zone_or_frequency,
         # JSON has no NaN, so floats travel as their text.
         "data": (values.astype(str) if values.dtype.kind == "f" else values).tolist(),
         "attrs": {k: v for k, v in attrs.items() if isinstance(v, str | int) or _is_finite(v)},
@@ -88,7 +89,8 @@ def _coord_from_json(record: dict[str, Any]) -> xr.Variable:
     # Up to version 3 nothing says which numbers were times, but xarray never writes those in months or years.
     if not record.get("is_time", not str(variable.attrs.get("units")).startswith(("month", "year"))):
         return variable
-    return xr.decode_cf(xr.Dataset({"_": variable}), decode_coords=False, mask_and_scale=False)["_"].variable
+    decoded = xr.decode_cf(xr.Dataset({"_": variable}), decode_coords=False, mask_and_scale=False)
+    return zones.put_back(decoded["_"].variable, record)
 
 
 def _coords_from_json(records: dict[str, Any]) -> xr.Dataset:
@@ -121,7 +123,7 @@ def _record(labels: Labels, fitting: Fitting, extent: np.ndarray) -> dict[str, A
         "name": labels.name,
         "attrs": labels.attrs,
         "period": fitting.period,
-        "axes": [named(axis, ("name", "role", "calendar", "attrs", "is_julian")) for axis in labels.axes],
+        "axes": [dataclasses.asdict(axis) for axis in labels.axes],
         "extent": extent.tolist(),
         "order": labels.order,
         "is_monthly": labels.is_monthly,

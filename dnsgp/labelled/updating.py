@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dnsgp.cf import edges, georeference, times, units
+from dnsgp.cf import edges, georeference, times, units, zones
 from dnsgp.cf.aligning import matching_rows
 from dnsgp.cf.decoding import decode
 from dnsgp.cf.grids import extent
@@ -27,7 +27,7 @@ _GIVEN = ("noise_std", "covariates", "background", "regions", "groups")
 
 
 def _as_the_data(later: object, labels: Labels, period: float | None) -> xr.DataArray:
-    """Return the new data in the model's units, and with a single time as a dimension of length 1."""
+    """Return the new data in the model's units."""
     if isinstance(later, xr.Dataset):
         later = edges.with_edges(later)[find_name(labels.name, map(str, later.data_vars), "variable")]
     if not isinstance(later, xr.DataArray):
@@ -38,10 +38,29 @@ def _as_the_data(later: object, labels: Labels, period: float | None) -> xr.Data
         offset = 0
     if (factor, offset) != (1, 0):
         data = (data * factor + offset).assign_attrs(data.attrs, units=labels.attrs["units"])
-    data = angles.checked(data, period)
+    return angles.checked(data, period)
+
+
+def _with_dimensions(data: xr.DataArray, labels: Labels, old: Observations | None) -> xr.DataArray:
+    """Return the new data with a single time or slice along the dimension that it has in the old."""
     for name in (*(axis.name for axis in labels.axes), *labels.slice_sizes):
-        if name in data.coords and not data[name].ndim:
-            data = data.expand_dims(name)
+        if name not in data.coords or data[name].ndim:
+            continue
+        old_dims = old.data[name].dims if old is not None and name in old.data.coords else ()
+        dim = old_dims[0] if len(old_dims) == 1 and old_dims[0] not in data.dims else name
+        along = {name, dim} & set(data.coords)
+        if old is not None:
+            along |= {
+                other
+                for other, coord in old.data.coords.items()
+                if coord.dims == (dim,) and other in data.coords and not data[other].ndim
+            }
+        coords = {}
+        for other in along:
+            single = data[other].variable
+            dates = zones.pandas_dates(single)
+            coords[other] = (dim, single.values[None] if dates is None else dates, single.attrs)
+        data = data.drop_vars(along).expand_dims(dim).assign_coords(coords)
     return data
 
 
@@ -168,7 +187,7 @@ def changes(model: Any, later: object, given: Mapping[str, Any]) -> dict[str, An
         raise InputError(f"update has no option {listing(unknown)}. It takes {listing(_GIVEN)}.")
     labels = model.labels
     old = model.observed
-    data = _as_the_data(later, labels, model.fitting.period)
+    data = _with_dimensions(_as_the_data(later, labels, model.fitting.period), labels, old)
     noise: Any = given.get("noise_std")
     has_errors = "noise_std" in model.gp._origin.needs or (old is not None and old.arrays.noise is not None)
     if noise is None and has_errors:

@@ -314,7 +314,7 @@ def cross_validate(
     options: dict[str, Any] = {"tol": tol, "solver": solver, "memory_limit": memory_limit, "progress": progress}
     held = hold_out(gp, **data, **dealing, **options)
     shape = np.shape(open_array(y))
-    count = held.number.max() + 1 if math.isnan(shape[0]) else shape[0]
+    count = open_array(y).copy().compute_chunk_sizes().shape[0] if math.isnan(shape[0]) else shape[0]
     if count > _MOST_RESIDUALS:
         by_row = np.array(held.in_data_units(gp.transform))[:, np.argsort(held.number)]
     else:

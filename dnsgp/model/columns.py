@@ -38,19 +38,26 @@ def _dated_columns(x: Any) -> list[bool]:
 
 
 def _spelled_dates(column: pd.Series) -> pd.Series:
-    dates = times.digits_as_dates(column.to_numpy(float, na_value=np.nan))
+    if column.dtype.kind in "iuf":
+        dates = times.digits_as_dates(column.to_numpy(float, na_value=np.nan))
+    else:
+        dates = times.text_as_dates(column.to_numpy())
     return column if dates is None else pd.Series(dates, column.index, name=column.name)
 
 
+def _may_spell_dates(name: str, column: Any) -> bool:
+    if column.dtype.kind not in "iuf":
+        return pd.api.types.is_string_dtype(column.dtype)
+    first = column.iloc[:100].to_numpy(float, na_value=np.nan) if isinstance(column, pd.Series) else np.zeros(1)
+    return times.may_spell_dates(name, {}, first, is_axis=True)
+
+
 def with_dates(x: Any) -> Any:
-    """Return points with dates in place of a table's times that are spelled as numbers, such as 20210131."""
+    """Return points with dates in place of a table's times that are spelled out, as 20210131 or "2021-01-31"."""
     table = x.to_frame() if isinstance(x, pd.Series) and isinstance(x.name, str) else x
     for name in column_names(table) or ():
         column = table[name]
-        if column.ndim > 1 or column.dtype.kind not in "iuf":
-            continue
-        first = column.iloc[:100].to_numpy(float, na_value=np.nan) if isinstance(column, pd.Series) else np.zeros(1)
-        if not times.may_spell_dates(name, {}, first, is_axis=True):
+        if column.ndim > 1 or not _may_spell_dates(name, column):
             continue
         if isinstance(column, pd.Series):
             x = table = table.assign(**{name: _spelled_dates(column)})

@@ -56,7 +56,7 @@ def check_pairing(data: Mapping[str, Any]) -> None:
             )
 
 
-def screened_column(values: object, name: str) -> object:
+def screened_column(values: Any, name: str) -> object:
     """Return the covariates or the background of some targets with NaN for codes such as −9999."""
     if values is None or is_lazy(values) or np.ndim(values) not in (1, 2) or not np.size(values):
         return values

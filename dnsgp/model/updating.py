@@ -7,6 +7,7 @@ import numpy as np
 
 from dnsgp.engine.runtime import Resources
 from dnsgp.engine.store import unique
+from dnsgp.engine.urls import child_url
 from dnsgp.errors import InputError
 from dnsgp.inputs.scan import merge_scans, scan_source
 from dnsgp.inputs.source import Source
@@ -29,7 +30,7 @@ def with_more(gp: Any, solution: Solution, source: Source, noise: float, calenda
     earlier = solution.rows()
     source.follow(old.scan.count + old.scan.dropped, calendars, noise, earlier)
     resources = Resources.find(old.resources.memory)
-    store = None if old.store is None else f"{old.store}/{unique('update')}"
+    store = None if old.store is None else child_url(old.store, unique("update"))
     if earlier:
         prior = Prior.of(gp, old.design.noise_std, source)
         # The centre of a projection is part of the model. No other frame's is, so those may follow the data.

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 from dnsgp import checks
 from dnsgp.engine.graph import Node, add, constant, lazy_array, task
 from dnsgp.engine.runtime import Resources, lasting_constant, synchronous
+from dnsgp.engine.urls import child_url
 from dnsgp.engine.workspace import Workspace
 from dnsgp.errors import AccuracyError, InputError
 from dnsgp.inputs.resuming import CURRENT_MARK, early_frame, early_identity
@@ -240,7 +241,7 @@ class KernelOperator(LinearOperator):
         self._lazy, share = source.lazy, max(tol / 3, _TIGHTEST)
         for index, own in enumerate(kernel.components()):
             places = Places(Located(own.places(rows.x, geometry), own.waves(rows.x)))
-            options = {"store": store and f"{store}/term-{index}", "memory_limit": memory_limit}
+            options = {"store": store and child_url(store, f"term-{index}"), "memory_limit": memory_limit}
             self._terms.append(
                 (places, KernelOperator(own.kernel, places.sites, tol=share, geometry=geometry, **options))
             )

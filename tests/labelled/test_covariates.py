@@ -110,7 +110,7 @@ def test_slices_are_filled_with_one_covariate(lazy):
         seen = np.isfinite(values)
         exact = DenseGP(SPEC, cells[seen], values[seen], 0.1, covariates=height(*cells[seen].T))
         np.testing.assert_allclose(found[~seen], exact.mean(cells[~seen], height(*cells[~seen].T)), atol=1e-6)
-    with pytest.raises(InputError, match="add time to coords"):
+    with pytest.raises(InputError, match=r"does not align.*member"):
         cube.dnsgp.fill(GP, covariates=cube.fillna(0).rename("other").rename(time="member"))
 
 

@@ -8,6 +8,8 @@ import xarray as xr
 from oracle import DenseGP, Spec
 
 import dnsgp
+from dnsgp.cf.units import conversion
+from dnsgp.cf.values import find_period
 from dnsgp.errors import InputError
 from dnsgp.sklearn import KrigingRegressor
 
@@ -167,3 +169,15 @@ def test_a_filled_cell_has_the_offset_of_its_group(solver, random):
     np.testing.assert_allclose(filled.v[gaps], y[~gaps] @ weights, atol=1e-3)
     variance = prior.diagonal()[gaps] - np.sum(weights * prior[~gaps][:, gaps], axis=0)
     np.testing.assert_allclose(filled.v_std[gaps], np.sqrt(variance), rtol=0.06)
+
+
+def test_a_remark_in_place_of_units_leaves_a_direction_an_angle():
+    directions = np.random.default_rng(0).normal(0, 40, 200) % 360
+    assert find_period(None, "Direction (True)", {}, directions) == 360
+    assert find_period(None, "Direction (m)", {}, directions) is None
+
+
+@pytest.mark.parametrize("units", ["1", "1e-3", "0.001", "PSU", "PSS-78"])
+def test_practical_salinity_is_one_scale(units):
+    assert conversion(units, "1e-3", "It") == (1, 0)
+    assert conversion("g/kg", "1", "It") == (0.001, 0)

@@ -137,3 +137,34 @@ def test_the_estimator_never_takes_a_longitude_as_a_covariate():
     exact = DenseGP(Spec(1.5, 900, geometry="sphere"), POINTS[:, :2], VALUES, 0.1, covariates=table.height)
     found = KrigingRegressor(gp, n_coordinates=2).fit(table, VALUES).predict(table)
     np.testing.assert_allclose(found, exact.mean(POINTS[:, :2], table.height), atol=1e-6)
+
+
+def survey():
+    random = np.random.default_rng(3)
+    table = pd.DataFrame({"x": random.uniform(0, 5, 60), "y": random.uniform(0, 5, 60)})
+    return table, np.sin(table.x + table.y).to_numpy()
+
+
+def test_dates_in_iso_text_are_dates():
+    table, values = survey()
+    dates = pd.date_range("2023-06-01", periods=60, freq="h", tz="UTC")
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=(1, 1, 0.5)), 0.1)
+    parsed = table.assign(time=dates)
+    text = table.assign(time=dates.tz_convert("Asia/Tokyo").strftime("%Y-%m-%dT%H:%M:%S+09:00"))
+    np.testing.assert_allclose(gp.fit(text, values).predict(text), gp.fit(parsed, values).predict(parsed), atol=1e-9)
+
+
+def test_the_estimator_leaves_out_masked_values():
+    table, values = survey()
+    is_masked = np.arange(60) % 7 == 0
+    estimator = KrigingRegressor(dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=1.0), 0.1))
+    expected = estimator.fit(table[~is_masked], values[~is_masked]).predict(table)
+    found = estimator.fit(table, np.ma.array(values * ~is_masked, mask=is_masked)).predict(table)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_residuals_of_a_lazy_table_reach_its_last_row():
+    table, values = survey()
+    lazy = dask.dataframe.from_pandas(table.assign(value=np.append(values[:-2], [np.nan] * 2)), npartitions=2)
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=1.0), 0.1)
+    assert dnsgp.cross_validate(gp, lazy[["x", "y"]], lazy["value"]).residuals.shape == (60,)

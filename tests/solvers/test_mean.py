@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from dask.system import CPU_COUNT
 from oracle import DenseGP, Spec, rms, varying
 from scipy import linalg
 from sklearn import gaussian_process as sk
@@ -66,7 +67,7 @@ def test_iterative_across_tiles_agrees_with_streaming():
     x, y, targets = holed_data(30_000, noise=0.2)
     gp = dnsgp.GaussianProcess(dnsgp.Matern(2.5, length_scale=0.15), 0.2)
     tiled = gp.fit(x, y, solver="iterative", tol=1e-3)
-    assert len(tiled._solution.tiles) > 1 or dnsgp.engine.runtime.CPU_COUNT == 1
+    assert len(tiled._solution.tiles) > 1 or CPU_COUNT == 1
     assert_within(tiled.predict(targets), gp.fit(x, y, solver="streaming", tol=1e-4).predict(targets), y, 1e-3)
 
 

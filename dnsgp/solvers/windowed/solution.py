@@ -162,7 +162,7 @@ class WindowedSolution:
         probes = problem.probe_points[::_PROBE_STRIDE]
         for axis, *cores in seams:
             x = self.record.cuts.on_seam(axis, cores[0], probes, problem.scan.coordinates)
-            if problem.design.frame.geometry == "sphere":
+            if problem.design.frame.axes.on_sphere:
                 x[:, 1] = x[:, 1].clip(-90, 90)
             for core in cores:
                 wanted.setdefault(core, []).append(x)
