@@ -59,7 +59,7 @@ plugins:
             docstring_options:
               warn_unknown_params: false  # The accessors document what they take as **options.
             docstring_section_style: list
-            filters: ["!^_", "!^(noted|averages|with_calendars|covariate_bounds|warn)$"]
+            filters: ["!^_", "!^warn$"]
             heading_level: 3
             members_order: source
             merge_init_into_class: true
