@@ -1,9 +1,7 @@
 """Where the cells of a labelled array are: regular, curvilinear, unstructured or at stations."""
 
 import dataclasses
-import functools
 import math
-import re
 import warnings
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,10 +10,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dnsgp.cf import edges, georeference, naming, times, units, zones
-from dnsgp.cf.decoding import decode_variable
+from dnsgp.cf import edges, georeference, naming, times, zones
 from dnsgp.errors import InputError, warn
 from dnsgp.kernels.coordinates import read_points
+
+# What xarray's chunk method takes for each dimension.
+Chunks = Mapping[Hashable, Any]
 
 _POSSIBLE_LONGITUDES = (-360, 720)
 _AXIS_ATTRS = ("standard_name", "long_name", "units", "positive")
@@ -208,7 +208,7 @@ class Layout:
         """Return ``values`` of one coordinate as floats: days for dates, and on the sphere degrees east or north."""
         return _as_numbers(values, name, self._scale(name))
 
-    def points(self, chunks: Mapping[Hashable, Any] | None = None) -> Any:
+    def points(self, chunks: Chunks | None = None) -> Any:
         """The cells as rows ``(n, d)``, with days for dates. A Dask array if ``chunks`` is given."""
         columns = []
         for name, variable in self.variables.items():
@@ -244,7 +244,7 @@ class Layout:
             cells //= max(self.sizes[dim], 1)
         return chunks
 
-    def flatten(self, variable: xr.Variable, chunks: Mapping[Hashable, Any] | None = None) -> Any:
+    def flatten(self, variable: xr.Variable, chunks: Chunks | None = None) -> Any:
         """A variable as ``(slices, cells)``."""
         variable = variable.transpose(..., *self.sizes)
         if variable.chunks and chunks is not None:
@@ -252,7 +252,8 @@ class Layout:
         return variable.data.reshape(variable.size // self.size, self.size)
 
 
-def _candidates(holder: xr.DataArray | xr.Dataset) -> dict[str, Mapping[Any, Any]]:
+def find_candidates(holder: xr.DataArray | xr.Dataset) -> naming.Candidates:
+    """Return the attributes of each variable or dimension that could be a coordinate."""
     variables = holder.variables if isinstance(holder, xr.Dataset) else holder.coords
     bounds = {v.encoding.get("bounds", v.attrs.get("bounds")) for v in variables.values()}
     found = {str(name): v.attrs for name, v in variables.items() if name not in bounds and not edges.is_edge(v)}
@@ -260,7 +261,7 @@ def _candidates(holder: xr.DataArray | xr.Dataset) -> dict[str, Mapping[Any, Any
 
 
 def _find_coordinates(data: xr.DataArray) -> list[str]:
-    candidates = {name: attrs for name, attrs in _candidates(data).items() if data[name].ndim}
+    candidates = {name: attrs for name, attrs in find_candidates(data).items() if data[name].ndim}
     found = naming.find_coordinates(candidates)
     if found and naming.role(found[0], candidates[found[0]]) == "x":
         found += [z for z in naming.with_role("z", candidates) if data[z].dims == data[found[0]].dims][:1]
@@ -313,7 +314,7 @@ def choose_coordinates(data: xr.DataArray, coords: str | Sequence[str] | None) -
         _refuse_pooled_times(data, names)
     else:
         given = [coords] if isinstance(coords, str) else list(coords)
-        names = [naming.find_name(str(name), _candidates(data), "coordinate") for name in given]
+        names = [naming.find_name(str(name), find_candidates(data), "coordinate") for name in given]
         if not 1 <= len(set(names)) == len(names) <= 3:
             raise InputError(f"coords must name one to three different coordinates; received {given}.")
     if not any(data[name].ndim for name in names):
@@ -336,98 +337,3 @@ def reference_system(axes: Sequence[Axis], variables: Mapping[Hashable, Any]) ->
     if not georeference.is_native(first.attrs, first.role) and not georeference.on_own_datum(crs):
         return georeference.LONGITUDE_LATITUDE
     return crs and crs.to_wkt()
-
-
-def _is_rotated(axis: Axis) -> bool:
-    return axis.attrs.get("standard_name", "").startswith("grid_")
-
-
-def _match_names(
-    axes: Sequence[Axis], candidates: naming.Candidates, transformable: bool, valid_time: str | None
-) -> list[str]:
-    wanted = [(valid_time if valid_time and axis.is_valid_time else axis.name, axis.role) for axis in axes]
-    plane = horizontal(axes)[: len(axes)]
-    if _is_rotated(axes[plane[0]]):
-        for index, role in zip(plane, "xy", strict=False):
-            wanted[index] = axes[index].name, role
-    try:
-        return naming.match_coordinates(wanted, candidates)
-    except InputError:
-        # The columns of a table without a header have only their numbers.
-        is_unnamed = all(axes[index].name.isdigit() for index in plane)
-        if len(axes) < 2 or not (transformable or is_unnamed) or not (pair := naming.find_coordinates(candidates)):
-            raise
-        others = iter(naming.match_coordinates([own for i, own in enumerate(wanted) if i not in plane], candidates))
-        return [pair[plane.index(index)] if index in plane else next(others) for index in range(len(axes))]
-
-
-def _factor(ours: Axis, theirs: Axis) -> float:
-    """From the targets' numbers to the data's."""
-    if ours.calendar != theirs.calendar:
-        held = [f"{a.calendar} dates" if a.calendar else "plain numbers" for a in (theirs, ours)]
-        raise InputError(
-            f"The targets' {theirs.name!r} holds {held[0]}, but the data's holds {held[1]}. Convert it to match."
-        )
-    what = f"The targets' {theirs.name!r}"
-    given, wanted = (str(axis.attrs.get("units", "")) for axis in (theirs, ours))
-    if " since " in given and " since " in wanted:
-        given, wanted = _without_shared_epoch(given, wanted)
-    signs = [naming.upward_sign(axis.name, axis.attrs) for axis in (ours, theirs)]
-    return units.conversion(given, wanted, what, "the data's")[0] * (-1 if sorted(signs) == [-1, 1] else 1)
-
-
-def _without_shared_epoch(given: str, wanted: str) -> tuple[str, str]:
-    """Return two units such as "days since 2000-01-01" as plain units, if they count from the same moment."""
-    given_unit, given_epoch = given.split(" since ", 1)
-    wanted_unit, wanted_epoch = wanted.split(" since ", 1)
-    epochs = [[*map(int, re.findall(r"\d+", epoch)), 0, 0, 0][:6] for epoch in (given_epoch, wanted_epoch)]
-    return (given_unit, wanted_unit) if epochs[0] == epochs[1] else (given, wanted)
-
-
-def _converted(points: np.ndarray, factors: np.ndarray, move: Callable[[np.ndarray], np.ndarray] | None) -> np.ndarray:
-    return (points if move is None else move(points)) * factors
-
-
-def match_layout(
-    template: xr.DataArray | xr.Dataset, axes: Sequence[Axis], geometry: str, beside: Mapping[Hashable, Any]
-) -> Layout:
-    """The layout of a template's cells, in the coordinates of a model. ``beside`` may hold the model's grid mapping."""
-    candidates = _candidates(template)
-    # A dimension without values is only an index, which must not pass for the data's coordinate.
-    valued = {name: attrs for name, attrs in candidates.items() if name not in template.dims or name in template.coords}
-    ours = reference_system(axes, beside)
-    plane = horizontal(axes)[: len(axes)]
-    first, is_rotated = axes[plane[0]], _is_rotated(axes[plane[0]])
-    has_mapping = georeference.find_mapping(template.coords) is not None
-    is_transformable = is_rotated or (ours is not None and (has_mapping or ours != georeference.LONGITUDE_LATITUDE))
-    names = _match_names(axes, valued, is_transformable, times.find_valid_time(template.coords.variables))
-    layout = Layout.of(
-        template, names, geometry, [name for name, axis in zip(names, axes, strict=True) if not axis.calendar]
-    )
-    layout.variables.update({name: decode_variable(variable, name) for name, variable in layout.variables.items()})
-    own_axes = dataclasses.replace(layout, geometry="euclidean").axes()
-    theirs = reference_system(own_axes, template.coords)
-    moved = ours is not None and theirs is not None and not georeference.same_system(ours, theirs)
-    if (
-        not moved
-        and is_rotated != _is_rotated(own_axes[plane[0]])
-        and georeference.LONGITUDE_LATITUDE in (ours, theirs)
-    ):
-        raise InputError(
-            f"Only one of the data's {axes[0].name!r} and the targets' {own_axes[0].name!r} refers to a rotated pole, "
-            "and no grid mapping says where that is. Open its file with decode_coords='all', or add true longitude "
-            "and latitude."
-        )
-    pairs = enumerate(zip(axes, layout.axes(), strict=True))
-    factors = np.array([1.0 if moved and index in plane else _factor(*pair) for index, pair in pairs])
-    move = back = None
-    if moved and ours and theirs:
-        both = own_axes[plane[0]].attrs.get("units"), first.attrs.get("units")
-        move = functools.partial(georeference.transform, source=theirs, target=ours, unit=both, plane=plane)
-        back = functools.partial(georeference.transform, source=ours, target=theirs, unit=both[::-1], plane=plane)
-    elif (factors == 1).all():
-        return layout
-    to_model, from_model = (
-        functools.partial(_converted, factors=f, move=m) for f, m in ((factors, move), (1 / factors, back))
-    )
-    return dataclasses.replace(layout, to_model=to_model, from_model=from_model)

@@ -7,8 +7,9 @@ from typing import Any
 
 from dnsgp.errors import InputError
 
-# The attributes of each variable or column, by its name.
-Candidates = Mapping[str, Mapping[Any, Any]]
+Attributes = Mapping[Any, object]
+# Of each variable or column, by its name.
+Candidates = Mapping[str, Attributes]
 
 _STANDARD_NAMES = {
     "longitude": "longitude",
@@ -84,7 +85,7 @@ def find_name(wanted: str, names: Iterable[str], kind: str) -> str:
     return matches[0]
 
 
-def _ranked_role(name: str, attrs: Mapping[Any, Any]) -> tuple[str, int] | None:
+def _ranked_role(name: str, attrs: Attributes) -> tuple[str, int] | None:
     """The role of a variable, and how weak the evidence for it is."""
     bare, bracketed = split_units(name)
     by_name = next((role for role, names in _NAMES.items() if plain(bare) in names.split()), None)
@@ -101,25 +102,25 @@ def _ranked_role(name: str, attrs: Mapping[Any, Any]) -> tuple[str, int] | None:
     return (by_word or by_axis, 3) if by_word or by_axis else None  # type: ignore[return-value]
 
 
-def role(name: str, attrs: Mapping[Any, Any]) -> str | None:
+def role(name: str, attrs: Attributes) -> str | None:
     """One of "longitude", "latitude", "x", "y", "z" and "time", or None."""
     ranked = _ranked_role(name, attrs)
     return ranked[0] if ranked else None
 
 
-def upward_sign(name: str, attrs: Mapping[Any, object]) -> int:
+def upward_sign(name: str, attrs: Attributes) -> int:
     """Return 1 for a coordinate that counts upwards, −1 for one that counts downwards, and 0 if nothing says."""
     declared = {"up": 1, "down": -1}.get(str(attrs.get("positive")).strip().lower())
     word = plain(split_units(str(attrs.get("standard_name", name)))[0])
     return declared or {"depth": -1, "height": 1, "altitude": 1}.get(word, 0)
 
 
-def kind(name: str, attrs: Mapping[Any, object]) -> str:
+def kind(name: str, attrs: Attributes) -> str:
     """Return what an axis is: "east", "north", "time", "vertical" or "plain"."""
     return kind_of_role(role(name, attrs), name, attrs)
 
 
-def kind_of_role(known_role: str | None, name: str, attrs: Mapping[Any, object]) -> str:
+def kind_of_role(known_role: str | None, name: str, attrs: Attributes) -> str:
     """Return the `kind` of an axis whose role has been found."""
     is_vertical = upward_sign(name, attrs) or attrs.get("axis") == "Z"
     return _KINDS.get(str(known_role), "vertical" if is_vertical else "plain")

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dnsgp.cf.layout import Axis, Layout, match_layout
+from dnsgp.cf.layout import Axis, Layout
+from dnsgp.cf.matching import match_layout
 from dnsgp.errors import InputError
 from dnsgp.kernels.geometry import embed
 

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from dnsgp.cf import edges, naming, zones
+from dnsgp.cf.naming import Attributes
 from dnsgp.kernels.coordinates import read_points
 
 # Dates that are written as whole numbers, by their count of digits.
@@ -50,7 +51,7 @@ def _block_as_dates(numbers: np.ndarray) -> np.ndarray:
     return np.full(numbers.shape, np.datetime64("NaT", "us")) if dates is None else dates
 
 
-def may_spell_dates(name: Hashable, attrs: Mapping[Hashable, object], first: np.ndarray, is_axis: bool) -> bool:
+def may_spell_dates(name: Hashable, attrs: Attributes, first: np.ndarray, is_axis: bool) -> bool:
     """Return whether a coordinate's numbers may be dates: by its name or, for an axis with no role, by their length."""
     role = naming.role(str(name), attrs)
     is_long = bool((first[np.isfinite(first)] >= 1e7).all())

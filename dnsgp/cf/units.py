@@ -2,9 +2,9 @@
 
 import functools
 import re
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from dnsgp.cf.naming import Attributes
 from dnsgp.errors import InputError
 
 if TYPE_CHECKING:
@@ -112,7 +112,7 @@ def conversion(given: object, wanted: object, what: str, other: str = "the data"
     return linear_map
 
 
-def is_difference(attrs: Mapping[Any, object]) -> bool:
+def is_difference(attrs: Attributes) -> bool:
     """Return whether a variable holds differences, which convert without the offset of a scale (CF 3.1.2)."""
     if "units_metadata" in attrs:
         return "difference" in str(attrs["units_metadata"])

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import xarray as xr
 
 from dnsgp import checks
 from dnsgp.cf import naming
+from dnsgp.cf.naming import Attributes
 from dnsgp.cf.units import are_known
 from dnsgp.errors import InputError
 
@@ -55,19 +55,19 @@ def refuse_classes(data: xr.DataArray, name: str) -> None:
         )
 
 
-def _words(name: str, attrs: Mapping[Any, object]) -> list[str]:
+def _words(name: str, attrs: Attributes) -> list[str]:
     text = f"{naming.split_units(name)[0]} {attrs.get('long_name', '')}"
     words = re.split(r"[\W_\d]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).casefold())
     return words + [first + second for first, second in itertools.pairwise(words) if second == "dir"]
 
 
-def _stated_units(name: str, attrs: Mapping[Any, object]) -> str:
+def _stated_units(name: str, attrs: Attributes) -> str:
     """Return a variable's units, or "" if what stands in their place names none, as in "Direction (True)"."""
     units = str(attrs.get("units") or naming.split_units(name)[1] or "").strip()
     return units if units and (_ANGULAR_UNITS.fullmatch(units) or are_known(units)) else ""
 
 
-def looks_like_angle(name: str, attrs: Mapping[Any, object]) -> bool:
+def looks_like_angle(name: str, attrs: Attributes) -> bool:
     """Return whether a variable's metadata or its name suggests a direction, and its units do not rule that out."""
     if _STANDARD_DIRECTION.search(str(attrs.get("standard_name", "")).strip()):
         return True
@@ -77,7 +77,7 @@ def looks_like_angle(name: str, attrs: Mapping[Any, object]) -> bool:
     return not units or _ANGULAR_UNITS.fullmatch(units) is not None
 
 
-def find_period(circular: object, name: str, attrs: Mapping[Any, object], values: Any) -> float | None:
+def find_period(circular: object, name: str, attrs: Attributes, values: Any) -> float | None:
     """Return the period of a variable's ``values`` if they are angles, by the option ``circular`` or by their looks."""
     if circular is False:
         return None

@@ -25,7 +25,14 @@ class Accessor:
     def __init__(self, data: xr.DataArray) -> None:
         self._data = data
 
-    def _job(self, gp: Any, coords: Any, geometry: str | None, options: dict[str, Any], where: Any = None) -> "Job":
+    def _job(
+        self,
+        gp: "GaussianProcess | None",
+        coords: str | Sequence[str] | None,
+        geometry: str | None,
+        options: dict[str, Any],
+        where: object = None,
+    ) -> "Job":
         from dnsgp.labelled.job import Job
 
         if where is None and isinstance(options.get("regions"), str) and options["regions"] == "connected":
@@ -37,10 +44,10 @@ class Accessor:
         gp: "GaussianProcess | None" = None,
         *,
         coords: str | Sequence[str] | None = None,
-        where: Any = None,
+        where: object = None,
         geometry: str | None = None,
         include_noise: bool = False,
-        max_distance: Any = None,
+        max_distance: object = None,
         **options: Any,
     ) -> xr.Dataset:
         """Fill the gaps, and leave the observed cells unchanged.
@@ -106,7 +113,7 @@ class Accessor:
         region: Sequence[Any] | None = None,
         geometry: str | None = None,
         include_noise: bool = False,
-        max_distance: Any = None,
+        max_distance: object = None,
         **options: Any,
     ) -> xr.Dataset:
         """The noise-free field and its standard deviation, on a grid or at any labelled points.
@@ -171,7 +178,14 @@ class DatasetAccessor:
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
 
-    def _jobs(self, gp: Any, coords: Any, geometry: Any, options: Any, where: Any = None) -> tuple[list["Job"], Any]:
+    def _jobs(
+        self,
+        gp: "GaussianProcess | None",
+        coords: str | Sequence[str] | None,
+        geometry: str | None,
+        options: Any,
+        where: object = None,
+    ) -> tuple[list["Job"], Any]:
         """A job for each variable, and the dimensions that they span. Masks, errors and covariates get none."""
         from dnsgp.cf.variables import find_variables
         from dnsgp.labelled.variables import by_variable, helpers
@@ -203,10 +217,10 @@ class DatasetAccessor:
         gp: "GaussianProcess | None" = None,
         *,
         coords: str | Sequence[str] | None = None,
-        where: Any = None,
+        where: object = None,
         geometry: str | None = None,
         include_noise: bool = False,
-        max_distance: Any = None,
+        max_distance: object = None,
         **options: Any,
     ) -> xr.Dataset:
         """Fill the gaps of each variable, add its ``<name>_std``, and keep everything else.
@@ -228,7 +242,7 @@ class DatasetAccessor:
         region: Sequence[Any] | None = None,
         geometry: str | None = None,
         include_noise: bool = False,
-        max_distance: Any = None,
+        max_distance: object = None,
         **options: Any,
     ) -> xr.Dataset:
         """Each variable and its ``<name>_std`` on one grid. What does not depend on the old cells is kept.

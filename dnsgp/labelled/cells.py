@@ -13,7 +13,8 @@ from dnsgp.cf import edges, georeference, measures, times
 from dnsgp.cf.aligning import aligned, in_same_system
 from dnsgp.cf.decoding import plain_types
 from dnsgp.cf.grids import regular_grid
-from dnsgp.cf.layout import Layout, match_layout
+from dnsgp.cf.layout import Chunks, Layout
+from dnsgp.cf.matching import match_layout
 from dnsgp.errors import InputError
 from dnsgp.labelled import slices
 from dnsgp.labelled.labels import Labels
@@ -163,7 +164,7 @@ class Cells:
             raise InputError(f"where must be boolean, but its dtype is {mask.dtype}. Compare it: mask == 1.")
         return mask
 
-    def flattened(self, variable: xr.Variable, chunks: Any) -> Any:
+    def flattened(self, variable: xr.Variable, chunks: Chunks | None) -> Any:
         """Return a variable on these cells as ``(1 or s, n)``; a Dask array if ``chunks`` are given."""
         sizes = self.sizes if set(variable.dims) & set(self.labels.slice_sizes) else self.layout.sizes
         variable = variable.to_base_variable()

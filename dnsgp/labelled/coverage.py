@@ -15,7 +15,7 @@ from dnsgp.labelled.labels import Labels
 _STEPS = 50
 
 
-def read_limits(max_distance: Any, labels: Labels) -> np.ndarray:
+def read_limits(max_distance: object, labels: Labels) -> np.ndarray:
     """The limit along each embedded axis. One number spans the axes that share a unit, and leaves the others free."""
     axes = labels.axes
     geometry = labels.geometry

@@ -81,7 +81,7 @@ class Job:
         coords: str | Sequence[str] | None,
         geometry: str | None,
         options: Mapping[str, Any],
-        where: Any = None,
+        where: object = None,
         seeks_codes: bool = True,
     ) -> None:
         _check_options(gp, options)
@@ -224,15 +224,15 @@ class Job:
             gp = gp._changed(_origin=gp._origin._replace(outliers=None))
         return Model(self.fitting(gp, prior), self.labels, self.observed, layers=self.observed.layers)
 
-    def fill(self, where: Any, max_distance: Any, include_noise: bool) -> xr.Dataset:
+    def fill(self, where: object, max_distance: object, include_noise: bool) -> xr.Dataset:
         model = self.model(gaps=self.observed.gaps(where, max_distance))
         return model.fill(where=where, max_distance=max_distance, include_noise=include_noise)
 
-    def grid(self, targets: Cells, max_distance: Any, include_noise: bool) -> xr.Dataset:
+    def grid(self, targets: Cells, max_distance: object, include_noise: bool) -> xr.Dataset:
         self.check_targets(targets, max_distance)
         return self.model(targets=targets).at(targets, include_noise, max_distance)
 
-    def check_targets(self, targets: Cells, max_distance: Any) -> None:
+    def check_targets(self, targets: Cells, max_distance: object) -> None:
         """Refuse, before anything is learned, what a prediction would refuse."""
         if self.observed.layers:
             lookup.at_targets(dataclasses.replace(targets, labels=self.labels), self.observed.layers, lazy=True)

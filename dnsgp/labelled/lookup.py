@@ -12,7 +12,7 @@ import xarray as xr
 from dnsgp.cf import naming, times
 from dnsgp.cf.aligning import aligned
 from dnsgp.cf.decoding import decode
-from dnsgp.cf.layout import Layout
+from dnsgp.cf.layout import Chunks, Layout
 from dnsgp.cf.rasters import Raster
 from dnsgp.cf.timing import SEASONAL_DIMS, Blend, Climatology, Series, Timing, find_timing
 from dnsgp.errors import InputError
@@ -99,7 +99,7 @@ def _interpolated(
     return np.array([read_slice(first, spans) for first, spans in zip(first_maps, which, strict=True)])
 
 
-def _by_slice_and_cell(cells: Cells, variable: xr.Variable, chunks: Any) -> Any:
+def _by_slice_and_cell(cells: Cells, variable: xr.Variable, chunks: Chunks | None) -> Any:
     """Return a variable as ``(1 or s, 1 or n)``."""
     if set(variable.dims) <= set(cells.labels.slice_sizes):
         return variable.set_dims(cells.labels.slice_sizes if variable.ndim else {}).values.reshape(-1, 1)
@@ -107,7 +107,13 @@ def _by_slice_and_cell(cells: Cells, variable: xr.Variable, chunks: Any) -> Any:
 
 
 def _on_grid(
-    cells: Cells, layer: Layer, array: xr.DataArray, timing: Timing | None, spans: Spans, points: Any, chunks: Any
+    cells: Cells,
+    layer: Layer,
+    array: xr.DataArray,
+    timing: Timing | None,
+    spans: Spans,
+    points: Any,
+    chunks: Chunks | None,
 ) -> Any:
     """Return the layer interpolated at the points, or None if it is no grid."""
     labels = cells.labels
@@ -155,7 +161,7 @@ def _spans(cells: Cells, points: Any, timing: Timing) -> Spans | None:
     return Spans(*(times.whole_months(days, calendar) if cells.labels.is_monthly else (days, days)), calendar)
 
 
-def _read_array(cells: Cells, layer: Layer, array: xr.DataArray, points: Any, chunks: Any) -> Any:
+def _read_array(cells: Cells, layer: Layer, array: xr.DataArray, points: Any, chunks: Chunks | None) -> Any:
     """Return the values ``(1 or s, n)`` of a layer's array at the cells, or None if it does not cover them."""
     # Targets can match an array on the data's stations by their number alone, so there it needs coordinates.
     is_placed = (
@@ -193,7 +199,7 @@ def _read_array(cells: Cells, layer: Layer, array: xr.DataArray, points: Any, ch
     return _on_grid(cells, layer, array, timing, spans, points, chunks)
 
 
-def read_layer(cells: Cells, layer: Layer, points: Any, chunks: Any = None) -> Any:
+def read_layer(cells: Cells, layer: Layer, points: Any, chunks: Chunks | None = None) -> Any:
     """Return a layer ``(1 or s, n)`` at the ``points`` of the cells; NaN where it is unknown."""
     values = None if layer.array is None else _read_array(cells, layer, layer.array, points, chunks)
     if values is None and (cells.whose != "data" or layer.array is None):
@@ -216,7 +222,7 @@ def read_layer(cells: Cells, layer: Layer, points: Any, chunks: Any = None) -> A
     return values
 
 
-def with_layers(cells: Cells, layers: Sequence[Layer], points: Any, chunks: Any) -> Slices:
+def with_layers(cells: Cells, layers: Sequence[Layer], points: Any, chunks: Chunks | None) -> Slices:
     """Return the points of the cells with the values of the layers. With ``chunks``, by dimension, those are lazy."""
     columns = [read_layer(cells, layer, points, chunks) for layer in layers]
     return Slices.of(points, columns if chunks is None else list(map(dask.array.asarray, columns)))

@@ -184,7 +184,7 @@ class Model:
         spacing: Any = None,
         region: Sequence[Any] | None = None,
         include_noise: bool = False,
-        max_distance: Any = None,
+        max_distance: object = None,
     ) -> xr.Dataset:
         """The field and its standard deviation on a grid, or at any labelled points.
 
@@ -196,7 +196,7 @@ class Model:
         targets = Cells.choose(self.labels, self, like, spacing, region)
         return self.at(targets, include_noise, max_distance)
 
-    def at(self, targets: Cells, include_noise: bool = False, max_distance: Any = None) -> xr.Dataset:
+    def at(self, targets: Cells, include_noise: bool = False, max_distance: object = None) -> xr.Dataset:
         """`grid`, for targets that have been chosen."""
         labels, layout = self.labels, targets.layout
         targets = dataclasses.replace(targets, labels=labels)
@@ -247,7 +247,12 @@ class Model:
         return self._cells(where, "an average")
 
     def average(
-        self, like: Any = None, where: Any = None, *, keep: Any = None, include_noise: bool = False
+        self,
+        like: Any = None,
+        where: Any = None,
+        *,
+        keep: str | Sequence[str] | None = None,
+        include_noise: bool = False,
     ) -> xr.Dataset:
         """The field's mean over an area, and its standard deviation, for each slice.
 
@@ -352,7 +357,7 @@ class Model:
         """
         return dataclasses.replace(self, **updating.changes(self, later, given), reports=[])
 
-    def fill(self, *, where: Any = None, include_noise: bool = False, max_distance: Any = None) -> xr.Dataset:
+    def fill(self, *, where: object = None, include_noise: bool = False, max_distance: object = None) -> xr.Dataset:
         """The data with its gaps filled.
 
         Parameters

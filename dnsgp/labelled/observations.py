@@ -123,14 +123,14 @@ class Observations(Cells):
             raise InputError(f"{self.labels.name!r} has no observations: every value, or its position, is missing.")
         return region
 
-    def near(self, targets: Any, max_distance: Any) -> Any:
+    def near(self, targets: Any, max_distance: object) -> Any:
         """Return which ``targets`` ``(m, d)`` lie within ``max_distance`` of each slice's observations, ``(s, m)``."""
         limits = coverage.read_limits(max_distance, self.labels)
         return coverage.near_observations(
             self.points, self.values, targets, limits, self.layout.geometry, self.is_large
         )
 
-    def gaps(self, where: object, max_distance: Any = None) -> Any:
+    def gaps(self, where: object, max_distance: object = None) -> Any:
         """Return which cells ``(s, n)`` are missing, inside ``where``, and near enough to an observation."""
         missing = ~np.isfinite(self.values)
         if max_distance is not None:

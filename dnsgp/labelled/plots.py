@@ -8,7 +8,8 @@ import numpy as np
 import xarray as xr
 
 from dnsgp.cf import georeference, grids, naming
-from dnsgp.cf.layout import Axis, Layout, match_layout
+from dnsgp.cf.layout import Axis, Layout
+from dnsgp.cf.matching import match_layout
 from dnsgp.errors import Error, InputError
 from dnsgp.kernels.geometry import canonical
 from dnsgp.labelled.labels import Labels

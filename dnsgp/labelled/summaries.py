@@ -1,7 +1,7 @@
 """What a labelled model says about many cells together: their averages, and ensembles."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from dnsgp.labelled.running import gather_groups
 from dnsgp.labelled.slices import Slices
 
 
-def _kept_sizes(keep: Any, targets: Cells, labels: Labels) -> dict[Any, int]:
+def _kept_sizes(keep: str | Sequence[str] | None, targets: Cells, labels: Labels) -> dict[Any, int]:
     """The dimensions of the cells that ``keep`` names. Those of the slices are always kept."""
     sizes, coords = targets.layout.sizes, targets.layout.variables
     kept: set[Hashable] = set()
@@ -46,7 +46,9 @@ def _group_averages(
     return out
 
 
-def average(model: Any, targets: Cells, where: Any, keep: Any, include_noise: bool) -> xr.Dataset:
+def average(
+    model: Any, targets: Cells, where: object, keep: str | Sequence[str] | None, include_noise: bool
+) -> xr.Dataset:
     """See `Model.average`. Regions are independent, so their variances add."""
     labels, layout, gp = model.labels, targets.layout, model.gp
     weights = targets.measures[None]
@@ -82,7 +84,7 @@ def average(model: Any, targets: Cells, where: Any, keep: Any, include_noise: bo
     return output.make_result(labels.name, attrs, next(both), next(both), coords, gp, False)
 
 
-def sample(model: Any, targets: Cells, count: int, seed: Any, lazy: bool) -> xr.DataArray:
+def sample(model: Any, targets: Cells, count: int, seed: int | None, lazy: bool) -> xr.DataArray:
     """See `Model.sample`."""
     labels, fitting, at = model.labels, model.fitting, lookup.at_targets(targets, model.layers, lazy)
     first = checks.generator(seed).integers(2**62)

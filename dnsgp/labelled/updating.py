@@ -11,7 +11,7 @@ from dnsgp.cf import edges, georeference, times, units, zones
 from dnsgp.cf.aligning import matching_rows
 from dnsgp.cf.decoding import decode
 from dnsgp.cf.grids import extent
-from dnsgp.cf.layout import match_layout
+from dnsgp.cf.matching import match_layout
 from dnsgp.cf.naming import find_name, listing
 from dnsgp.errors import InputError
 from dnsgp.inputs.groups import number_groups

@@ -16,7 +16,7 @@ from dnsgp.labelled.job import Job
 from dnsgp.labelled.layers import given_layers
 
 
-def helpers(dataset: xr.Dataset, options: Mapping[str, Any], where: Any) -> list[Hashable]:
+def helpers(dataset: xr.Dataset, options: Mapping[str, Any], where: object) -> list[Hashable]:
     """The names of the variables that serve others: as masks, errors, covariates and the like."""
     given = [where]
     for name, value in options.items():
