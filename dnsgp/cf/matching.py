@@ -43,7 +43,8 @@ def _factor(ours: Axis, theirs: Axis) -> float:
     if ours.calendar != theirs.calendar:
         held = [f"{a.calendar} dates" if a.calendar else "plain numbers" for a in (theirs, ours)]
         raise InputError(
-            f"The targets' {theirs.name!r} holds {held[0]}, but the data's holds {held[1]}. Convert it to match."
+            f"The targets' {theirs.name!r} holds {held[0]}, but the data's holds {held[1]}. Convert it to match. "
+            "Of files, only NetCDF and Zarr hold other calendars than the standard one."
         )
     what = f"The targets' {theirs.name!r}"
     given, wanted = (str(axis.attrs.get("units", "")) for axis in (theirs, ours))

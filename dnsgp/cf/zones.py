@@ -1,7 +1,7 @@
 """Periods and dates in a time zone, which NumPy has no type for and xarray can neither join nor encode."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -43,3 +43,12 @@ def put_back(variable: xr.Variable, rest: Mapping[str, Any]) -> xr.Variable:
         return variable
     values = dates if variable.ndim == 1 else dates.to_numpy(object).reshape(variable.shape)
     return xr.Variable(variable.dims, values, variable.attrs)
+
+
+def like(data: xr.DataArray, earlier: Mapping[Hashable, xr.Variable]) -> xr.DataArray:
+    """Return an array whose plain dates are in the zones, or are the periods, of the ``earlier`` coordinates."""
+    for name, coord in earlier.items():
+        is_plain = name in data.coords and data[name].dtype.kind == "M" and pandas_dates(data[name].variable) is None
+        if is_plain and (rest := split_off(coord)[1]):
+            data = data.assign_coords({name: put_back(data[name].variable, rest)})
+    return data

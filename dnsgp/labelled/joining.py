@@ -17,10 +17,6 @@ from dnsgp.labelled.slices import Slices
 _PART = "dnsgppart"
 
 
-def _pandas_dated(data: xr.DataArray) -> dict[Hashable, xr.Variable]:
-    return {name: coord for name, coord in data.coords.variables.items() if zones.pandas_dates(coord) is not None}
-
-
 def _stacked(observed: Observations, like: Labels) -> xr.DataArray:
     """Return all that is known at each cell, with the coordinates named as those of the model ``like``."""
     arrays = observed.arrays
@@ -29,7 +25,8 @@ def _stacked(observed: Observations, like: Labels) -> xr.DataArray:
         parts.append(np.broadcast_to(arrays.layers[..., index], observed.values.shape))
     stack = xr.Variable.concat([observed.as_variable(part) for part in parts], _PART)
     names = {name: axis.name for name, axis in zip(observed.layout.variables, like.axes, strict=True)}
-    plain = {name: zones.split_off(coord)[0] for name, coord in _pandas_dated(observed.data).items()}
+    coords = observed.data.coords.variables
+    plain = {name: zones.split_off(coord)[0] for name, coord in coords.items() if zones.pandas_dates(coord) is not None}
     stacked = xr.DataArray(stack, observed.data.coords).assign_coords(plain)
     return stacked.rename({old: new for old, new in names.items() if old != new})
 
@@ -144,9 +141,7 @@ def join(old: Observations, new: Observations, repeated: np.ndarray) -> Observat
     if stack is None:
         return None
     data = stack.isel({_PART: 0}).rename(old.data.name).assign_attrs(old.data.attrs)
-    for name, coord in _pandas_dated(old.data).items():
-        if name in data.coords and data[name].dtype.kind == "M":
-            data = data.assign_coords({name: zones.put_back(data[name].variable, zones.split_off(coord)[1])})
+    data = zones.like(data, old.data.coords.variables)
     undated = [axis.name for axis in old.labels.axes if not axis.calendar]
     layout = Layout.of(data, list(old.layout.variables), old.layout.geometry, undated)
     labels = dataclasses.replace(Labels.of(data, layout, old.labels.order), axes=old.labels.axes)

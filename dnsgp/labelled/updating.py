@@ -61,7 +61,8 @@ def _with_dimensions(data: xr.DataArray, labels: Labels, old: Observations | Non
             dates = zones.pandas_dates(single)
             coords[other] = (dim, single.values[None] if dates is None else dates, single.attrs)
         data = data.drop_vars(along).expand_dims(dim).assign_coords(coords)
-    return data
+    # xarray drops the zone of a single date, but a climatology is read by the local clock.
+    return data if old is None else zones.like(data, old.data.coords.variables)
 
 
 def _later_layers(before: Sequence[Layer], later: xr.DataArray, given: Mapping[str, Any]) -> list[Layer]:

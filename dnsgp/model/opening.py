@@ -119,10 +119,19 @@ def check_groups(gp: Any, has_groups: bool) -> None:
         )
 
 
-def check_noise(rows: Rows, noise_std: float | None, transform: str | None, geometry: str) -> None:
-    """Refuse a noise, under a transform, that is far more than neighbouring ``rows`` differ by.
+def _is_proportional(rows: Rows) -> bool:
+    """Return whether the noise divided by the values, whose logarithms the rows hold, varies far less than it does."""
+    if rows.noise is None or not (rows.noise > 0).all():
+        return False
+    logarithms = np.log(np.ravel(rows.noise))
+    return bool(np.std(logarithms - rows.y[:, 0]) < 0.5 * np.std(logarithms))
 
-    Such a noise was meant in the data's units. It would flatten the map, and under a logarithm inflate it too.
+
+def check_noise(rows: Rows, noise_std: float | None, transform: str | None, geometry: str) -> None:
+    """Refuse a noise, under a transform, that was meant in the data's units.
+
+    One sign is a noise far above what neighbouring ``rows`` differ by, which would flatten the map. Under a logarithm,
+    the other is one far below that, and in proportion to the values, which would make the error bars too narrow.
     """
     noise = noise_std if rows.noise is None else rows.noise
     if transform is None or noise is None or len(rows.x) < 20:
@@ -132,9 +141,15 @@ def check_noise(rows: Rows, noise_std: float | None, transform: str | None, geom
     position = extent_units(rows.x, geometry)
     nearest = KDTree(position).query(position[:2000], [2])[1][:, 0]
     greatest = np.sqrt(np.mean((rows.y[nearest] - rows.y[:2000]) ** 2) / 2)
-    if np.median(noise) > 3 * greatest > 0:
-        raise InputError(
-            f"noise_std is typically {np.median(noise):.3g}, but the {transform} of neighbouring values shows a noise "
-            f"of at most {greatest:.2g}. Here it is in the units of that {transform}. Divide errors in the data's "
-            f"units by {'y' if transform == 'log' else '2 √y'}, or give the xarray accessor a DataArray of them."
-        )
+    typical = np.median(noise)
+    if typical > 3 * greatest > 0:
+        found = f"the {transform} of neighbouring values shows a noise of at most {greatest:.2g}"
+    elif transform == "log" and 3 * typical < greatest and _is_proportional(rows):
+        found = "it grows in proportion to the values"
+    else:
+        return
+    raise InputError(
+        f"noise_std is typically {typical:.3g}, but {found}. Here it is in the units of the {transform}. Divide errors "
+        f"in the data's units by {'y' if transform == 'log' else '2 √y'}, or give the xarray accessor a DataArray of "
+        "them."
+    )

@@ -168,3 +168,13 @@ def test_residuals_of_a_lazy_table_reach_its_last_row():
     lazy = dask.dataframe.from_pandas(table.assign(value=np.append(values[:-2], [np.nan] * 2)), npartitions=2)
     gp = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=1.0), 0.1)
     assert dnsgp.cross_validate(gp, lazy[["x", "y"]], lazy["value"]).residuals.shape == (60,)
+
+
+@pytest.mark.parametrize("scale", [1e-3, 1e3])
+def test_errors_in_the_datas_units_are_refused_under_a_logarithm(scale):
+    table, values = survey()
+    values = scale * np.exp(values)
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=1.0), 0.1, transform="log")
+    with pytest.raises(InputError, match="Divide errors in the data's units by y"):
+        gp.fit(table, values, noise_std=0.1 * values)
+    assert gp.fit(table, values, noise_std=np.full(60, 0.01)).report.n_points == 60
