@@ -55,10 +55,15 @@ def choose_layout(
             f"{format_bytes(int(resources.memory))} leaves {format_bytes(int(resources.task_bytes))}. "
             "Raise memory_limit, use fewer threads a worker, or ask for fewer modes or a looser tol."
         )
-    slabs, points = math.ceil(grid.whole.stop / planes), sum(sizes)
+    points = sum(sizes)
+    points_bytes = Transform.bytes_held(points, columns * band.basis.channels)
+    # A task holds a slab and a group of points at once. If both are large, each has half of its memory.
+    slab_room = resources.task_bytes - min(points_bytes, resources.task_bytes / 2)
+    slabs = math.ceil(grid.whole.stop / max(slab_room // plane_bytes, 1))
+    points_room = resources.task_bytes - min(plane_bytes * grid.whole.stop / slabs, slab_room)
     transform = cost.fft_seconds(2 * grid.size / slabs) * band.lanes / band.basis.channels
     spreading = points * cost.spreading_seconds(precision, grid.dim)
-    fewest = math.ceil(Transform.bytes_held(points, columns * band.basis.channels) / resources.task_bytes)
+    fewest = math.ceil(points_bytes / max(points_room, 1))
     groups = int(np.clip(spreading / (2 * transform), min(fewest, len(sizes)), len(sizes)))
     if columns * band.basis.channels * spreading > 20 * costs.GRAPH and resources.wide_slots > 1:
         # On a wide cluster, an FFT repeated by a worker that would stand idle costs nothing.
