@@ -31,7 +31,7 @@ from record import COORDS, GP, cloudy_record
 from threadpoolctl import threadpool_limits
 
 import dnsgp
-from dnsgp.engine import cache, runtime, workspace
+from dnsgp.engine import cache, resources, workspace
 from dnsgp.labelled import running, slices
 
 # The scheduler's time for one task, a graph's round trip, the network, and a worker's memory: all assumed.
@@ -145,10 +145,10 @@ JOBS = {job.__name__: job for job in (iterative, streaming, varying, rough, fill
 
 def simulate(job, count, workers):
     """The simulated seconds; the serial part of them; and the seconds of work and the tasks of each stage."""
-    find = runtime.Resources.find
+    find = resources.Resources.find
 
     def planned(memory_limit=None):
-        return find(MEMORY) if recorder._depth else runtime.Resources(MEMORY, 1, workers)
+        return find(MEMORY) if recorder._depth else resources.Resources(MEMORY, 1, workers)
 
     def shared_cache(budget):
         """Tiles stay with their workers, so one cache stands for all of theirs, as far as this machine allows."""
@@ -157,7 +157,7 @@ def simulate(job, count, workers):
     with contextlib.ExitStack() as stack:
         stack.enter_context(dask.config.set(scheduler="synchronous", num_workers=1))
         stack.enter_context(threadpool_limits(1))
-        stack.enter_context(mock.patch.object(runtime.Resources, "find", planned))
+        stack.enter_context(mock.patch.object(resources.Resources, "find", planned))
         stack.enter_context(mock.patch.object(running, "cluster_slots", return_value=workers))
         stack.enter_context(mock.patch.object(workspace, "Cache", shared_cache))
         store, recorder = stack.enter_context(tempfile.TemporaryDirectory()), stack.enter_context(Recorder())
