@@ -15,7 +15,8 @@ from dnsgp.inputs.source import open_array
 
 def column_names(table: object) -> list[str] | None:
     """Return the names of a table's columns, or None for an array or a table whose columns are only numbered."""
-    names = list(getattr(table, "columns", [None]))
+    # A Dask Series has columns too.
+    names = list(getattr(table, "columns", [None])) if getattr(table, "ndim", 0) == 2 else [None]
     return names if all(isinstance(name, str) for name in names) else None
 
 
@@ -54,7 +55,8 @@ def _may_spell_dates(name: str, column: Any) -> bool:
 
 def with_dates(x: Any) -> Any:
     """Return points with dates in place of a table's times that are spelled out, as 20210131 or "2021-01-31"."""
-    table = x.to_frame() if isinstance(x, pd.Series) and isinstance(x.name, str) else x
+    is_series = hasattr(x, "to_frame") and x.ndim == 1 and isinstance(x.name, str)
+    table = x.to_frame() if is_series else x
     for name in column_names(table) or ():
         column = table[name]
         if column.ndim > 1 or not _may_spell_dates(name, column):

@@ -143,7 +143,7 @@ def test_errors_under_a_transform_are_in_the_datas_units():
         lambda: dnsgp.learn(X, y, transform="log", noise_std=5),
         lambda: labelled(y).dnsgp.fill(transform="log", nu=1.5, length_scale=0.4, amplitude=1, noise_std=5),
     ):
-        with pytest.raises(InputError, match="units of that log"):
+        with pytest.raises(InputError, match="units of the log"):
             call()
 
 

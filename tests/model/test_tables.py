@@ -178,3 +178,14 @@ def test_errors_in_the_datas_units_are_refused_under_a_logarithm(scale):
     with pytest.raises(InputError, match="Divide errors in the data's units by y"):
         gp.fit(table, values, noise_std=0.1 * values)
     assert gp.fit(table, values, noise_std=np.full(60, 0.01)).report.n_points == 60
+
+
+@pytest.mark.parametrize("spelling", ["%Y%m%d", "%Y-%m-%d", None])
+def test_a_lazy_series_of_dates_is_one_axis(spelling):
+    dates = pd.Series(pd.date_range("2021-01-20", periods=60), name="date")
+    values = np.sin(np.arange(60) / 5)
+    spelled = dates if spelling is None else dates.dt.strftime(spelling)
+    spelled = spelled.astype(int) if spelling == "%Y%m%d" else spelled
+    gp = dnsgp.GaussianProcess(dnsgp.Matern(1.5, length_scale=10.0), 0.1)
+    found = gp.fit(dask.dataframe.from_pandas(spelled, npartitions=2), values).predict(dates)
+    np.testing.assert_allclose(found, gp.fit(dates, values).predict(dates), atol=1e-6)
