@@ -16,7 +16,9 @@ from dnsgp.inputs.source import open_array
 def column_names(table: object) -> list[str] | None:
     """Return the names of a table's columns, or None for an array or a table whose columns are only numbered."""
     # A Dask Series has columns too.
-    names = list(getattr(table, "columns", [None])) if getattr(table, "ndim", 0) == 2 else [None]
+    if getattr(table, "ndim", 0) != 2:
+        return None
+    names = list(getattr(table, "columns", [None]))
     return names if all(isinstance(name, str) for name in names) else None
 
 
