@@ -118,3 +118,11 @@ def is_difference(attrs: Attributes) -> bool:
         return "difference" in str(attrs["units_metadata"])
     names = f"{attrs.get('standard_name')} {attrs.get('long_name')}"
     return re.search(r"anomal|difference|standard_error", names, re.I) is not None
+
+
+def conversion_of(
+    attrs: Attributes, wanted: object, wants_difference: bool, what: str, other: str
+) -> tuple[float, float]:
+    """Return the `conversion` of a variable with these ``attrs``. It has no offset if either side is a difference."""
+    factor, offset = conversion(attrs.get("units"), wanted, what, other)
+    return factor, 0.0 if wants_difference or is_difference(attrs) else offset

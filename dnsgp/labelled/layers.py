@@ -75,9 +75,7 @@ class Layer(NamedTuple):
         if array.dtype.kind not in "biuf":
             raise InputError(f"{self.title} must hold numbers, but its dtype is {array.dtype}. Convert it.")
         other = "the data" if self.role == "background" else "it, at the data,"
-        factor, offset = units.conversion(array.attrs.get("units"), self.units, self.title, other)
-        if self.is_difference or units.is_difference(array.attrs):
-            offset = 0
+        factor, offset = units.conversion_of(array.attrs, self.units, self.is_difference, self.title, other)
         return array.astype(float) if (factor, offset) == (1, 0) else array.astype(float) * factor + offset
 
 

@@ -33,9 +33,9 @@ def _as_the_data(later: object, labels: Labels, period: float | None) -> xr.Data
     if not isinstance(later, xr.DataArray):
         raise InputError(f"later must be a DataArray on the model's coordinates; received {type(later).__name__}.")
     data = as_observations(later.rename(labels.name), seeks_codes=True)
-    factor, offset = units.conversion(data.attrs.get("units"), labels.attrs.get("units"), "The new data", "the model's")
-    if units.is_difference(data.attrs) or units.is_difference(labels.attrs):
-        offset = 0
+    wanted = labels.attrs.get("units")
+    is_difference = units.is_difference(labels.attrs)
+    factor, offset = units.conversion_of(data.attrs, wanted, is_difference, "The new data", "the model's")
     if (factor, offset) != (1, 0):
         data = (data * factor + offset).assign_attrs(data.attrs, units=labels.attrs["units"])
     return angles.checked(data, period)
